@@ -1,0 +1,1 @@
+"""Calibrate a local-stochastic volatility model by optimal transport."""

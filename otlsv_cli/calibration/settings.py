@@ -1,0 +1,29 @@
+"""What a user may choose about the grid and the solver."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class GridSettings:
+    """The grid that the dual is solved on. Whatever is None is chosen from the quotes."""
+
+    x_nodes: int | None = None
+    v_nodes: int | None = None
+    x_range: tuple[float, float] | None = None  # of ln(S / forward), either side of 0
+    v_max: float | None = None  # above v0
+    spacing: Literal["concentrated", "uniform"] = "concentrated"
+    steps_per_maturity: int | None = None
+    time_spacing: Literal["graded", "uniform"] = "graded"
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    p: float = 4.0  # the cost's exponent, above 1
+    algorithm: Literal["policy_iteration", "single_pass"] = "policy_iteration"
+    preconditioner: Literal["hessian", "none"] = "hessian"
+    correction: bool = True  # remove the grid's bias
+    tolerance_bp: float = 1.0  # a quote is matched when the saved model is this close in vol
+    price_tolerance: float | None = None  # stop on the grid's price errors, as the paper does
+    penalty: float | None = None  # on the squared multipliers; None is chosen from the quotes
+    max_evaluations: int = 400  # HJB solves

@@ -1,0 +1,1 @@
+"""Curves, quotes and Black's formula. Internal."""

@@ -1,0 +1,74 @@
+"""Black's formula in forward terms.
+
+Prices are undiscounted, divided by the forward, and for the out-of-the-money side: a call where
+the log-moneyness k = ln(strike / forward) is positive, a put elsewhere.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from otlsv_cli.arrays import Floats
+
+BASIS_POINT = 1e-4
+_LARGEST_DEVIATION = 20.0
+
+
+def otm_price(k: ArrayLike, maturity: ArrayLike, vol: ArrayLike) -> Floats:
+    """Return the out-of-the-money price; 0 where the vol is 0."""
+    return _price(np.asarray(k, float), np.maximum(np.multiply(vol, np.sqrt(maturity)), 1e-100))
+
+
+def vega(k: ArrayLike, maturity: ArrayLike, vol: ArrayLike) -> Floats:
+    """Return the derivative of the price in the vol."""
+    root = np.sqrt(maturity)
+    slope: Floats = root * _slope(np.asarray(k, float), np.maximum(np.multiply(vol, root), 1e-100))
+    return slope
+
+
+def intrinsic(k: ArrayLike, is_call: ArrayLike) -> Floats:
+    """Return what a call or put is worth above the out-of-the-money option at its strike."""
+    value: Floats = np.maximum(np.where(is_call, -1.0, 1.0) * np.expm1(k), 0.0)
+    return value
+
+
+def implied_vol(price: ArrayLike, k: ArrayLike, maturity: ArrayLike) -> Floats:
+    """Invert `otm_price`. The vol is 0 at a price of 0, and NaN outside [0, min(1, e^k))."""
+    price, k, maturity = np.broadcast_arrays(*(np.asarray(a, float) for a in (price, k, maturity)))
+    solvable = (price > 0) & (price < np.exp(np.minimum(k, 0.0)))
+    deviation = np.where(price == 0, 0.0, np.nan)
+    deviation[solvable] = _invert(price[solvable], k[solvable])
+    vol: Floats = deviation / np.sqrt(maturity)
+    return vol
+
+
+def _price(k: Floats, deviation: Floats) -> Floats:
+    sign = np.where(k > 0, 1.0, -1.0)
+    d1 = deviation / 2 - k / deviation
+    price: Floats = sign * (ndtr(sign * d1) - np.exp(k) * ndtr(sign * (d1 - deviation)))
+    return np.maximum(price, 0.0)
+
+
+def _slope(k: Floats, deviation: Floats) -> Floats:
+    with np.errstate(under="ignore"):
+        slope: Floats = np.exp(-0.5 * (deviation / 2 - k / deviation) ** 2) / np.sqrt(2 * np.pi)
+    return slope
+
+
+def _invert(price: Floats, k: Floats) -> Floats:
+    """Solve for vol * sqrt(maturity) by Newton's method on the log price, inside a bracket."""
+    low, high = np.zeros_like(price), np.full_like(price, _LARGEST_DEVIATION)
+    scaled = price * np.exp(-k / 2)
+    deviation = np.maximum(np.abs(k) / np.sqrt(1 - 2 * np.log(scaled)), 2.5 * scaled)
+    for _ in range(100):
+        value = _price(k, deviation)
+        above = value > price
+        low, high = np.where(above, low, deviation), np.where(above, deviation, high)
+        with np.errstate(all="ignore"):
+            newton = deviation + np.log(price / value) * value / _slope(k, deviation)
+        following = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        settled = np.all(np.abs(following - deviation) <= 1e-9 * deviation)
+        deviation = following
+        if settled:
+            break
+    return deviation

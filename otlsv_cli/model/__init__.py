@@ -1,0 +1,1 @@
+"""The Heston reference and the calibrated surface. Internal."""

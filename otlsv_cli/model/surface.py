@@ -1,0 +1,52 @@
+"""The calibrated model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otlsv_cli.arrays import Floats, freeze_arrays
+from otlsv_cli.model.heston import Heston
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """dX = -L V / 2 dt + sqrt(L V) dW, V as in Heston, and d<X, V> = eta_bar xi V dt.
+
+    X is ln(spot / forward). The leverage L = sigma2 / v is constant over each time step, bilinear
+    between the nodes with v > 0, and flat beyond them.
+    """
+
+    t: Floats  # (n + 1,) years, from 0
+    x: Floats  # (nx,) log-moneyness, increasing
+    v: Floats  # (nv,) the variance factor, increasing from 0
+    sigma2: Floats  # (n, nx, nv) the spot's variance on [t[k], t[k + 1])
+    forward: Floats  # (n + 1,) forward[0] is the spot
+    discount: Floats  # (n + 1,)
+    heston: Heston
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    @property
+    def spot(self) -> float:
+        return float(self.forward[0])
+
+    def leverage(self) -> Floats:
+        """Return L on the nodes with v > 0: (n, nx, nv - 1)."""
+        leverage: Floats = self.sigma2[:, :, 1:] / self.v[1:]
+        return leverage
+
+    def eta(self) -> Floats:
+        """Return the correlation eta_bar sqrt(v / sigma2); at v = 0, its value at v[1]."""
+        eta = self.heston.eta_bar / np.sqrt(self.leverage())
+        return np.concatenate([eta[:, :, :1], eta], axis=2)
+
+    def forward_at(self, time: ArrayLike) -> Floats:
+        return self._log_linear(self.forward, time)
+
+    def discount_at(self, time: ArrayLike) -> Floats:
+        return self._log_linear(self.discount, time)
+
+    def _log_linear(self, values: Floats, time: ArrayLike) -> Floats:
+        return np.asarray(np.exp(np.interp(np.asarray(time, float), self.t, np.log(values))))

@@ -1,0 +1,1 @@
+"""Grids, operators and ADI kernels. Internal."""

@@ -1,0 +1,1 @@
+"""Prices from a saved surface. Internal."""
