@@ -1,1 +1,60 @@
-"""Calibrate a local-stochastic volatility model by optimal transport."""
+"""Calibrate a local-stochastic volatility model by optimal transport.
+
+The names in `__all__` are the public API; every submodule is internal. They load on first use,
+so that `otlsv --help` does not wait for NumPy and Numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.version import VERSION
+
+if TYPE_CHECKING:
+    from otlsv_cli.calibration.result import Progress
+    from otlsv_cli.files.quote_errors import QuoteFit
+    from otlsv_cli.files.surface_file import load_surface
+    from otlsv_cli.model.surface import Surface
+    from otlsv_cli.pricing.trades import European, Valuation
+    from otlsv_cli.workflow.calibrate import calibrate
+    from otlsv_cli.workflow.price import price
+    from otlsv_cli.workflow.result import Calibration, CalibrationError
+
+__version__ = VERSION
+__all__ = [
+    "Calibration",
+    "CalibrationError",
+    "European",
+    "InputError",
+    "Progress",
+    "QuoteFit",
+    "SolverError",
+    "Surface",
+    "Valuation",
+    "calibrate",
+    "load_surface",
+    "price",
+]
+
+_HOMES = {
+    "Calibration": "workflow.result",
+    "CalibrationError": "workflow.result",
+    "European": "pricing.trades",
+    "Progress": "calibration.result",
+    "QuoteFit": "files.quote_errors",
+    "Surface": "model.surface",
+    "Valuation": "pricing.trades",
+    "calibrate": "workflow.calibrate",
+    "load_surface": "files.surface_file",
+    "price": "workflow.price",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

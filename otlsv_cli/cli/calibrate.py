@@ -1,0 +1,73 @@
+"""`otlsv calibrate`."""
+
+from pathlib import Path
+
+import typer
+
+from otlsv_cli.cli.console import REJECTED, tell, warn
+from otlsv_cli.cli.progress import show_progress
+from otlsv_cli.cli.tables import maturity_table
+from otlsv_cli.errors import SolverError
+from otlsv_cli.files.outputs import Outputs, to_json
+from otlsv_cli.workflow.calibrate import load_job, run_job
+from otlsv_cli.workflow.result import Calibration, is_accepted
+from otlsv_cli.workflow.summary import summarise_unsolved
+
+
+def run(config: Path, out: Path | None, *, strict: bool, as_json: bool, quiet: bool) -> None:
+    job = load_job(config)
+    outputs = Outputs(out or job.config.output or Path("out.npz"))
+    diagnostics = outputs.failed()
+    for destination in (outputs, diagnostics):
+        destination.check(job.config.inputs)
+    try:
+        with show_progress(quiet=quiet) as progress:
+            result = run_job(job, progress)
+    except SolverError as error:
+        summary = summarise_unsolved(job.config, job.prepared, (str(error),))
+        diagnostics.write_summary_alone(summary)
+        if as_json:
+            typer.echo(to_json(summary), nl=False)
+        raise SolverError(f"{config}: {error}\nDiagnostics: {diagnostics.summary}") from None
+
+    accepted = is_accepted(result, strict=strict)
+    written = outputs if accepted else diagnostics
+    result.save(written.surface)
+    if as_json:
+        typer.echo(to_json(result.summary), nl=False)
+    elif not quiet:
+        typer.echo(_closing(result, written, show_grid=not job.config.solver.correction))
+    for warning in result.summary["warnings"]:
+        warn(warning)
+    causes = "\n".join(result.summary["causes"])
+    if not accepted:
+        why = "the solver did not converge" if result.status == "failed" else "--strict refuses it"
+        tell(f"error: status {result.status}: {why}.\n{causes}")
+        tell(f"{outputs.surface} was not written. Diagnostics: {_names(diagnostics)}")
+        raise typer.Exit(REJECTED)
+    if result.status != "calibrated":
+        warn(f"status {result.status}.\n{causes}")
+
+
+def _closing(result: Calibration, written: Outputs, *, show_grid: bool) -> str:
+    summary = result.summary
+    lines = [
+        maturity_table(result.quotes, summary["tolerance_bp"]),
+        "",
+        f"{result.status}: {summary['quotes_fitted']} of {summary['quotes_read']} quotes fitted "
+        f"in {summary['seconds']:.2f} s (HJB solves: {summary['evaluations']})",
+        f"Error of the saved model: max {summary['max_error_bp']:.2f} bp, "
+        f"rms {summary['rms_error_bp']:.2f} bp, "
+        f"measured to {summary['pricing_uncertainty_bp']:.2f} bp",
+    ]
+    if show_grid:
+        vol_error = summary["grid_max_error_bp"]
+        lines.append(
+            f"Error on the calibration grid: max {summary['grid_max_price_error']:.2e} in price"
+            + ("" if vol_error is None else f", {vol_error:.2f} bp")
+        )
+    return "\n".join([*lines, f"Wrote {_names(written)}"])
+
+
+def _names(outputs: Outputs) -> str:
+    return ", ".join(map(str, outputs.paths))

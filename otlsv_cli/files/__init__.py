@@ -1,0 +1,1 @@
+"""Reading and writing configs, quotes and results. Internal."""

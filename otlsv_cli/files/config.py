@@ -1,0 +1,121 @@
+"""From a config file or mapping to checked market data and settings."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from otlsv_cli.calibration.settings import GridSettings, SolverSettings
+from otlsv_cli.files.config_schema import ConfigSchema, CurveSection, Section
+from otlsv_cli.files.text import all_problems, nearest
+from otlsv_cli.files.yaml_file import Document, KeyPath, read_yaml
+from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.model.heston import Heston
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    name: str  # what messages call it
+    market: Market
+    valuation_date: date | None
+    quote_file: Path
+    heston: Heston  # after mixing
+    mixing: float
+    grid: GridSettings
+    solver: SolverSettings
+    output: Path | None
+    inputs: tuple[Path, ...]  # the files that no output may replace
+    settings: dict[str, Any]  # every key with its value or default, fit for JSON
+
+
+def load_config(source: ConfigSource) -> Config:
+    """Paths in a file are relative to its folder; those in a mapping, to the current one."""
+    if isinstance(source, Mapping):
+        document, folder, files = Document("config", _plain(source)), Path(), []
+    else:
+        path = Path(source)
+        document, folder, files = read_yaml(path), path.parent, [path]
+    try:
+        schema = ConfigSchema.model_validate(document.data)
+    except ValidationError as error:
+        # A misspelt key comes first, since it explains the missing one.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        raise all_problems([_describe(detail, document) for detail in details]) from None
+    market, heston, mixing = schema.market, Heston(**schema.heston.model_dump()), schema.mixing
+    quote_file = folder / schema.quotes.file
+    return Config(
+        name=document.name,
+        market=Market(market.spot, _curve(market.rate), _curve(market.dividend)),
+        valuation_date=market.valuation_date,
+        quote_file=quote_file,
+        heston=replace(heston, xi=mixing * heston.xi, eta_bar=mixing * heston.eta_bar),
+        mixing=mixing,
+        grid=GridSettings(**schema.grid.model_dump()),
+        solver=SolverSettings(**schema.solver.model_dump()),
+        output=None if schema.output is None else folder / schema.output,
+        inputs=tuple(file.absolute() for file in (*files, quote_file)),
+        settings=schema.model_dump(mode="json"),
+    )
+
+
+def _plain(value: object) -> object:
+    """Turn what Python callers hold into what YAML would have given."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _curve(section: CurveSection) -> Curve:
+    return Curve(np.array(section.tenors, float), np.array(section.values, float))
+
+
+def _describe(detail: ErrorDetails, document: Document) -> str:
+    keys, kind = detail["loc"], detail["type"]
+    if kind in ("extra_forbidden", "invalid_key"):
+        known = _keys_under(keys[:-1])
+        guess = nearest(str(keys[-1]), known)
+        cure = f"Did you mean {guess}?" if guess else f"The keys here are {', '.join(known)}."
+        cause = f"unknown key. {cure}"
+    elif kind == "missing":
+        cause = "missing. Add it" + (", as 0 if there is none." if _is_curve(keys) else ".")
+    elif kind == "model_type":
+        cause = f"not a mapping. Write `key: value` with the keys {', '.join(_keys_under(keys))}."
+    elif kind == "value_error":
+        cause = detail["msg"].removeprefix("Value error, ") + "."
+    else:
+        rule = detail["msg"].replace("Input should", "It should")
+        cause = f"{detail['input']!r:.40} is not allowed. {rule}."
+    name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
+    return ": ".join(filter(None, (document.place(keys), name, cause)))
+
+
+def _section_at(keys: KeyPath) -> type[Section] | None:
+    section: type[Section] = ConfigSchema
+    for key in keys:
+        field = section.model_fields.get(str(key))
+        inner = field.annotation if field else None
+        if not (isinstance(inner, type) and issubclass(inner, Section)):
+            return None
+        section = inner
+    return section
+
+
+def _keys_under(keys: KeyPath) -> list[str]:
+    section = _section_at(keys)
+    return list(section.model_fields) if section else []
+
+
+def _is_curve(keys: KeyPath) -> bool:
+    return _section_at(keys) is CurveSection

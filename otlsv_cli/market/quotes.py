@@ -1,0 +1,29 @@
+"""Quotes as the user gave them, before any is converted or dropped."""
+
+from dataclasses import dataclass
+
+from otlsv_cli.arrays import Bools, Floats, Ints, freeze_arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """One row per European option. NaN marks a value that the row does not give.
+
+    Prices are discounted, per unit, in the currency of the spot.
+    """
+
+    source: str  # what messages call the file
+    line: Ints  # (m,) in that file, from 1
+    maturity: Floats  # (m,) years; not positive once expired
+    strike: Floats  # (m,) positive
+    is_call: Bools  # (m,)
+    vol: Floats  # (m,)
+    price: Floats  # (m,)
+    bid: Floats  # (m,)
+    ask: Floats  # (m,)
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+
+    def __len__(self) -> int:
+        return len(self.line)

@@ -1,0 +1,73 @@
+"""From a config to a judged calibration."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from otlsv_cli.calibration.result import Progress
+from otlsv_cli.errors import InputError
+from otlsv_cli.files.config import Config, ConfigSource, load_config
+from otlsv_cli.files.quote_file import read_quotes
+from otlsv_cli.files.surface_file import Provenance
+from otlsv_cli.workflow.prepare import Prepared, prepare_quotes
+from otlsv_cli.workflow.result import Calibration, CalibrationError, is_accepted
+from otlsv_cli.workflow.summary import summarise
+from otlsv_cli.workflow.verdict import judge
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Checked inputs: running them reads no file."""
+
+    config: Config
+    prepared: Prepared
+
+
+def calibrate(
+    config: ConfigSource,
+    *,
+    strict: bool = False,
+    progress: Callable[[Progress], None] | None = None,
+) -> Calibration:
+    """Calibrate to a config, given as a YAML file or as a mapping with the same keys.
+
+    Nothing is written until `save` is called on the result. Raise InputError on bad input, and
+    CalibrationError if the status is `failed`, or `best_fit` under `strict`.
+    """
+    result = run_job(load_job(config), progress)
+    if not is_accepted(result, strict=strict):
+        raise CalibrationError(result)
+    return result
+
+
+def load_job(source: ConfigSource) -> Job:
+    config = load_config(source)
+    quotes = read_quotes(config.quote_file, config.valuation_date)
+    return Job(config, prepare_quotes(quotes, config.market))
+
+
+def run_job(job: Job, progress: Callable[[Progress], None] | None = None) -> Calibration:
+    """Return the result whatever its status."""
+    # Imported late, so that bad input is refused without waiting for Numba.
+    from otlsv_cli.calibration.calibrate import calibrate_model, load_kernels
+
+    config, prepared = job.config, job.prepared
+    load_kernels()
+    start = time.perf_counter()
+    try:
+        fit = calibrate_model(
+            prepared.targets, config.market, config.heston, config.grid, config.solver, progress
+        )
+    except InputError as error:
+        raise InputError(f"{config.name}: {error}") from None
+    seconds = time.perf_counter() - start
+    verdict = judge(prepared, fit, config.solver.tolerance_bp)
+    provenance = Provenance(
+        quotes=verdict.quotes,
+        multipliers=fit.multipliers,
+        bias=fit.bias,
+        history=fit.history,
+        settings=config.settings,
+        summary=summarise(config, prepared, fit, verdict, seconds),
+    )
+    return Calibration(verdict.status, fit.surface, provenance, config.inputs)

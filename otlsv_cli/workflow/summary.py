@@ -1,0 +1,88 @@
+"""The figures of summary.json."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.result import Fit
+from otlsv_cli.files.config import Config
+from otlsv_cli.market import black
+from otlsv_cli.market.black import BASIS_POINT
+from otlsv_cli.version import VERSION
+from otlsv_cli.workflow.prepare import Prepared
+from otlsv_cli.workflow.verdict import Verdict, finite_or_none
+
+
+def summarise(
+    config: Config, prepared: Prepared, fit: Fit, verdict: Verdict, seconds: float
+) -> dict[str, Any]:
+    targets = prepared.targets
+    error = (fit.model_vol - targets.vol) / BASIS_POINT
+    grid_error, grid_price_error = _grid_errors(prepared, fit)
+    # A cause that did not keep the quotes from being matched is still worth telling.
+    aside = [cause for cause in fit.causes if cause not in verdict.causes]
+    return summarise_unsolved(config, prepared, verdict.causes) | {
+        "status": verdict.status,
+        "max_error_bp": _largest(error),
+        "rms_error_bp": float(np.sqrt(np.mean(error**2))),
+        "max_miss_bp": _largest(targets.miss(fit.model_vol) / BASIS_POINT),
+        "pricing_uncertainty_bp": _largest(fit.uncertainty / BASIS_POINT),
+        "grid_max_error_bp": _largest(grid_error / BASIS_POINT),
+        "grid_max_price_error": _largest(grid_price_error),
+        "quotes_missed": len(verdict.missed),
+        "converged": bool(fit.converged),
+        "evaluations": int(fit.evaluations),
+        "cost": float(fit.cost),
+        "seconds": seconds,
+        "heston": asdict(fit.surface.heston),
+        "grid": dict(zip(("steps", "x_nodes", "v_nodes"), fit.surface.sigma2.shape, strict=True)),
+        "warnings": [*prepared.warnings, *fit.warnings, *aside],
+    }
+
+
+def summarise_unsolved(
+    config: Config, prepared: Prepared, causes: tuple[str, ...]
+) -> dict[str, Any]:
+    """Return the summary of a run that made no surface: every key, with None for the unknown."""
+    return {
+        "status": "failed",
+        "max_error_bp": None,
+        "rms_error_bp": None,
+        "max_miss_bp": None,
+        "tolerance_bp": config.solver.tolerance_bp,
+        "pricing_uncertainty_bp": None,
+        "grid_max_error_bp": None,
+        "grid_max_price_error": None,
+        "quotes_read": len(prepared.quotes),
+        "quotes_fitted": len(prepared.targets),
+        "quotes_dropped": len(prepared.quotes) - len(prepared.targets),
+        "quotes_missed": None,
+        "converged": False,
+        "evaluations": None,
+        "cost": None,
+        "seconds": None,
+        "heston": asdict(config.heston),
+        "mixing": config.mixing,
+        "grid": None,
+        "causes": list(causes),
+        "warnings": list(prepared.warnings),
+        "version": VERSION,
+    }
+
+
+def _grid_errors(prepared: Prepared, fit: Fit) -> tuple[Floats, Floats]:
+    """Return the misses that the optimiser saw, in vol and in currency."""
+    targets = prepared.targets
+    low, high = (
+        black.otm_price(targets.k, targets.maturity, vol - fit.bias)
+        for vol in (targets.low, targets.high)
+    )
+    price_miss = fit.grid_price - np.clip(fit.grid_price, low, high)
+    vol = black.implied_vol(np.maximum(fit.grid_price, 0.0), targets.k, targets.maturity)
+    return targets.miss(vol + fit.bias), price_miss * prepared.scale[prepared.kept]
+
+
+def _largest(values: Floats) -> float | None:
+    return finite_or_none(float(np.max(np.abs(values))))
