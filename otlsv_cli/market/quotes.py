@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from otlsv_cli.arrays import Bools, Floats, Ints, freeze_arrays
 
+SMALLEST_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
+
 
 @dataclass(frozen=True, eq=False)
 class Quotes:

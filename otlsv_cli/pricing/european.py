@@ -7,10 +7,9 @@ import numpy as np
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.maturities import SAME_TIME
+from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.trades import European, Valuation
-
-_SMALLEST_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
 
 
 def price_europeans(surface: Surface, trades: Sequence[European]) -> list[Valuation]:
@@ -36,7 +35,7 @@ def price_europeans(surface: Surface, trades: Sequence[European]) -> list[Valuat
     if not np.all(np.isfinite(price + solved.error)):
         raise SolverError("the pricing equation has no finite solution. Calibrate again.")
     vol = black.implied_vol(solved.price, k, maturity)
-    has_vol = np.isfinite(vol) & (solved.price > np.maximum(solved.error, _SMALLEST_TIME_VALUE))
+    has_vol = np.isfinite(vol) & (solved.price > np.maximum(solved.error, SMALLEST_TIME_VALUE))
     return [
         Valuation(
             id=ids[i],

@@ -10,10 +10,8 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Market
 from otlsv_cli.market.maturities import SAME_TIME
-from otlsv_cli.market.quotes import Quotes
+from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
 from otlsv_cli.market.targets import Targets
-
-_SMALLEST_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ def prepare_quotes(quotes: Quotes, market: Market) -> Prepared:
         (~has_price & (vol <= 0), "out of bounds: the vol is not above 0"),
         (price < intrinsic, "out of bounds: the price is below its lower bound of {lower:.7g}"),
         (np.isnan(high), "out of bounds: the quote reaches its upper bound of {upper:.7g}"),
-        (~(time_value > _SMALLEST_TIME_VALUE), "no time value: the price does not fix a vol"),
+        (~(time_value > SMALLEST_TIME_VALUE), "no time value: the price does not fix a vol"),
     ]
     reasons = [""] * len(quotes)
     for failed, reason in tests:
