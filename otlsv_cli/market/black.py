@@ -71,4 +71,4 @@ def _invert(price: Floats, k: Floats) -> Floats:
         deviation = following
         if settled:
             break
-    return deviation
+    return np.asarray(deviation)

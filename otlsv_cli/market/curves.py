@@ -30,7 +30,7 @@ class Curve:
         """Return the zero rate times the time: minus the log of the discount factor."""
         time = np.asarray(time, float)
         inside = np.interp(time, np.r_[0.0, self.tenors], np.r_[0.0, self.tenors * self.rates])
-        return np.where(time > self.tenors[-1], self.rates[-1] * time, inside)
+        return np.asarray(np.where(time > self.tenors[-1], self.rates[-1] * time, inside))
 
 
 @dataclass(frozen=True, eq=False)

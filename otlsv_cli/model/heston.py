@@ -34,7 +34,8 @@ class Heston:
     def reversion_time(self, time: ArrayLike) -> Floats:
         """Return (1 - exp(-kappa t)) / kappa, which is t at kappa = 0."""
         time = np.asarray(time, float)
-        return -np.expm1(-self.kappa * time) / self.kappa if self.kappa > 0 else time
+        span: Floats = -np.expm1(-self.kappa * time) / self.kappa if self.kappa > 0 else time
+        return span
 
     def total_variance(self, time: ArrayLike) -> Floats:
         """Return the integral of E[V] from 0 to each time."""

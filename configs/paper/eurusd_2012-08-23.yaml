@@ -1,0 +1,25 @@
+# The paper's EUR/USD example, on its grid and to its threshold. ln S runs over [-0.6, 1.0].
+# With no correction the saved model keeps that grid's bias, and the run reports both errors.
+market:
+  spot: 1.257
+  rate: # USD
+    tenors: [1m, 2m, 3m, 6m, 9m, 1y, 2y, 3y, 4y, 5y]
+    values: [0.0041, 0.0051, 0.0066, 0.0095, 0.0119, 0.0116, 0.006, 0.0072, 0.0072, 0.0072]
+  dividend: # EUR. The 9m yield looks odd, but it is as published and agrees with the strikes.
+    tenors: [1m, 2m, 3m, 6m, 9m, 1y, 2y, 3y, 4y, 5y]
+    values: [0.0004, 0.0011, 0.0023, 0.0047, 0.0162, 0.0064, 0.0003, 0.0003, 0.0003, 0.0003]
+quotes: ../../data/eurusd_2012-08-23.csv
+heston: {kappa: 0.8721, theta: 0.0276, xi: 0.5338, eta_bar: -0.3566, v0: 0.012}
+grid:
+  x_nodes: 101
+  v_nodes: 101
+  x_range: [-0.8287, 0.7713]
+  v_max: 2.0
+  spacing: concentrated
+  steps_per_maturity: 30
+  time_spacing: uniform
+solver:
+  preconditioner: none
+  correction: false
+  price_tolerance: 6.0e-6
+  max_evaluations: 1000

@@ -1,0 +1,105 @@
+"""The grid that the dual is solved on, chosen from the quotes where the user gives none."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.settings import GridSettings
+from otlsv_cli.errors import InputError
+from otlsv_cli.market.targets import Targets
+from otlsv_cli.model.heston import Heston
+from otlsv_cli.pde import axes
+from otlsv_cli.pde.mesh import Mesh
+
+_V_NODES = 16
+_CELLS_PER_DEVIATION = 5.0
+_CELLS_PER_GAP = 3.0  # between neighbouring strikes
+_FINEST = 60.0  # cells per deviation, however close the strikes
+_GROWTH = 0.15  # of a cell over its neighbour, away from the strikes
+_MARGIN = 4.0  # deviations beyond the outermost strikes
+_MOST_X_NODES = 1000
+_STEPS = 5
+_FIRST_STEPS = 10
+
+
+def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh:
+    times, implicitness = _time_axis(np.unique(targets.maturity), settings)
+    horizon, count = float(times[-1]), settings.v_nodes or _V_NODES
+    if settings.v_max is not None and settings.v_max <= heston.v0:
+        raise InputError(
+            f"grid.v_max: {settings.v_max:g} is not above v0 = {heston.v0:g}, so the grid is too "
+            "narrow. Raise it, or leave it out to have it chosen."
+        )
+    top = None if settings.v_max is None else settings.v_max / heston.v0
+    if settings.spacing == "uniform":
+        w = axes.through(0.0, 1.0, top or axes.factor_top(heston, horizon), count)
+    else:
+        w = axes.factor_axis(heston, horizon, count, top=top)
+    return Mesh(heston, times, _x_axis(targets, settings), w, implicitness, top is None)
+
+
+def _time_axis(maturities: Floats, settings: GridSettings) -> tuple[Floats, Floats]:
+    """Return the times, and theta: 1 on the two steps after 0 and before each maturity."""
+    times, implicitness = [np.zeros(1)], []
+    for start, end in zip(np.r_[0.0, maturities[:-1]], maturities, strict=True):
+        count = settings.steps_per_maturity or _step_count(start, end)
+        widths = np.ones(count)
+        if settings.time_spacing == "graded":
+            # The law spreads as sqrt(t), and the control is sharpest just before a maturity.
+            widths = np.diff(np.linspace(np.sqrt(start), np.sqrt(end), count + 1) ** 2)
+            widths[-2:] *= np.array([0.6, 0.35])[-count:]
+        inner = start + (end - start) * np.cumsum(widths[:-1]) / widths.sum()
+        times.append(np.r_[inner, end])
+        implicitness.append(np.where(np.arange(count) < count - 2, 0.5, 1.0))
+    implicitness[0][:2] = 1.0
+    return np.concatenate(times), np.concatenate(implicitness)
+
+
+def _step_count(start: float, end: float) -> int:
+    return _STEPS + int((_FIRST_STEPS - _STEPS) * (1 - np.sqrt(start / end)) + 0.25)
+
+
+def _x_axis(targets: Targets, settings: GridSettings) -> Floats:
+    low, high = settings.x_range or _x_range(targets)
+    if not low < min(targets.k.min(), 0.0) <= max(targets.k.max(), 0.0) < high:
+        raise InputError(
+            f"grid.x_range: [{low:g}, {high:g}] is too narrow for the quotes, whose "
+            f"ln(strike / forward) runs from {targets.k.min():.3g} to {targets.k.max():.3g}. "
+            "Widen it on both sides of 0, or leave it out to have it chosen."
+        )
+    knots, widths = _cell_widths(targets)
+    scale = 3 * widths.min()
+    probe = scale * np.sinh(
+        axes.through(np.arcsinh(low / scale), 0.0, np.arcsinh(high / scale), 2000)
+    )
+    # The least of width + growth |x - knot| over the knots, by a running minimum from each side.
+    width = np.full(len(probe), np.inf)
+    np.minimum.at(width, np.minimum(np.searchsorted(probe, knots), len(probe) - 1), widths)
+    rise = _GROWTH * probe
+    width = np.minimum(
+        np.minimum.accumulate(width - rise) + rise,
+        np.minimum.accumulate((width + rise)[::-1])[::-1] - rise,
+    )
+    if settings.spacing == "uniform":
+        width[:] = width.min()
+    cells = np.r_[0.0, np.cumsum(2 * np.diff(probe) / (width[1:] + width[:-1]))]
+    count = settings.x_nodes or min(int(cells[-1]) + 2, _MOST_X_NODES)
+    mapped = axes.through(0.0, cells[np.argmin(np.abs(probe))], cells[-1], count)
+    nodes = np.interp(mapped, cells, probe)
+    nodes[np.argmin(np.abs(nodes))] = 0.0
+    return np.asarray(nodes)
+
+
+def _x_range(targets: Targets) -> tuple[float, float]:
+    margin = _MARGIN * targets.deviation
+    low, high = np.minimum(targets.k, 0) - margin, np.maximum(targets.k, 0) + margin
+    return float(low.min()), float(high.max())
+
+
+def _cell_widths(targets: Targets) -> tuple[Floats, Floats]:
+    """Return places, and the widest cell that will do at each."""
+    widths = targets.deviation / _CELLS_PER_DEVIATION
+    for rows in targets.smiles():
+        gaps = np.diff(targets.k[rows], prepend=-np.inf, append=np.inf)
+        nearest = np.minimum(gaps[:-1], gaps[1:]) / _CELLS_PER_GAP
+        widths[rows] = np.clip(nearest, targets.deviation[rows] / _FINEST, widths[rows])
+    return np.r_[targets.k, 0.0], np.r_[widths, targets.deviation.min() / _CELLS_PER_DEVIATION]

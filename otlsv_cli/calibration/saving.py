@@ -1,0 +1,51 @@
+"""From a control on the calibration grid to the surface that is saved."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.market.curves import Market
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.operators import bracket
+
+_V_RATIO = 1.4  # between neighbouring nodes, over the range that E[V] moves through
+_CURVE_ERROR = 1e-7  # in the log forward or discount, above which a curve's tenor gets a node
+_MOST_TENORS = 50
+
+
+def build_surface(mesh: Mesh, control: Floats, market: Market) -> Surface:
+    """Return the model whose sigma2 / v is eta_bar^2 + (1 - eta_bar^2) control, (n, nx, nv)."""
+    v = _fixed_axis(mesh)
+    first = 1 if len(mesh.w) > 1 else 0  # sigma2 is 0 at v = 0, whatever the control
+    below, share = bracket(mesh.w[first:], v / mesh.scale[:, None])
+    columns = np.arange(mesh.shape[2])[:, None] - first - below[:, None]
+    onto = (columns == 0) * (1 - share[:, None]) + (columns == 1) * share[:, None]
+    floor = mesh.heston.eta_bar**2
+    sigma2 = control @ (onto * ((1 - floor) * v))
+    sigma2 += floor * v
+    t = _with_tenors(mesh.t, market)
+    if len(t) > len(mesh.t):
+        sigma2 = sigma2[np.searchsorted(mesh.t, t[:-1], side="right") - 1]
+    return Surface(t, mesh.x, v, sigma2, market.forward(t), market.discount(t), mesh.heston)
+
+
+def _fixed_axis(mesh: Mesh) -> Floats:
+    """Return variance nodes that cover the moving ones of every step."""
+    low, high = mesh.scale.min(), mesh.scale.max()
+    if len(mesh.w) == 1:
+        return np.array([0.0, low, 2 * high])
+    if high < 1.05 * low:
+        return np.asarray(low * mesh.w)
+    between = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / np.log(_V_RATIO))))
+    return np.asarray(np.r_[low * mesh.w[mesh.w < 1], between, high * mesh.w[mesh.w > 1]])
+
+
+def _with_tenors(t: Floats, market: Market) -> Floats:
+    """Add the tenors at which the curves bend most, since the file is log-linear between times."""
+    tenors = np.union1d(market.rate.tenors, market.dividend.tenors)
+    tenors = tenors[tenors < t[-1]]
+    bend = np.zeros(len(tenors))
+    for curve in (market.rate, market.dividend):
+        bend += np.abs(np.interp(tenors, t, curve.integral(t)) - curve.integral(tenors))
+    worst = np.argsort(-bend)[:_MOST_TENORS]
+    return np.union1d(t, tenors[worst[bend[worst] > _CURVE_ERROR]])

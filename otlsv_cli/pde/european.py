@@ -1,0 +1,152 @@
+"""European prices of a saved surface, solved accurately on grids of their own.
+
+The grids form a ladder: level n cuts every cell and step of level 1 into n. Two levels
+extrapolate to a price, and its distance from the last such price estimates the error.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import SolverError
+from otlsv_cli.market import black
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde import axes
+from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA, surface_sweep
+from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.payoffs import prices_from_law
+
+LEVELS = (1, 2, 3, 4, 6, 8, 12)
+_NODE_STEP_BUDGET = 4e8  # for one sweep: a few seconds
+_FACTOR_NODES = 24
+_X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
+_REACH = 12.0  # in deviations at the last maturity
+_STEP_RATIO = 1.35  # the most that a step may end later than it starts
+_FIRST_STEP = 1 / 64  # of the first maturity
+_SAME_TIME = 1e-10  # years
+_FAR_DEVIATIONS = 4.0  # beyond this a strike's own vega is too small to measure errors by
+
+
+@dataclass(frozen=True, eq=False)
+class Europeans:
+    """Out-of-the-money prices, undiscounted and over the forward, and their estimated errors."""
+
+    price: Floats
+    error: Floats
+
+
+def european_prices(
+    surface: Surface, maturity: Floats, k: Floats, tolerance: float = 2e-5
+) -> Europeans:
+    """Refine until each error is under `tolerance` in vol, or the next grid is too dear."""
+    ladder = Ladder(surface, maturity, k)
+    rung = 2
+    while True:
+        result = ladder.estimate(rung)
+        vol = np.nan_to_num(black.implied_vol(result.price, k, maturity))
+        settled = np.all(result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13)
+        if settled or not ladder.affords(rung + 1):
+            return result
+        rung += 1
+
+
+def floored_vega(k: Floats, maturity: Floats, vol: Floats) -> Floats:
+    """Return the vega, but no less than that of a strike four deviations from the forward."""
+    floor = np.sqrt(maturity / (2 * np.pi)) * np.exp(np.minimum(k, 0) - _FAR_DEVIATIONS**2 / 2)
+    return np.asarray(np.maximum(black.vega(k, maturity, vol), floor))
+
+
+class Ladder:
+    """Prices of one set of options under one surface, level by level."""
+
+    def __init__(self, surface: Surface, maturity: Floats, k: Floats) -> None:
+        self._surface, self._maturity, self._k = surface, maturity, k
+        self._expiries = np.unique(maturity)
+        self._times = _time_knots(surface, self._expiries)
+        first, last = typical_deviation(surface, self._expiries[[0, -1]])
+        self._x_scale = float(first)
+        self._mapped_x = _mapped_x(surface, first, last)
+        self._prices: dict[int, Floats] = {}
+
+    def mesh(self, level: int) -> Mesh:
+        times = axes.split(self._times, level)
+        implicitness = np.full(len(times) - 1, CRAIG_SNEYD_THETA)
+        implicitness[:2] = 1.0  # damps the point mass
+        x = self._x_scale * np.sinh(axes.split(self._mapped_x, level))
+        w = axes.factor_axis(self._surface.heston, times[-1], _FACTOR_NODES, level)
+        return Mesh(self._surface.heston, times, x, w, implicitness)
+
+    def affords(self, rung: int) -> bool:
+        if rung >= len(LEVELS):
+            return False
+        return bool(np.prod(self.mesh(LEVELS[rung]).shape) <= _NODE_STEP_BUDGET)
+
+    def prices(self, level: int) -> Floats:
+        if level not in self._prices:
+            self._prices[level] = self._solve(self.mesh(level))
+        return self._prices[level]
+
+    def extrapolate(self, rung: int) -> Floats:
+        """Remove the second-order error with the levels at this rung and the one below."""
+        if rung == 0:
+            return self.prices(1)
+        coarse, fine = LEVELS[rung - 1], LEVELS[rung]
+        change = self.prices(fine) - self.prices(coarse)
+        return self.prices(fine) + change * coarse**2 / (fine**2 - coarse**2)
+
+    def estimate(self, rung: int) -> Europeans:
+        price = self.extrapolate(rung)
+        # Far out, a price can fall below 0 by its own error; the error then covers that.
+        error = np.maximum(np.abs(price - self.extrapolate(rung - 1)), -price)
+        return Europeans(np.maximum(price, 0.0), error)
+
+    def _solve(self, mesh: Mesh) -> Floats:
+        laws = surface_sweep(mesh, self._surface)
+        if not np.abs(laws).sum(axis=1).max() < 2:
+            raise SolverError(
+                "The forward equation of this surface is unstable, so it gives no prices. "
+                "Check that sigma2 stays above eta_bar^2 v, or calibrate again."
+            )
+        prices = np.empty(len(self._k))
+        for expiry in self._expiries:
+            rows = self._maturity == expiry
+            step = np.argmin(np.abs(mesh.t[1:] - expiry))
+            prices[rows] = prices_from_law(mesh.x, laws[step], self._k[rows])
+        return prices
+
+
+def typical_deviation(surface: Surface, times: Floats) -> Floats:
+    """Return the deviation of x at each time, if x stayed at 0 and V at its mean."""
+    knots = np.union1d(surface.t, times)
+    middles = (knots[1:] + knots[:-1]) / 2
+    slices = np.clip(np.searchsorted(surface.t, middles) - 1, 0, len(surface.t) - 2)
+    mean = surface.heston.mean_variance(middles)
+    i = np.argmin(np.abs(surface.x))
+    j = 1 + np.argmin(np.abs(surface.v[1:] - mean[:, None]), axis=1)
+    leverage = surface.sigma2[slices, i, j] / surface.v[j]
+    variance = np.cumsum(leverage * np.diff(surface.heston.total_variance(knots)))
+    return np.asarray(np.sqrt(np.interp(times, knots[1:], variance)))
+
+
+def _time_knots(surface: Surface, expiries: Floats) -> Floats:
+    """Return level 1's times: the surface's and the expiries, with steps that grow from 0."""
+    own = surface.t[(surface.t > 0) & (surface.t < expiries[-1])]
+    gaps = np.abs(own[:, None] - expiries).min(axis=1)
+    knots = np.union1d(own[gaps > _SAME_TIME], expiries)
+    start = expiries[0] * _FIRST_STEP
+    if start < 0.7 * knots[0]:
+        knots = np.r_[start, knots]
+    parts = np.ceil(np.diff(np.log(knots)) / np.log(_STEP_RATIO)).astype(np.int64)
+    return np.append(0.0, np.exp(axes.split(np.log(knots), np.maximum(parts, 1))))
+
+
+def _mapped_x(surface: Surface, first: float, last: float) -> Floats:
+    """Return level 1's asinh(x / first). It holds the surface's nodes, where L has its kinks."""
+    reach = min(_REACH * last + last**2 / 2, 40.0)
+    # Leverage can fatten the tails far beyond what the variance at the money suggests.
+    own = surface.x[np.abs(surface.x) < min(10 * reach, 40.0)]
+    own = own[np.abs(own) > 1e-6 * first]
+    ends = [min(-reach, 1.5 * own.min(initial=0.0)), max(reach, 1.5 * own.max(initial=0.0))]
+    knots = np.arcsinh(np.union1d(own, [*ends, 0.0]) / first)
+    return axes.split(knots, np.ceil(np.diff(knots) / _X_STEP).astype(np.int64))

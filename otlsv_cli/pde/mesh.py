@@ -1,0 +1,92 @@
+"""A grid in time, log-moneyness and variance, with the operators that no control changes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.model.heston import Heston
+from otlsv_cli.pde import lanes, operators
+
+
+class Stencils(NamedTuple):
+    """The generator is sigma2 gamma + slope cross + along_v: A1 + A0 + A2 in ADI terms."""
+
+    gamma: Floats  # (3, nx)
+    slope: Floats  # (3, nx) d/dx
+    cross: Floats  # (3, nv) eta_bar xi v d/dv
+    along_v: Floats  # (n, 3, nv) for each step
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The variance axis is w = V / E[V_t], or w = V / v0 where `follows_mean` is off.
+
+    Following the mean keeps the mass at w = 1, so that a small xi with v0 far from theta leaves
+    no convection for upwinding to turn into vol of vol.
+    """
+
+    heston: Heston
+    t: Floats  # (n + 1,)
+    x: Floats  # (nx,) with 0 on a node
+    w: Floats  # (nv,) with 1 on a node
+    implicitness: Floats  # (n,) the ADI scheme's theta on each step
+    follows_mean: bool = True
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Steps, x nodes and v nodes; the last count has spare ones, which never get any mass."""
+        return len(self.t) - 1, len(self.x), lanes.padded(len(self.w))
+
+    @cached_property
+    def origin(self) -> tuple[int, int]:
+        return int(np.argmin(np.abs(self.x))), int(np.argmin(np.abs(self.w - 1)))
+
+    @cached_property
+    def dt(self) -> Floats:
+        return np.diff(self.t)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """V / w, averaged over each step: (n,)."""
+        h = self.heston
+        if not self.follows_mean:
+            return np.full(len(self.dt), h.v0)
+        share = h.reversion_time(self.dt) / self.dt
+        return h.theta * (1 - share) + h.mean_variance(self.t[:-1]) * share
+
+    @cached_property
+    def v(self) -> Floats:
+        """The variance factor on each step: (n, nv)."""
+        return np.outer(self.scale, self._pad(self.w, self.w[-1]))
+
+    @cached_property
+    def stencils(self) -> Stencils:
+        h, w = self.heston, self.w
+        if self.follows_mean:
+            pull = h.kappa + np.diff(np.log(h.mean_variance(self.t))) / self.dt
+            drift = np.outer(pull, 1 - w)
+        else:
+            drift = np.tile(h.kappa * (h.theta / h.v0 - w), (len(self.dt), 1))
+        diffusion = np.outer(h.xi**2 / (2 * self.scale), w)
+        return Stencils(
+            operators.gamma(self.x),
+            operators.first_derivative(self.x),
+            self._pad(h.eta_bar * h.xi * w * operators.first_derivative(w)),
+            self._pad(operators.convection_diffusion(w, drift, diffusion)),
+        )
+
+    @cached_property
+    def transposed(self) -> Stencils:
+        return Stencils(*(operators.transpose(stencil) for stencil in self.stencils))
+
+    def work(self, count: int) -> Floats:
+        """Return `count` zeroed fields for the kernels, padded by a node on each side in v."""
+        return np.zeros((count, len(self.x), self.shape[2] + 2))
+
+    def _pad(self, values: Floats, fill: float = 0.0) -> Floats:
+        out = np.full((*values.shape[:-1], self.shape[2]), fill)
+        out[..., : len(self.w)] = values
+        return out

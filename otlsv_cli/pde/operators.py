@@ -1,0 +1,74 @@
+"""Three-point stencils. Each is an array (..., 3, n) of weights on the node below, at and above."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats, Ints
+
+
+def first_derivative(nodes: Floats) -> Floats:
+    """Return the central d/dz, which is 0 on both ends."""
+    stencil = np.zeros((3, len(nodes)))
+    gaps = np.diff(nodes)
+    below, above = gaps[:-1], gaps[1:]
+    stencil[0, 1:-1] = -above / (below * (below + above))
+    stencil[2, 1:-1] = below / (above * (below + above))
+    stencil[1] = -stencil[0] - stencil[2]
+    return stencil
+
+
+def second_derivative(nodes: Floats) -> Floats:
+    """Return the central d2/dz2, which is 0 on both ends."""
+    stencil = np.zeros((3, len(nodes)))
+    gaps = np.diff(nodes)
+    below, above = gaps[:-1], gaps[1:]
+    stencil[0, 1:-1] = 2 / (below * (below + above))
+    stencil[2, 1:-1] = 2 / (above * (below + above))
+    stencil[1] = -stencil[0] - stencil[2]
+    return stencil
+
+
+def gamma(x: Floats) -> Floats:
+    """Return (S^2 / 2) d2/dS2 on the nodes S = e^x.
+
+    Taken in S it is an M-matrix and kills linear payoffs, so forward and parity are exact.
+    """
+    spot = np.exp(x)
+    stencil: Floats = second_derivative(spot) * (spot**2 / 2)
+    return stencil
+
+
+def convection_diffusion(nodes: Floats, drift: Floats, diffusion: Floats) -> Floats:
+    """Return drift d/dz + diffusion d2/dz2 for each row of coefficients: (n, nz) -> (n, 3, nz).
+
+    Where central weights would turn negative, just enough diffusion is added to keep them at 0.
+    On the two ends only an inward drift acts.
+    """
+    stencil = np.zeros((len(drift), 3, len(nodes)))
+    if len(nodes) == 1:
+        return stencil
+    gaps = np.diff(nodes)
+    below, above, speed = gaps[:-1], gaps[1:], drift[:, 1:-1]
+    spread = np.maximum(2 * diffusion[:, 1:-1], np.maximum(speed * above, -speed * below))
+    stencil[:, 0, 1:-1] = (spread - speed * above) / (below * (below + above))
+    stencil[:, 2, 1:-1] = (spread + speed * below) / (above * (below + above))
+    stencil[:, 2, 0] = np.maximum(drift[:, 0], 0) / gaps[0]
+    stencil[:, 0, -1] = np.maximum(-drift[:, -1], 0) / gaps[-1]
+    stencil[:, 1] = -stencil[:, 0] - stencil[:, 2]
+    return stencil
+
+
+def transpose(stencil: Floats) -> Floats:
+    """Return the stencil of the transposed matrix."""
+    flipped = np.zeros_like(stencil)
+    flipped[..., 0, 1:] = stencil[..., 2, :-1]
+    flipped[..., 1, :] = stencil[..., 1, :]
+    flipped[..., 2, :-1] = stencil[..., 0, 1:]
+    return flipped
+
+
+def bracket(nodes: Floats, points: Floats) -> tuple[Ints, Floats]:
+    """Return, for linear interpolation that is flat beyond the ends, the node below each point
+    and the weight of the next one."""
+    position = np.interp(points, nodes, np.arange(len(nodes), dtype=float))
+    below = np.minimum(position.astype(np.int64), max(len(nodes) - 2, 0))
+    return below, position - below

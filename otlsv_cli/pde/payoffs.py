@@ -1,0 +1,31 @@
+"""Out-of-the-money European payoffs on an x grid, over the forward."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+
+
+def averaged_payoffs(x: Floats, k: Floats) -> Floats:
+    """Return each payoff averaged over a cell around each node, which rounds its kink: (m, nx)."""
+    spot = np.exp(x)
+    half = np.gradient(spot) / 2
+    gain = (spot - np.exp(k)[:, None]) * np.where(k > 0, 1.0, -1.0)[:, None]
+    rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
+    return np.asarray(np.where(gain > half, gain, rounded))
+
+
+def prices_from_law(x: Floats, law: Floats, k: Floats) -> Floats:
+    """Price under masses on the nodes, by a cubic through the prices at the four nearest nodes.
+
+    With strikes on nodes the error is smooth in the step, which extrapolation needs.
+    """
+    spot, strike = np.exp(x), np.exp(k)
+    gaps = np.diff(spot)
+    puts = np.r_[0.0, np.cumsum(np.cumsum(law)[:-1] * gaps)]
+    calls = np.r_[np.cumsum(np.cumsum(law[::-1])[:-1] * gaps[::-1])[::-1], 0.0]
+    nearest = np.clip(np.searchsorted(x, k) - 2, 0, len(x) - 4) + np.arange(4)[:, None]
+    knots, values = spot[nearest], np.where(k > 0, calls[nearest], puts[nearest])
+    for order in range(1, 4):  # Neville's scheme
+        left, right = knots[:-order], knots[order:]
+        values = ((strike - left) * values[1:] + (right - strike) * values[:-1]) / (right - left)
+    return np.where((k > x[0]) & (k < x[-1]), values[0], 0.0)

@@ -1,0 +1,59 @@
+"""Models and independent prices that many tests share."""
+
+import numpy as np
+import QuantLib as ql
+
+from otlsv_cli.market import black
+from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.targets import Targets
+from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.surface import Surface
+
+EQUITY = Heston(kappa=1.5, theta=0.04, xi=0.3, eta_bar=-0.7, v0=0.04)
+FX = Heston(kappa=0.8721, theta=0.0276, xi=0.5338, eta_bar=-0.3566, v0=0.012)  # Feller ratio 0.17
+
+
+def flat_market(spot=100.0, rate=0.0, dividend=0.0):
+    return Market(spot, Curve.flat(rate), Curve.flat(dividend))
+
+
+def heston_surface(heston, horizon=1.0, spot=100.0, rate=0.0, dividend=0.0):
+    """Return the smallest surface that is pure Heston."""
+    market = flat_market(spot, rate, dividend)
+    t, v = np.array([0.0, horizon]), np.array([0.0, 0.5, 1.0])
+    sigma2 = np.tile(v, (1, 2, 1))
+    return Surface(
+        t, np.array([-1.0, 1.0]), v, sigma2, market.forward(t), market.discount(t), heston
+    )
+
+
+def quantlib_prices(heston, maturity, k):
+    """Return QuantLib's analytic prices, out of the money and over the forward, on whole days."""
+    today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2020)
+    curve = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual360()))
+    parameters = heston.v0, heston.kappa, heston.theta, heston.xi, heston.eta_bar
+    process = ql.HestonProcess(curve, curve, ql.QuoteHandle(ql.SimpleQuote(1.0)), *parameters)
+    engine = ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 1_000_000)
+    prices = []
+    for years, moneyness in zip(maturity, k, strict=True):
+        assert abs(360 * years - round(360 * years)) < 1e-9
+        side = ql.Option.Call if moneyness > 0 else ql.Option.Put
+        option = ql.VanillaOption(
+            ql.PlainVanillaPayoff(side, float(np.exp(moneyness))),
+            ql.EuropeanExercise(today + round(360 * years)),
+        )
+        option.setPricingEngine(engine)
+        prices.append(option.NPV())
+    return np.array(prices)
+
+
+def ladder_of_strikes(maturities, vol, deviations=(-1.5, -0.7, 0.0, 0.7, 1.5)):
+    """Return the maturity and log-moneyness of one option per maturity and deviation."""
+    maturity = np.repeat(np.array(maturities, float), len(deviations))
+    return maturity, np.tile(deviations, len(maturities)) * vol * np.sqrt(maturity)
+
+
+def heston_targets(heston, maturities, **options):
+    maturity, k = ladder_of_strikes(maturities, np.sqrt(heston.v0), **options)
+    vol = black.implied_vol(quantlib_prices(heston, maturity, k), k, maturity)
+    return Targets.exact(maturity, k, vol)

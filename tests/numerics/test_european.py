@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from models import EQUITY, FX, heston_surface, ladder_of_strikes, quantlib_prices
+from otlsv_cli.market import black
+from otlsv_cli.pde.european import Ladder, european_prices
+from otlsv_cli.pde.forward import surface_sweep
+
+
+def vol_errors(prices, expected, maturity, k):
+    return black.implied_vol(prices, k, maturity) - black.implied_vol(expected, k, maturity)
+
+
+@pytest.mark.parametrize(
+    "heston", [EQUITY, FX, replace(EQUITY, xi=0.01, v0=0.16), replace(FX, eta_bar=0.5, v0=0.1)]
+)
+def test_pure_heston_matches_quantlib_within_the_estimated_error(heston):
+    maturity, k = ladder_of_strikes([1 / 12, 1.0, 5.0], np.sqrt(heston.v0))
+    result = european_prices(heston_surface(heston, 5.0), maturity, k)
+    expected = quantlib_prices(heston, maturity, k)
+    assert np.abs(vol_errors(result.price, expected, maturity, k)).max() < 2e-5
+    assert np.abs(result.price - expected).max() < 2 * result.error.max()
+
+
+def test_the_scheme_is_of_second_order():
+    maturity, k = ladder_of_strikes([1.0], 0.2)
+    ladder, expected = (
+        Ladder(heston_surface(EQUITY), maturity, k),
+        quantlib_prices(EQUITY, maturity, k),
+    )
+    errors = [np.abs(ladder.prices(level) - expected).max() for level in (1, 2, 4)]
+    np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.2)
+
+
+def test_the_spot_is_a_martingale_under_any_leverage():
+    base = heston_surface(FX)
+    x, t = np.linspace(-0.5, 0.5, 21), np.linspace(0, 1, 5)
+    leverage = np.random.default_rng(3).uniform(0.3, 3, (4, 21, 3))
+    surface = replace(
+        base, t=t, x=x, sigma2=leverage * base.v, forward=np.ones(5), discount=np.ones(5)
+    )
+    mesh = Ladder(surface, np.ones(1), np.zeros(1)).mesh(1)
+    laws = surface_sweep(mesh, surface)
+    np.testing.assert_allclose(laws.sum(axis=1), 1, atol=1e-11)
+    np.testing.assert_allclose(laws @ np.exp(mesh.x), 1, atol=1e-11)
+
+
+def test_a_constant_leverage_is_heston_with_other_parameters():
+    base = heston_surface(EQUITY)
+    scaled = replace(EQUITY, theta=0.16, v0=0.16, xi=0.6, eta_bar=-0.35)
+    maturity, k = ladder_of_strikes([0.5, 1.0], 0.4)
+    prices = european_prices(replace(base, sigma2=4 * base.sigma2), maturity, k).price
+    assert (
+        np.abs(vol_errors(prices, quantlib_prices(scaled, maturity, k), maturity, k)).max() < 2e-5
+    )
