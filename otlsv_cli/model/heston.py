@@ -33,8 +33,10 @@ class Heston:
 
     def reversion_time(self, time: ArrayLike) -> Floats:
         """Return (1 - exp(-kappa t)) / kappa, which is t at kappa = 0."""
-        time = np.asarray(time, float)
-        span: Floats = -np.expm1(-self.kappa * time) / self.kappa if self.kappa > 0 else time
+        years: Floats = np.asarray(time, float)
+        if self.kappa == 0:
+            return years
+        span: Floats = -np.expm1(-self.kappa * years) / self.kappa
         return span
 
     def total_variance(self, time: ArrayLike) -> Floats:
