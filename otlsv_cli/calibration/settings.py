@@ -5,6 +5,18 @@ from typing import Literal
 
 
 @dataclass(frozen=True)
+class Reference:
+    """The Heston model to stay near, before mixing. Whatever is None is fitted to the quotes."""
+
+    kappa: float | None = None
+    theta: float | None = None
+    xi: float | None = None
+    eta_bar: float | None = None
+    v0: float | None = None
+    mixing: float = 1.0  # scales xi and eta_bar
+
+
+@dataclass(frozen=True)
 class GridSettings:
     """The grid that the dual is solved on. Whatever is None is chosen from the quotes."""
 

@@ -34,6 +34,15 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
+class GivenMarket:
+    """What a config says of the market. Whatever is None must come from the quotes."""
+
+    spot: float | None = None
+    rate: Curve | None = None
+    dividend: Curve | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Market:
     spot: float
     rate: Curve

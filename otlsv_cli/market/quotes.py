@@ -23,6 +23,16 @@ class Quotes:
     price: Floats  # (m,)
     bid: Floats  # (m,)
     ask: Floats  # (m,)
+    # What the file says besides, where it does:
+    spot: float | None = None
+    forward: Floats | None = None  # (m,)
+    rate: Floats | None = None  # (m,) continuously compounded, to the row's maturity
+    dividend: Floats | None = None  # (m,)
+    series: tuple[str, ...] | None = None  # (m,) contract roots: SPX and SPXW share expiry dates
+    in_coin: bool = False  # price, bid and ask are undiscounted shares of the forward instead
+    typed: bool = True  # False for vols given with no call or put; is_call then means nothing
+    notes: tuple[str, ...] = ()  # how the file was understood, for `check`
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
