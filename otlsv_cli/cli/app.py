@@ -47,6 +47,38 @@ def main(
 
 
 @app.command()
+def init(
+    quotes: Annotated[
+        Path | None, typer.Argument(metavar="QUOTES", help="A CSV file or workbook of quotes.")
+    ] = None,
+    example: Annotated[
+        bool, typer.Option("--example", help="Write a working example and its quotes instead.")
+    ] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.yaml", help="Default: named after the quotes, in this folder."),
+    ] = None,
+) -> None:
+    """Write a commented config for a file of quotes. Never overwrites."""
+    with exit_codes():
+        from otlsv_cli.cli.init import run
+
+        run(quotes, out, example=example)
+
+
+@app.command()
+def check(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+) -> None:
+    """Show what is read, dropped and repaired, and the forwards, without calibrating."""
+    with exit_codes():
+        from otlsv_cli.cli.check import run
+
+        run(config, as_json=as_json)
+
+
+@app.command()
 def calibrate(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")],
     out: Annotated[

@@ -2,21 +2,22 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from otlsv_cli.calibration.settings import GridSettings, SolverSettings
-from otlsv_cli.files.config_schema import ConfigSchema, CurveSection, Section
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.files.config_schema import ConfigSchema, CurveSection
+from otlsv_cli.files.quote_schema import QuotesSection
+from otlsv_cli.files.section import Section
 from otlsv_cli.files.text import all_problems, nearest
 from otlsv_cli.files.yaml_file import Document, KeyPath, read_yaml
-from otlsv_cli.market.curves import Curve, Market
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.market.curves import Curve, GivenMarket
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -24,11 +25,11 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 @dataclass(frozen=True, eq=False)
 class Config:
     name: str  # what messages call it
-    market: Market
+    market: GivenMarket
     valuation_date: date | None
     quote_file: Path
-    heston: Heston  # after mixing
-    mixing: float
+    quotes: QuotesSection  # how to read that file
+    reference: Reference
     grid: GridSettings
     solver: SolverSettings
     output: Path | None
@@ -49,15 +50,15 @@ def load_config(source: ConfigSource) -> Config:
         # A misspelt key comes first, since it explains the missing one.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         raise all_problems([_describe(detail, document) for detail in details]) from None
-    market, heston, mixing = schema.market, Heston(**schema.heston.model_dump()), schema.mixing
+    market = schema.market
     quote_file = folder / schema.quotes.file
     return Config(
         name=document.name,
-        market=Market(market.spot, _curve(market.rate), _curve(market.dividend)),
+        market=GivenMarket(market.spot, _curve(market.rate), _curve(market.dividend)),
         valuation_date=market.valuation_date,
         quote_file=quote_file,
-        heston=replace(heston, xi=mixing * heston.xi, eta_bar=mixing * heston.eta_bar),
-        mixing=mixing,
+        quotes=schema.quotes,
+        reference=Reference(**schema.heston.model_dump(), mixing=schema.mixing),
         grid=GridSettings(**schema.grid.model_dump()),
         solver=SolverSettings(**schema.solver.model_dump()),
         output=None if schema.output is None else folder / schema.output,
@@ -77,7 +78,9 @@ def _plain(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _curve(section: CurveSection) -> Curve:
+def _curve(section: CurveSection | None) -> Curve | None:
+    if section is None:
+        return None
     return Curve(np.array(section.tenors, float), np.array(section.values, float))
 
 
@@ -89,7 +92,7 @@ def _describe(detail: ErrorDetails, document: Document) -> str:
         cure = f"Did you mean {guess}?" if guess else f"The keys here are {', '.join(known)}."
         cause = f"unknown key. {cure}"
     elif kind == "missing":
-        cause = "missing. Add it" + (", as 0 if there is none." if _is_curve(keys) else ".")
+        cause = "missing. Add it."
     elif kind == "model_type":
         cause = f"not a mapping. Write `key: value` with the keys {', '.join(_keys_under(keys))}."
     elif kind == "value_error":
@@ -105,17 +108,14 @@ def _section_at(keys: KeyPath) -> type[Section] | None:
     section: type[Section] = ConfigSchema
     for key in keys:
         field = section.model_fields.get(str(key))
-        inner = field.annotation if field else None
-        if not (isinstance(inner, type) and issubclass(inner, Section)):
+        kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
+        if not inner:
             return None
-        section = inner
+        section = inner[0]
     return section
 
 
 def _keys_under(keys: KeyPath) -> list[str]:
     section = _section_at(keys)
     return list(section.model_fields) if section else []
-
-
-def _is_curve(keys: KeyPath) -> bool:
-    return _section_at(keys) is CurveSection

@@ -1,36 +1,23 @@
 """The keys of a config, and the values that each may take."""
 
-from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from otlsv_cli.calibration.settings import GridSettings, SolverSettings
-from otlsv_cli.market.maturities import MissingValuationDateError, parse_date, parse_maturity
-
-# Wide enough for the highest rates that currencies have had; most percentages fall outside.
-_LOWEST_RATE, _HIGHEST_RATE = -0.25, 1.0
-
-
-def _check_rate(rate: float) -> float:
-    if not _LOWEST_RATE < rate < _HIGHEST_RATE:
-        raise ValueError(
-            f"{rate:g} would be {100 * rate:g}% a year. "
-            f"Rates are decimals: write {rate / 100:g} for {rate:g}%"
-        )
-    return rate
-
-
-def _years(tenor: object) -> object:
-    try:
-        return parse_maturity(tenor) if isinstance(tenor, str) else tenor
-    except MissingValuationDateError:
-        raise ValueError(f"{tenor} is a date. Write years (0.5) or a tenor (6m)") from None
-
-
-def _date(value: object) -> object:
-    return parse_date(str(value)) if isinstance(value, str | int) else value
+from otlsv_cli.files.limits import MOST_GRID_NODES, MOST_SLICE_NODES
+from otlsv_cli.files.quote_schema import QuotesSection
+from otlsv_cli.files.section import (
+    FileName,
+    NonNegative,
+    OptionalDate,
+    Positive,
+    Rate,
+    Section,
+    Tenor,
+    check_rate,
+)
 
 
 def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
@@ -42,26 +29,7 @@ def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
     return ends
 
 
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Rate = Annotated[float, AfterValidator(_check_rate)]
-Tenor = Annotated[Positive, BeforeValidator(_years)]
 Range = Annotated[tuple[float, float], Field(strict=False), AfterValidator(_check_range)]
-FileName = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
-
-
-class Section(BaseModel):
-    # Strict, so that `yes` is never the number 1. Deferred, so that one validator is built in all.
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _expand(cls, data: object) -> object:
-        return {} if data is None else cls.from_shorthand(data)
-
-    @classmethod
-    def from_shorthand(cls, data: object) -> object:
-        return data
 
 
 class CurveSection(Section):
@@ -76,7 +44,7 @@ class CurveSection(Section):
             raise ValueError(
                 f"{data!r:.40} is not a curve. Write a decimal (0.03 for 3%), or tenors and values"
             )
-        return {"tenors": [1.0], "values": [_check_rate(data)]}
+        return {"tenors": [1.0], "values": [check_rate(data)]}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -90,26 +58,18 @@ class CurveSection(Section):
 
 
 class MarketSection(Section):
-    spot: Positive
-    rate: CurveSection
-    dividend: CurveSection
-    valuation_date: Annotated[date | None, BeforeValidator(_date)] = None
-
-
-class QuotesSection(Section):
-    file: FileName
-
-    @classmethod
-    def from_shorthand(cls, data: object) -> object:
-        return {"file": data} if isinstance(data, str) else data
+    spot: Positive | None = None
+    rate: CurveSection | None = None
+    dividend: CurveSection | None = None
+    valuation_date: OptionalDate = None
 
 
 class HestonSection(Section):
-    kappa: NonNegative
-    theta: NonNegative
-    xi: NonNegative
-    eta_bar: Annotated[float, Field(gt=-1, lt=1)]
-    v0: Positive
+    kappa: NonNegative | None = None
+    theta: NonNegative | None = None
+    xi: NonNegative | None = None
+    eta_bar: Annotated[float, Field(gt=-1, lt=1)] | None = None
+    v0: Positive | None = None
 
 
 class GridSection(Section):
@@ -122,6 +82,18 @@ class GridSection(Section):
         GridSettings.steps_per_maturity
     )
     time_spacing: Literal["graded", "uniform"] = GridSettings.time_spacing
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        nodes = (self.x_nodes or 1) * (self.v_nodes or 1)
+        steps = self.steps_per_maturity or 1
+        if nodes > MOST_SLICE_NODES or nodes * steps > MOST_GRID_NODES:
+            raise ValueError(
+                f"{nodes:,} nodes a time step and {nodes * steps:,} a maturity are asked for, and "
+                f"the limits are {MOST_SLICE_NODES:,} and {MOST_GRID_NODES:,}. "
+                "Lower x_nodes, v_nodes or steps_per_maturity"
+            )
+        return self
 
 
 class SolverSection(Section):
@@ -136,9 +108,9 @@ class SolverSection(Section):
 
 
 class ConfigSchema(Section):
-    market: MarketSection
+    market: MarketSection = Field(default_factory=MarketSection.model_construct)
     quotes: QuotesSection
-    heston: HestonSection
+    heston: HestonSection = Field(default_factory=HestonSection.model_construct)
     mixing: Annotated[float, Field(ge=0, le=1)] = 1.0
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
@@ -146,7 +118,7 @@ class ConfigSchema(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.grid.v_max is not None and self.grid.v_max <= self.heston.v0:
+        if self.grid.v_max is not None and self.grid.v_max <= (self.heston.v0 or 0):
             raise ValueError(
                 f"grid.v_max: {self.grid.v_max:g} is not above heston.v0, {self.heston.v0:g}. "
                 "Raise it, or leave it out"

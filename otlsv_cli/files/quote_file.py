@@ -7,12 +7,11 @@ an error; whether an understood quote is usable is decided later.
 
 import math
 from collections.abc import Callable
-from datetime import date
-from pathlib import Path
 
 import numpy as np
 
 from otlsv_cli.errors import InputError
+from otlsv_cli.files.config import Config
 from otlsv_cli.files.table import Table, read_table
 from otlsv_cli.files.text import all_problems
 from otlsv_cli.market.maturities import MissingValuationDateError, parse_maturity
@@ -23,7 +22,8 @@ _VALUES = ("implied_vol", "price", "bid", "ask")
 _LARGEST_VOL = 5.0
 
 
-def read_quotes(path: Path, valuation_date: date | None) -> Quotes:
+def read_quotes(config: Config) -> Quotes:
+    path, valuation_date = config.quote_file, config.valuation_date
     table = read_table(path)
     parsers: dict[str, Callable[[str], float]] = {
         "maturity": lambda text: parse_maturity(text, valuation_date),

@@ -1,0 +1,76 @@
+"""The `quotes` section of a config: the file, and whatever the file leaves in doubt."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from otlsv_cli.files.section import FileName, Section
+
+
+def _text(value: object) -> object:
+    """YAML takes the ticker 7203, or a sheet named 2024, for a number."""
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str | int) else value
+
+
+def _check_encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"{name!r:.40} is not an encoding. Write one like cp1252") from None
+    return name
+
+
+Name = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
+Column = Annotated[str | int | None, Field(union_mode="left_to_right")]
+
+
+class ColumnsSection(Section):
+    """For each thing that a column may hold, its heading or its position from 1."""
+
+    maturity: Column = None
+    strike: Column = None
+    type: Column = None
+    implied_vol: Column = None
+    price: Column = None
+    bid: Column = None
+    ask: Column = None
+    call_implied_vol: Column = None
+    call_price: Column = None
+    call_bid: Column = None
+    call_ask: Column = None
+    put_implied_vol: Column = None
+    put_price: Column = None
+    put_bid: Column = None
+    put_ask: Column = None
+    symbol: Column = None
+    underlying: Column = None
+    date: Column = None
+    spot: Column = None
+    forward: Column = None
+    rate: Column = None
+    dividend: Column = None
+    ignore: Annotated[list[Name], BeforeValidator(_listed)] = Field(default_factory=list)
+
+
+class QuotesSection(Section):
+    file: FileName
+    sheet: Annotated[list[Name] | None, BeforeValidator(_listed)] = None
+    underlying: Name | None = None
+    columns: ColumnsSection = Field(default_factory=ColumnsSection.model_construct)
+    type: Literal["call", "put"] | None = None
+    vol_unit: Literal["decimal", "percent"] | None = None
+    rate_unit: Literal["decimal", "percent"] | None = None
+    maturity_unit: Literal["years", "months", "days", "trading_days"] | None = None
+    strike_unit: Literal["currency", "thousandths", "moneyness", "percent"] | None = None
+    premium: Literal["currency", "coin"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal_mark: Literal["point", "comma"] | None = None
+    encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
+
+    @classmethod
+    def from_shorthand(cls, data: object) -> object:
+        return {"file": data} if isinstance(data, str) else data
