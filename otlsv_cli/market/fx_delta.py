@@ -1,0 +1,87 @@
+"""From an FX delta to a strike.
+
+With k = ln(strike / forward), s = vol sqrt(maturity), d1 = s / 2 - k / s, d2 = d1 - s, and w = 1
+for a call and -1 for a put, the forward delta is w N(w d1), or w e^k N(w d2) if premium-adjusted.
+The spot delta is that times the foreign discount factor.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+from scipy.special import log_ndtr, ndtri
+
+_FAR = 40.0  # standard deviations; N(-40) is below the smallest float
+
+
+class DeltaType(StrEnum):
+    SPOT = "spot"
+    FORWARD = "forward"
+
+
+class AtmType(StrEnum):
+    FORWARD = "forward"
+    DELTA_NEUTRAL = "delta_neutral"  # the strike at which a straddle has no delta
+
+
+class SmileError(ValueError):
+    """Quotes that no strikes and vols can match. The reader adds their place."""
+
+
+@dataclass(frozen=True)
+class DeltaRule:
+    """What a delta means at one maturity."""
+
+    maturity: float  # years
+    foreign_discount: float
+    type: DeltaType
+    premium_adjusted: bool
+
+    def log_moneyness(self, delta: float, vol: float) -> float:
+        """Return k for a delta, which is negative for a put. Of two strikes, take the higher."""
+        sign, deviation = math.copysign(1.0, delta), vol * math.sqrt(self.maturity)
+        scale = self.foreign_discount if self.type is DeltaType.SPOT else 1.0
+        size = abs(delta) / scale
+        if not self.premium_adjusted:
+            if size >= 1:
+                raise self._out_of_reach(delta, vol, scale)
+            return deviation**2 / 2 - sign * deviation * float(ndtri(size))
+
+        def excess(d: float) -> float:  # the log of the delta over its target, at d = w d2
+            return float(log_ndtr(d)) - sign * deviation * d - deviation**2 / 2 - math.log(size)
+
+        if sign > 0:
+            top = _peak(deviation)
+            if excess(top) < 0:
+                raise self._out_of_reach(delta, vol, abs(delta) * math.exp(excess(top)))
+        else:
+            top = 1 + deviation / 2 + max(math.log(2 * size), 0.0) / deviation
+
+        from scipy.optimize import brentq
+
+        d = brentq(excess, -_FAR - deviation, top, xtol=1e-14)
+        return -sign * deviation * d - deviation**2 / 2
+
+    def _out_of_reach(self, delta: float, vol: float, largest: float) -> SmileError:
+        adjusted = "premium-adjusted " if self.premium_adjusted else ""
+        return SmileError(
+            f"no strike gives a {'call' if delta > 0 else 'put'} a {adjusted}{self.type} delta of "
+            f"{abs(delta):g} at a vol of {vol:.2%}: the largest is {largest:.4f}"
+        )
+
+
+def atm_log_moneyness(maturity: float, vol: float, atm: AtmType, premium_adjusted: bool) -> float:
+    """Return k at the money. Spot and forward deltas are neutral at the same strike."""
+    if atm is AtmType.FORWARD:
+        return 0.0
+    return (-0.5 if premium_adjusted else 0.5) * vol**2 * maturity
+
+
+def _peak(deviation: float) -> float:
+    """Return the d2 at which a call's premium-adjusted delta is largest: n(d2) = s N(d2)."""
+    from scipy.optimize import brentq
+
+    def slope(d: float) -> float:
+        return -(d**2) / 2 - float(log_ndtr(d)) - math.log(math.sqrt(2 * math.pi) * deviation)
+
+    return brentq(slope, -1 - deviation, _FAR)
