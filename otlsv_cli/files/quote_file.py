@@ -12,7 +12,7 @@ import numpy as np
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.config import Config
-from otlsv_cli.files.table import Table, read_table
+from otlsv_cli.files.table import Table, read_tables
 from otlsv_cli.files.text import all_problems
 from otlsv_cli.market.maturities import MissingValuationDateError, parse_maturity
 from otlsv_cli.market.quotes import Quotes
@@ -24,7 +24,7 @@ _LARGEST_VOL = 5.0
 
 def read_quotes(config: Config) -> Quotes:
     path, valuation_date = config.quote_file, config.valuation_date
-    table = read_table(path)
+    table = read_tables(path)[0]
     parsers: dict[str, Callable[[str], float]] = {
         "maturity": lambda text: parse_maturity(text, valuation_date),
         "strike": _strike,
@@ -35,6 +35,7 @@ def read_quotes(config: Config) -> Quotes:
         "ask": _number,
     }
     positions = _find_columns(table)
+    table = Table(table.name, table.rows[1:])
     values = {name: np.full(len(table.rows), np.nan) for name in parsers}
     problems = []
     for i, row in enumerate(table.rows):
@@ -66,8 +67,8 @@ def read_quotes(config: Config) -> Quotes:
 
 
 def _find_columns(table: Table) -> dict[str, int]:
-    place = f"{table.path}, line {table.header.line}"
-    names = [cell.lower() for cell in table.header.cells]
+    place = f"{table.name}, line {table.rows[0].line}"
+    names = [cell.lower() for cell in table.rows[0].cells]
     known = [name for name in (*_REQUIRED, *_VALUES) if name in names]
     for name in known:
         if names.count(name) > 1:
@@ -80,7 +81,7 @@ def _find_columns(table: Table) -> dict[str, int]:
     if missing:
         raise InputError(
             f"{place}: no column named {', '.join(missing)} in the header "
-            f"{','.join(table.header.cells)[:200]!r}. Name the comma-separated columns maturity, "
+            f"{','.join(table.rows[0].cells)[:200]!r}. Name the comma-separated columns maturity, "
             "strike, type, and implied_vol, price, or bid and ask."
         )
     return {name: names.index(name) for name in known}

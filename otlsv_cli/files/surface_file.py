@@ -1,17 +1,20 @@
 """The surface file: a NumPy .npz with no pickles. docs/files.md lists its keys."""
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from datetime import date
 from pathlib import Path
 from typing import Any, BinaryIO
+from zipfile import ZipFile
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.errors import InputError
+from otlsv_cli.files.limits import LARGEST_UNPACKED_SURFACE, MEGABYTE
 from otlsv_cli.files.quote_errors import COLUMNS, QuoteFit
 from otlsv_cli.files.text import unreadable
 from otlsv_cli.model.heston import Heston
@@ -94,6 +97,7 @@ def _read_archive(path: Path) -> Arrays:
         try:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
+                _check_size(path, archive.zip)
                 if "format_version" not in archive:
                     raise InputError(f"{path}: not a surface: it has no format_version. {cure}")
                 _check_version(path, archive["format_version"])
@@ -106,6 +110,25 @@ def _read_archive(path: Path) -> Arrays:
                 f"{path}: the file is damaged or holds more than plain arrays ({error}). "
                 "Copy it again, or write it again with `otlsv calibrate`."
             ) from None
+
+
+def _check_size(path: Path, archive: ZipFile) -> None:
+    """NumPy allocates what an array's header claims, so each claim is checked first."""
+    if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_SURFACE:
+        raise InputError(
+            f"{path}: unpacks to over the limit of {LARGEST_UNPACKED_SURFACE // MEGABYTE} MB. "
+            "Calibrate on a smaller grid."
+        )
+    npy = np.lib.format
+    for member in archive.infolist():
+        with archive.open(member) as file:
+            if not member.filename.endswith(".npy"):
+                continue
+            is_first = npy.read_magic(file) == (1, 0)
+            read_header = npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+        if not dtype.hasobject and math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{member.filename} is shorter than its shape, {shape}")
 
 
 def _check_version(path: Path, version: Any) -> None:

@@ -1,25 +1,66 @@
 """Reading a text file, and wording what is wrong with one."""
 
 import codecs
+import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 
 from otlsv_cli.errors import InputError
+from otlsv_cli.files.limits import MEGABYTE
 
 _PROBLEMS_SHOWN = 10
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark starts this one
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ESCAPES_TO_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+        with path.open("rb") as file:
+            # A pipe has no size, so the read is bounded too.
+            too_large = path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit
     except OSError as error:
         raise unreadable(path, error) from None
+    if too_large:
+        raise InputError(
+            f"{path}: the file is over the limit of {limit // MEGABYTE} MB. "
+            "Check that it is the right one, and cut it to what is needed."
+        )
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Return the text, with plain line ends and no code fence. Every line keeps its number.
+
+    Bytes that are not UTF-8 are read as cp1252. Numbers, dates and separators are the same in
+    every legacy code page, so a wrong one can garble only names.
+    """
+    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
+    codec = marked or encoding or _unmarked_utf16(data)
     try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
+        text = data.decode(codec or "utf-8")
+    except UnicodeError:
+        if codec:
+            raise InputError(f"{name}: not valid {codec} text. Save it as UTF-8.") from None
+        text = data.decode("utf-8", "surrogateescape").translate(_ESCAPES_TO_CP1252)
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    return _CODE_FENCE.sub("", text) if "```" in text else text
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    start = data[:200]
+    for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if len(start) >= 8 and high_bytes.count(0) > 0.8 * len(high_bytes):
+            return codec
+    return None
 
 
 def unreadable(path: Path, error: OSError) -> InputError:

@@ -8,9 +8,15 @@ from pathlib import Path
 import yaml
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.text import read_text
+from otlsv_cli.files.limits import DEEPEST_YAML, LARGEST_CONFIG, MOST_YAML_ALIASES, MOST_YAML_VALUES
+from otlsv_cli.files.text import decode, read_bytes
 
 KeyPath = Sequence[str | int]
+
+# Text copied from a web page has these where the syntax needs spaces.
+_ODD_SPACES = re.compile(r"(?m)^[ \xa0\u3000]+|(?<=[:,])[ \xa0\u3000]+|[ \xa0]{1,8}(?=:|$)")
+# PyYAML refuses these even in comments, where a legacy code page may leave them.
+_UNPRINTABLE = re.compile(r"[\x7f-\x9f]")
 
 
 class _Loader(yaml.SafeLoader):
@@ -32,6 +38,18 @@ class _Loader(yaml.SafeLoader):
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
+
+
+def _number(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> object:
+    """YAML 1.1 takes 17:30 for 1050, and 0700 for 448."""
+    if ":" in node.value or re.fullmatch(r"[-+]?0\d+", node.value):
+        return node.value
+    is_int = node.tag.endswith("int")
+    return loader.construct_yaml_int(node) if is_int else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _number)
 # Dates stay text, so that the schema can name the key of an impossible one.
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
@@ -56,17 +74,50 @@ class Document:
 
 
 def read_yaml(path: Path) -> Document:
-    text = read_text(path)
+    text = _UNPRINTABLE.sub("\ufffd", decode(read_bytes(path, LARGEST_CONFIG), str(path)))
+    text = _ODD_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
     try:
+        _check_size(path, text)
         loader = _Loader(text)
         root = loader.get_single_node()
         data = None if root is None else loader.construct_document(root)
+    except InputError:
+        raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(
             f"{path}{line}: not valid YAML: {error.problem}. "
             "Write each key once, as `key: value`, indented with spaces."
         ) from None
-    except (yaml.YAMLError, ValueError, RecursionError):
+    except (yaml.YAMLError, ValueError, LookupError, TypeError, RecursionError):
         raise InputError(f"{path}: not a YAML config. Pass a text file of `key: value`.") from None
     return Document(str(path), data, root)
+
+
+def _check_size(path: Path, text: str) -> None:
+    """Count the values that the text would expand to, without building any."""
+    sizes: dict[str | None, int] = {}  # by anchor
+    opened: list[tuple[str | None, int]] = []  # anchor, and the count at the start
+    values = aliases = 0
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.AliasEvent):
+            aliases += 1
+            values += sizes.get(event.anchor, 1)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            values += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = opened.pop()
+            sizes[anchor] = values - start
+        else:
+            values += 1
+        for count, limit, what in (
+            (len(opened), DEEPEST_YAML, "levels of nesting"),
+            (aliases, MOST_YAML_ALIASES, "aliases"),
+            (values, MOST_YAML_VALUES, "values"),
+        ):
+            if count > limit:
+                raise InputError(
+                    f"{path}, line {event.start_mark.line + 1}: over the limit of {limit:,} "
+                    f"{what}. A config needs far fewer: write its keys out plainly."
+                )
