@@ -60,6 +60,13 @@ def _closing(result: Calibration, written: Outputs, *, show_grid: bool) -> str:
         f"rms {summary['rms_error_bp']:.2f} bp, "
         f"measured to {summary['pricing_uncertainty_bp']:.2f} bp",
     ]
+    if summary["quotes_repaired"]:
+        lines.append(f"Repaired for arbitrage: {summary['quotes_repaired']}, judged as given")
+    if summary["share_inside_spread"] is not None:
+        lines.append(f"Inside their bid and ask: {summary['share_inside_spread']:.2%}")
+    heston = ", ".join(f"{name} {value:.4g}" for name, value in summary["heston"].items())
+    if summary["heston_fitted"]:
+        lines.append(f"Heston reference: {heston} (fitted: {', '.join(summary['heston_fitted'])})")
     if show_grid:
         vol_error = summary["grid_max_error_bp"]
         lines.append(

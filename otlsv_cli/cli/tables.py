@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from otlsv_cli.files.quote_errors import QuoteFit
 from otlsv_cli.market.black import BASIS_POINT
@@ -21,6 +22,19 @@ def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float) -> str:
         rms = math.hypot(*errors) / math.sqrt(len(errors))
         rows.append([maturity, str(len(smile)), str(matched), f"{max(errors):.2f}", f"{rms:.2f}"])
     return _align(["maturity", "quotes", "matched", "max error bp", "rms error bp"], rows)
+
+
+def forward_table(maturities: Sequence[Mapping[str, Any]]) -> str:
+    formats = {"maturity": ".6g", "forward": ".7g", "parity_forward": ".7g", "discount": ".6f"}
+    formats |= dict.fromkeys(("rate", "dividend", "atm_vol"), "z.4f")
+    formats |= dict.fromkeys(("read", "kept", "repaired"), "d")
+    if all(row["parity_forward"] is None for row in maturities):
+        del formats["parity_forward"]
+    rows = [
+        ["-" if row[key] is None else format(row[key], spec) for key, spec in formats.items()]
+        for row in maturities
+    ]
+    return _align([key.replace("_", " ") for key in formats], rows)
 
 
 def price_table(valuations: Sequence[Valuation]) -> str:

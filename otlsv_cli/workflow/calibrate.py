@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from otlsv_cli.calibration.result import Progress
 from otlsv_cli.errors import InputError
@@ -21,6 +22,7 @@ class Job:
 
     config: Config
     prepared: Prepared
+    seconds: float  # spent preparing the quotes, once read
 
 
 def calibrate(
@@ -42,8 +44,10 @@ def calibrate(
 
 def load_job(source: ConfigSource) -> Job:
     config = load_config(source)
-    quotes = read_quotes(config.quote_file, config.valuation_date)
-    return Job(config, prepare_quotes(quotes, config.market))
+    quotes = read_quotes(config)
+    start = time.perf_counter()
+    prepared = prepare_quotes(quotes, config.market)
+    return Job(config, prepared, time.perf_counter() - start)
 
 
 def run_job(job: Job, progress: Callable[[Progress], None] | None = None) -> Calibration:
@@ -56,18 +60,31 @@ def run_job(job: Job, progress: Callable[[Progress], None] | None = None) -> Cal
     start = time.perf_counter()
     try:
         fit = calibrate_model(
-            prepared.targets, config.market, config.heston, config.grid, config.solver, progress
+            prepared.repair.targets,
+            prepared.market,
+            config.reference,
+            config.grid,
+            config.solver,
+            progress,
         )
     except InputError as error:
         raise InputError(f"{config.name}: {error}") from None
-    seconds = time.perf_counter() - start
+    seconds = job.seconds + time.perf_counter() - start
     verdict = judge(prepared, fit, config.solver.tolerance_bp)
     provenance = Provenance(
         quotes=verdict.quotes,
         multipliers=fit.multipliers,
         bias=fit.bias,
         history=fit.history,
-        settings=config.settings,
+        settings=_settings(job),
         summary=summarise(config, prepared, fit, verdict, seconds),
     )
     return Calibration(verdict.status, fit.surface, provenance, config.inputs)
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    """Return the config, with the file's valuation date: `price` counts dates from it."""
+    settings, as_of = job.config.settings, job.prepared.quotes.valuation_date
+    if as_of is None:
+        return settings
+    return settings | {"market": settings["market"] | {"valuation_date": as_of.isoformat()}}

@@ -32,6 +32,7 @@ def summarise(
         "grid_max_error_bp": _largest(grid_error / BASIS_POINT),
         "grid_max_price_error": _largest(grid_price_error),
         "quotes_missed": len(verdict.missed),
+        "share_inside_spread": _share_inside(prepared, fit),
         "converged": bool(fit.converged),
         "evaluations": int(fit.evaluations),
         "cost": float(fit.cost),
@@ -46,6 +47,8 @@ def summarise_unsolved(
     config: Config, prepared: Prepared, causes: tuple[str, ...]
 ) -> dict[str, Any]:
     """Return the summary of a run that made no surface: every key, with None for the unknown."""
+    pinned = asdict(config.reference)
+    mixing = pinned.pop("mixing")
     return {
         "status": "failed",
         "max_error_bp": None,
@@ -58,13 +61,17 @@ def summarise_unsolved(
         "quotes_read": len(prepared.quotes),
         "quotes_fitted": len(prepared.targets),
         "quotes_dropped": len(prepared.quotes) - len(prepared.targets),
+        "quotes_repaired": int(prepared.repair.moved.sum()),
         "quotes_missed": None,
+        "share_inside_spread": None,
         "converged": False,
         "evaluations": None,
         "cost": None,
         "seconds": None,
-        "heston": asdict(config.heston),
-        "mixing": config.mixing,
+        "heston": None,
+        "heston_fitted": [name for name, value in pinned.items() if value is None],
+        "mixing": mixing,
+        "spot": prepared.market.spot,
         "grid": None,
         "causes": list(causes),
         "warnings": list(prepared.warnings),
@@ -72,16 +79,23 @@ def summarise_unsolved(
     }
 
 
+def _share_inside(prepared: Prepared, fit: Fit) -> float | None:
+    """Of the kept quotes with a bid and an ask, as given and with no tolerance."""
+    has_spread = np.isfinite(prepared.quotes.bid + prepared.quotes.ask)[prepared.kept]
+    inside = prepared.targets.miss(fit.model_vol)[has_spread] == 0
+    return float(inside.mean()) if len(inside) else None
+
+
 def _grid_errors(prepared: Prepared, fit: Fit) -> tuple[Floats, Floats]:
     """Return the misses that the optimiser saw, in vol and in currency."""
-    targets = prepared.targets
+    targets = prepared.repair.targets
     low, high = (
         black.otm_price(targets.k, targets.maturity, vol - fit.bias)
         for vol in (targets.low, targets.high)
     )
     price_miss = fit.grid_price - np.clip(fit.grid_price, low, high)
     vol = black.implied_vol(np.maximum(fit.grid_price, 0.0), targets.k, targets.maturity)
-    return targets.miss(vol + fit.bias), price_miss * prepared.scale[prepared.kept]
+    return targets.miss(vol + fit.bias), price_miss * prepared.values.scale[prepared.kept]
 
 
 def _largest(values: Floats) -> float | None:

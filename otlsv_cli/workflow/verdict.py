@@ -38,6 +38,8 @@ def judge(prepared: Prepared, fit: Fit, tolerance_bp: float) -> Verdict:
     causes = []
     if missed:
         causes.append(_name_missed(prepared, missed, tolerance_bp))
+    if any(quote.status == "repaired" for quote in missed):
+        causes.append(_name_arbitrage(prepared))
     if unsure:
         worst = max(unsure, key=lambda quote: quote.uncertainty_bp or 0)
         causes.append(
@@ -46,7 +48,9 @@ def judge(prepared: Prepared, fit: Fit, tolerance_bp: float) -> Verdict:
             f"{worst.line}, so a match cannot be confirmed. Raise solver.tolerance_bp or "
             "grid.x_nodes, or remove the farthest strikes."
         )
-    status: Status = "failed" if missed and not fit.converged else "best_fit"
+    # A solver that reached the repaired quotes has not failed, whatever the given ones ask.
+    short = np.abs(prepared.repair.targets.miss(fit.model_vol)) > tolerance_bp * BASIS_POINT
+    status: Status = "failed" if missed and short.any() and not fit.converged else "best_fit"
     return Verdict(status, quotes, tuple(missed), (*causes, *fit.causes))
 
 
@@ -63,14 +67,22 @@ def _name_missed(prepared: Prepared, missed: Sequence[QuoteFit], tolerance_bp: f
     return "\n".join([heading, *rows])
 
 
+def _name_arbitrage(prepared: Prepared) -> str:
+    lines = ["No model can match all the quotes, since they hold arbitrage:"]
+    lines += [f"  {arbitrage}" for arbitrage in prepared.arbitrage[:_QUOTES_NAMED]]
+    if (more := len(prepared.arbitrage) - _QUOTES_NAMED) > 0:
+        lines.append(f"  ... and {more} more, which `otlsv check --json` lists")
+    return "\n".join([*lines, "Correct or remove those rows, or give bids and asks."])
+
+
 def _compare(prepared: Prepared, fit: Fit) -> tuple[QuoteFit, ...]:
     def by_row(values: Floats) -> Floats:
         column = np.full(len(prepared.kept), np.nan)
         column[prepared.kept] = values
         return column
 
-    quotes = prepared.quotes
-    model_price = prepared.intrinsic + prepared.scale * by_row(fit.model_price)
+    quotes, values, repaired = prepared.quotes, prepared.values, prepared.repaired
+    model_price = values.intrinsic + values.scale * by_row(fit.model_price)
     model_vol = by_row(fit.model_vol)
     miss = by_row(prepared.targets.miss(fit.model_vol))
     uncertainty = by_row(fit.uncertainty)
@@ -79,15 +91,15 @@ def _compare(prepared: Prepared, fit: Fit) -> tuple[QuoteFit, ...]:
             maturity=float(quotes.maturity[i]),
             strike=float(quotes.strike[i]),
             type="call" if quotes.is_call[i] else "put",
-            market_price=finite_or_none(prepared.price[i]),
+            market_price=finite_or_none(values.price[i]),
             model_price=finite_or_none(model_price[i]),
-            price_error=finite_or_none(model_price[i] - prepared.price[i]),
-            market_vol=finite_or_none(prepared.vol[i]),
+            price_error=finite_or_none(model_price[i] - values.price[i]),
+            market_vol=finite_or_none(values.vol[i]),
             model_vol=finite_or_none(model_vol[i]),
-            error_bp=finite_or_none((model_vol[i] - prepared.vol[i]) / BASIS_POINT),
+            error_bp=finite_or_none((model_vol[i] - values.vol[i]) / BASIS_POINT),
             bid=finite_or_none(quotes.bid[i]),
             ask=finite_or_none(quotes.ask[i]),
-            status="fitted" if prepared.kept[i] else "dropped",
+            status="repaired" if repaired[i] else "fitted" if prepared.kept[i] else "dropped",
             reason=prepared.reasons[i],
             line=int(quotes.line[i]),
             miss_bp=finite_or_none(miss[i] / BASIS_POINT),

@@ -1,0 +1,68 @@
+"""`otlsv check`."""
+
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from otlsv_cli.cli.console import warn
+from otlsv_cli.cli.tables import forward_table
+from otlsv_cli.files.outputs import to_json
+from otlsv_cli.workflow.calibrate import load_job
+from otlsv_cli.workflow.check import describe
+
+_REPAIRS_SHOWN = 10
+
+
+def run(config: Path, as_json: bool) -> None:
+    report = describe(load_job(config).prepared)
+    if as_json:
+        typer.echo(to_json(report), nl=False)
+    else:
+        sections = (_read(report), _forwards(report), _dropped(report), _repaired(report))
+        typer.echo("\n\n".join("\n".join(lines) for lines in sections if lines))
+        typer.echo(
+            f"\n{report['quotes_kept']} of {report['quotes_read']} quotes kept, "
+            f"{report['quotes_repaired']} of them repaired."
+        )
+    for warning in report["warnings"]:
+        warn(warning)
+
+
+def _read(report: dict[str, Any]) -> list[str]:
+    as_of = f", as of {report['valuation_date']}" if report["valuation_date"] else ""
+    heading = f"Read {report['quotes_read']} quotes from {report['file']}{as_of}"
+    return [heading, *(f"  {note}" for note in report["notes"])]
+
+
+def _forwards(report: dict[str, Any]) -> list[str]:
+    sources = report["sources"]
+    return [
+        f"Spot {report['spot']:.7g} from {sources['spot']}, forwards from {sources['forwards']}, "
+        f"discount factors from {sources['discounts']}",
+        forward_table(report["maturities"]),
+    ]
+
+
+def _dropped(report: dict[str, Any]) -> list[str]:
+    first: dict[str, dict[str, Any]] = {}
+    for row in report["dropped"]:
+        first.setdefault(row["reason"].partition(":")[0], row)
+    lines = [
+        f"{count:7} {kind}; the first is {_name(first[kind])}"
+        for kind, count in report["dropped_by_reason"].items()
+    ]
+    return [f"Dropped {report['quotes_dropped']}", *lines] if lines else []
+
+
+def _repaired(report: dict[str, Any]) -> list[str]:
+    rows = report["repaired"]
+    lines = [f"  {_name(row)}" for row in rows[:_REPAIRS_SHOWN]]
+    if len(rows) > len(lines):
+        lines.append(f"  ... and {len(rows) - len(lines)} more, which --json lists.")
+    return [f"Repaired {len(rows)}", *lines] if rows else []
+
+
+def _name(row: dict[str, Any]) -> str:
+    detail = row["reason"].partition(": ")[2]
+    return f"line {row['line']} ({row['strike']:.7g} {row['type']}): {detail}"

@@ -1,0 +1,23 @@
+"""Which of a row's values is its price."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.market.quotes import Quotes
+
+
+def is_unquoted(quotes: Quotes) -> Bools:
+    """Return the rows that should have a bid and an ask, and lack one or both.
+
+    Where other rows give a vol or a price beside their bid and ask, those columns are a vendor's
+    estimate and a last trade, and stand in for no quote. Otherwise each row may choose its value.
+    """
+    has_bid, has_ask = np.isfinite(quotes.bid), np.isfinite(quotes.ask)
+    is_chain = np.any(has_bid & has_ask & np.isfinite(np.fmax(quotes.price, quotes.vol)))
+    return ~(has_bid & has_ask) & (has_bid | has_ask | is_chain)
+
+
+def premium(quotes: Quotes) -> Floats:
+    """Return the mid, or else the price; NaN where the row has neither, or is unquoted."""
+    mid = (quotes.bid + quotes.ask) / 2
+    return np.where(np.isfinite(mid) | is_unquoted(quotes), mid, quotes.price)
