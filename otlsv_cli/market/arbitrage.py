@@ -5,7 +5,7 @@ that leaves no spread of `market.spreads` with a negative price. That norm moves
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _PRICE_RANGE = 1e-3  # a price keeps this share of its distance from each bound,
 _ROUNDS_SPREADING = 6  # after these the margins stop following the quotes that they push
 _MOST_ROUNDS = 60
 
-Kind = Literal["butterfly", "vertical spread", "calendar spread"]
+Kind = Literal["butterfly", "call spread", "put ratio spread", "calendar spread"]
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,8 @@ class _Problem:
         free = np.flatnonzero(limit.ravel() > 0)
         # Half the tolerance is granted where no quote may move, since so much went unreported.
         slack = 0.0 if may_leave else _NEGLIGIBLE / _UNIT / 2
-        result = linprog(
+        solver: Any = linprog  # its stubs know no sparse matrices
+        result = solver(
             np.repeat([_COST_INSIDE, _COST_INSIDE, 1.0, 1.0], m)[free],
             A_ub=hstack([-gain, gain, -gain, gain], format="csc")[:, free],
             b_ub=(self.spreads.value(legs, price, price) - margin) / scale + slack,
@@ -162,7 +163,9 @@ class _Problem:
             return Violation("calendar spread", rows, body, value)
         if len(rows) == 3:
             return Violation("butterfly", rows, body, 2 * value)
-        return Violation("vertical spread", rows, body, value)
+        # The missing wing is the forward at strike 0, or the worthless call at infinity.
+        kind: Kind = "put ratio spread" if legs[0] == len(self.price) else "call spread"
+        return Violation(kind, rows, body, value)
 
 
 def _unrepaired(why: str) -> SolverError:

@@ -18,6 +18,7 @@ _PARITY = "put-call parity"
 _FIRST_FORWARDS = 0.25  # years past the first maturity, over which the carry is measured
 _SHORTEST_SPAN = 0.04  # years; over less, a change in the forward is noise and not carry
 _STALE_SPOT = 0.002  # relative
+_WILDEST_RATE = 1.5  # beyond it, parity shows a mistake in units and not a rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
     spot = given.spot or quotes.spot
     rate = given.rate or _curve(_by_maturity(quotes.rate, maturity))
     dividend = given.dividend or _curve(_by_maturity(quotes.dividend, maturity))
-    discounts = rate or pooled_rates(smiles)
+    discounts = rate or _parity_rates(quotes, smiles)
     sources = {
         "spot": "the config" if given.spot else "the file" if spot else "the first forwards",
         "forwards": "the config's curves" if given.rate and given.dividend else "the given curves",
@@ -85,7 +86,7 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
             discounts, sources["discounts"] = market.rate, "the forwards and the dividend"
         else:
             market = Market(spot, discounts or _ZERO, _plus(discounts or _ZERO, carry, -1.0))
-            if discounts is None and (premium(quotes) > 0).any():
+            if discounts is None:
                 warnings.append(
                     f"{quotes.source}: nothing fixes the discount factors, so the rate is taken "
                     "as 0. Set market.rate in the config."
@@ -95,6 +96,8 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
     parity = {p.maturity: p.forward(float(market.discount(p.maturity))) for p in smiles}
     if sources["forwards"] != _PARITY:
         warnings += _disagreement(quotes, market, parity, sources["forwards"])
+    if rate:
+        warnings += _wrong_rate(quotes, rate, smiles)
     forward_of = {time: forward for time, (forward, _) in parity.items()}
     return Resolved(market, sources, forward_of, tuple(warnings))
 
@@ -114,6 +117,17 @@ def _curve(points: _Points | None) -> Curve | None:
 def _plus(curve: Curve, carry: Curve, sign: float) -> Curve:
     tenors = np.union1d(curve.tenors, carry.tenors)
     return Curve(tenors, (curve.integral(tenors) + sign * carry.integral(tenors)) / tenors)
+
+
+def _parity_rates(quotes: Quotes, smiles: list[Pairs]) -> Curve | None:
+    curve = pooled_rates(smiles)
+    if curve and abs(typical := np.median(curve.rates)) > _WILDEST_RATE:
+        raise InputError(
+            f"{quotes.source}: put-call parity implies an interest rate of {typical:.0%} a year. "
+            "Check that strikes and prices are in one unit and that the maturities were "
+            "understood, or set market.rate in the config."
+        )
+    return curve
 
 
 def _parity_forwards(smiles: list[Pairs], rate: Curve) -> _Points | None:
@@ -185,6 +199,19 @@ def _stale_spot(quotes: Quotes, spot: float, implied: float, forwards: _Points) 
         f"{quotes.source}: the first forwards point to a spot of {implied:.7g}, not {spot:.7g}. "
         "The forwards are kept, and the gap is treated as carry up to the first maturity. "
         "If the spot is stale, set market.spot in the config."
+    ]
+
+
+def _wrong_rate(quotes: Quotes, rate: Curve, smiles: list[Pairs]) -> list[str]:
+    times = [p.maturity for p in smiles if p.rules_out(float(np.exp(-rate.integral(p.maturity))))]
+    if not times or (own := pooled_rates(smiles)) is None:
+        return []
+    time = times[-1]
+    return [
+        f"{quotes.source}: at {len(times)} of {len(smiles)} maturities the given rate disagrees "
+        f"with put-call parity beyond the spreads: at {time:.4g} years it is "
+        f"{rate.integral(time) / time:.4f} against {own.integral(time) / time:.4f}. "
+        "Check market.rate, or leave it out."
     ]
 
 

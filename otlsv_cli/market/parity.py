@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.market import robust
 from otlsv_cli.market.curves import Curve
-from otlsv_cli.market.premiums import premium
+from otlsv_cli.market.premiums import premium, root_numbers
 from otlsv_cli.market.quotes import Quotes
 
 _PRICE_NOISE = 1e-4  # over the forward: the half-spread assumed for prices that have none
@@ -70,6 +70,18 @@ class Pairs:
         error = scatter * np.sqrt(max(np.count_nonzero(weights) / 4, 1) / leverage) / -slope
         return float(-np.log(-slope) / self.maturity), float(error / self.maturity)
 
+    def rules_out(self, discount: float) -> bool:
+        """Say if this discount factor leaves most pairs outside their spreads, and needlessly."""
+
+        def misfit(factor: float) -> float:
+            line = factor * (self.forward(factor)[0] - self.strike)
+            return float(np.median(np.abs(self.difference - line) / self.width))
+
+        own = self.zero_rate()
+        if own is None:
+            return False
+        return misfit(discount) > max(1.0, 2 * misfit(np.exp(-own[0] * self.maturity)))
+
     def _nearness(self) -> Floats:
         """Favour the money, where quotes are fresh and early exercise is worth least."""
         nearness: Floats = (np.quantile(self.straddle, 0.1) / self.straddle) ** 2
@@ -79,7 +91,7 @@ class Pairs:
 def find_pairs(quotes: Quotes, maturity: Floats) -> list[Pairs]:
     """Return the pairs of each maturity that has any, earliest first. NaN marks an expired row."""
     mid, half = premium(quotes), (quotes.ask - quotes.bid) / 2
-    root = np.unique(quotes.series or [""] * len(quotes), return_inverse=True)[1]
+    root = root_numbers(quotes)
     live = (mid > 0) & ~(half < 0) & ~(quotes.bid <= 0) & np.isfinite(maturity) & quotes.typed
     rows = np.flatnonzero(live)
     rows = rows[np.lexsort([key[rows] for key in (quotes.is_call, quotes.strike, root, maturity)])]

@@ -1,8 +1,8 @@
-"""Which of a row's values is its price."""
+"""Which of a row's values is its price, and of which contract."""
 
 import numpy as np
 
-from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.market.quotes import Quotes
 
 
@@ -21,3 +21,8 @@ def premium(quotes: Quotes) -> Floats:
     """Return the mid, or else the price; NaN where the row has neither, or is unquoted."""
     mid = (quotes.bid + quotes.ask) / 2
     return np.where(np.isfinite(mid) | is_unquoted(quotes), mid, quotes.price)
+
+
+def root_numbers(quotes: Quotes) -> Ints:
+    """Number the contract roots from 0; all rows have 0 where the file names none."""
+    return np.unique(quotes.series or [""] * len(quotes), return_inverse=True)[1].astype(np.int64)

@@ -60,7 +60,8 @@ class Spreads:
         with np.errstate(under="ignore"):
             now = black.otm_price(k, 1.0, deviation)
             gain = np.sum(self.weights(legs) * (black.otm_price(k, 1.0, later) - now), axis=1)
-        return np.maximum(density * self._total(legs, now) + gain, 0.0)
+        value: Floats = density * self._total(legs, now) + gain
+        return np.maximum(value, 0.0)
 
     def cheapest(self, price: Floats) -> Ints:
         """Return, for each quote off the hull, the spread with the cheapest wings around it."""

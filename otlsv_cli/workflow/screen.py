@@ -7,7 +7,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.market import black
-from otlsv_cli.market.premiums import is_unquoted, premium
+from otlsv_cli.market.premiums import is_unquoted, premium, root_numbers
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
 from otlsv_cli.workflow.values import Values
 
@@ -69,8 +69,8 @@ def screen_values(screen: Screen, values: Values) -> None:
     time_value = black.otm_price(values.k, values.maturity, values.vol)
     screen.drop(~(time_value > SMALLEST_TIME_VALUE), "no time value: the price does not fix a vol")
     _drop_duplicates(screen, values)
-    distance = np.abs(values.k) / np.where(screen.kept, values.vol * values.maturity**0.5, np.inf)
     _drop_contradicted(screen, values)
+    distance = np.abs(values.k) / np.where(screen.kept, values.vol * values.maturity**0.5, np.inf)
     screen.drop(
         distance > FARTHEST_STRIKE,
         "vanishing vega: the strike is {:.2f} standard deviations from the forward, "
@@ -96,7 +96,13 @@ def _drop_duplicates(screen: Screen, values: Values) -> None:
     """Keep one quote per maturity and strike, since parity gives a call and a put one vol."""
     quotes, rows = values.quotes, np.flatnonzero(screen.kept)
     spread = np.nan_to_num(quotes.ask - quotes.bid, nan=np.inf)
-    keys = (spread, values.intrinsic > 0, quotes.strike, values.maturity)
+    keys = (
+        spread,
+        _is_minor_root(values, rows),
+        values.intrinsic > 0,
+        quotes.strike,
+        values.maturity,
+    )
     rows = rows[np.lexsort([key[rows] for key in keys])]
     is_first = np.ones(len(rows), bool)
     is_first[1:] = (np.diff(values.maturity[rows]) != 0) | (np.diff(quotes.strike[rows]) != 0)
@@ -104,6 +110,21 @@ def _drop_duplicates(screen: Screen, values: Values) -> None:
     repeated[rows] = ~is_first
     chosen_line[rows] = quotes.line[rows[is_first]][np.cumsum(is_first) - 1]
     screen.drop(repeated, "duplicate: line {} has this maturity and strike", chosen_line)
+
+
+def _is_minor_root(values: Values, rows: Ints) -> Bools:
+    """Mark the roots outnumbered at their maturity, among these rows.
+
+    Roots that share a date settle hours apart, so a smile that alternates between them zigzags.
+    """
+    root = root_numbers(values.quotes)
+    smile = np.unique(values.maturity, return_inverse=True)[1]
+    minor = np.zeros(len(root), bool)
+    if root.any():
+        for number in np.unique(smile[rows]):
+            own = rows[smile[rows] == number]
+            minor[own] = root[own] != np.bincount(root[own]).argmax()
+    return minor
 
 
 def _drop_contradicted(screen: Screen, values: Values) -> None:
