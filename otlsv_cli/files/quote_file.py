@@ -1,115 +1,141 @@
-"""The quote file.
+"""The quote file: choosing its sheets, and the reader for each. docs/quotes.md is its manual."""
 
-Columns, in any order: `maturity` (years, tenor or date), `strike`, `type` (call or put), and
-`implied_vol`, `price`, or `bid` and `ask`. Others are ignored. A cell that cannot be understood is
-an error; whether an understood quote is usable is decided later.
-"""
-
-import math
-from collections.abc import Callable
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 
 from otlsv_cli.errors import InputError
+from otlsv_cli.files.chain import find_header, missing_columns, read_chain
 from otlsv_cli.files.config import Config
+from otlsv_cli.files.doubt import DoubtError, listing
+from otlsv_cli.files.fx_smiles import is_fx_smile, read_fx_smiles
+from otlsv_cli.files.matrix import find_matrix, read_matrix
+from otlsv_cli.files.quote_rows import interpret
+from otlsv_cli.files.quote_schema import QuotesSection
+from otlsv_cli.files.records import Records
 from otlsv_cli.files.table import Table, read_tables
-from otlsv_cli.files.text import all_problems
-from otlsv_cli.market.maturities import MissingValuationDateError, parse_maturity
+from otlsv_cli.files.titles import read_sheet_name
 from otlsv_cli.market.quotes import Quotes
-
-_REQUIRED = ("maturity", "strike", "type")
-_VALUES = ("implied_vol", "price", "bid", "ask")
-_LARGEST_VOL = 5.0
 
 
 def read_quotes(config: Config) -> Quotes:
-    path, valuation_date = config.quote_file, config.valuation_date
-    table = read_tables(path)[0]
-    parsers: dict[str, Callable[[str], float]] = {
-        "maturity": lambda text: parse_maturity(text, valuation_date),
-        "strike": _strike,
-        "type": _is_call,
-        "implied_vol": _vol,
-        "price": _number,
-        "bid": _number,
-        "ask": _number,
-    }
-    positions = _find_columns(table)
-    table = Table(table.name, table.rows[1:])
-    values = {name: np.full(len(table.rows), np.nan) for name in parsers}
-    problems = []
-    for i, row in enumerate(table.rows):
-        for name, position in positions.items():
-            if not row.cells[position] and name in _VALUES:
-                continue
-            try:
-                values[name][i] = parsers[name](row.cells[position])
-            except MissingValuationDateError as error:
-                raise InputError(
-                    f"{path}, line {row.line}, column {name}: {error}. "
-                    "Set market.valuation_date in the config."
-                ) from None
-            except ValueError as error:
-                problems.append(f"{path}, line {row.line}, column {name}: {error}.")
-    if problems:
-        raise all_problems(problems)
-    return Quotes(
-        source=str(path),
-        line=np.array([row.line for row in table.rows], dtype=np.int64),
-        maturity=values["maturity"],
-        strike=values["strike"],
-        is_call=values["type"] == 1,
-        vol=values["implied_vol"],
-        price=values["price"],
-        bid=values["bid"],
-        ask=values["ask"],
+    tables = chosen_tables(config)
+    parts = [_read_table(table, config) for table in tables]
+    quotes = parts[0] if len(parts) == 1 else _joined(parts, tables)
+    if tables[0].sheet is None:
+        return quotes
+    sheets = ", ".join(str(table.sheet) for table in tables)
+    return replace(quotes, notes=(f"sheets, each with its own lines: {sheets}", *quotes.notes))
+
+
+def chosen_tables(config: Config) -> Sequence[Table]:
+    """Return the sheets that are named, or else those that clearly make up one surface."""
+    options, path = config.quotes, config.quote_file
+    tables: Sequence[Table] = read_tables(path, options.encoding)
+    if tables[0].sheet is None:
+        return tables
+    names = [str(table.sheet) for table in tables]
+    if options.sheet:
+        for pattern in options.sheet:
+            if not any(_matches(name, pattern) for name in names):
+                cause = f"no sheet with cells is named {pattern!r}"
+                raise DoubtError(str(path), cause, "quotes.sheet", list(map(_quoted, names)))
+        return [t for t in tables if any(_matches(str(t.sheet), p) for p in options.sheet)]
+    if len(tables) == 1:
+        return tables
+
+    tables = [table for table in tables if _has_quotes(table, options)] or tables[:1]
+    wanted = {name.upper() for name in options.underlying or ()}
+    named = [t for t in tables if wanted & set(read_sheet_name(t.sheet).rest.upper().split())]
+    surfaces: dict[str, list[Table]] = {}
+    for table in named or tables:
+        surfaces.setdefault(read_sheet_name(table.sheet).rest, []).append(table)
+    if len(surfaces) > 1:
+        choices = [_quoted(*(str(t.sheet) for t in group)) for group in surfaces.values()]
+        cause = f"its sheets hold different sets of quotes ({listing(list(surfaces))})"
+        raise DoubtError(str(path), cause, "quotes.sheet", choices)
+    return named or tables
+
+
+def holds_fx_smile(table: Table, options: QuotesSection) -> bool:
+    by_strike = options.columns.strike or options.columns.symbol
+    return not by_strike and is_fx_smile([row.cells for row in table.rows])
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return fnmatchcase(name.strip().casefold(), pattern.strip().casefold().replace("[", "[[]"))
+
+
+def _quoted(*names: str) -> str:
+    return json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)
+
+
+def _has_quotes(table: Table, options: QuotesSection) -> bool:
+    top = find_header(table, options.columns)
+    return top is not None or find_matrix(table, None) is not None or holds_fx_smile(table, options)
+
+
+def _read_table(table: Table, config: Config) -> Quotes:
+    options = config.quotes
+    if not holds_fx_smile(table, options):
+        quotes = interpret(_records(table, options), config)
+        if options.fx is None:
+            return quotes
+        unused = f"{table.name}: quotes.fx is not used, since the quotes are by strike."
+        return replace(quotes, warnings=(*quotes.warnings, unused))
+    quotes = read_fx_smiles(
+        table,
+        options.fx,
+        config.market,
+        config.valuation_date,
+        options.vol_unit,
+        maturity_unit=options.maturity_unit,
+        date_order=options.date_order,
+        decimal_mark=options.decimal_mark,
     )
+    return replace(quotes, valuation_date=config.valuation_date)
 
 
-def _find_columns(table: Table) -> dict[str, int]:
-    place = f"{table.name}, line {table.rows[0].line}"
-    names = [cell.lower() for cell in table.rows[0].cells]
-    known = [name for name in (*_REQUIRED, *_VALUES) if name in names]
-    for name in known:
-        if names.count(name) > 1:
-            raise InputError(f"{place}: the column {name} appears twice. Remove one.")
-    missing = [name for name in _REQUIRED if name not in known]
-    if ("bid" in known) != ("ask" in known):
-        missing.append("ask" if "bid" in known else "bid")
-    elif not any(name in known for name in _VALUES):
-        missing.append("implied_vol")
-    if missing:
+def _records(table: Table, options: QuotesSection) -> Records:
+    header = find_header(table, options.columns)
+    if (top := find_matrix(table, None)) is not None and not options.columns.strike:
+        # Above a matrix, a title such as `Date, Spot` looks like a header, but is narrower.
+        width = [sum(map(bool, row.cells)) for row in table.rows[: max(top, header or 0) + 1]]
+        if header is None or width[header] < width[top] - (header < top):
+            return read_matrix(table, top, options.matrix_of)
+    if header is None:
+        first = max(table.rows[:5], key=lambda row: sum(map(bool, row.cells)))
+        raise missing_columns(table, first, ["strike", "maturity"])
+    return read_chain(table, header, options.columns)
+
+
+def _joined(parts: Sequence[Quotes], tables: Sequence[Table]) -> Quotes:
+    first = parts[0]
+    days = {part.valuation_date for part in parts}
+    if len(days - {None}) > 1 or len({(part.in_coin, part.typed) for part in parts}) > 1:
         raise InputError(
-            f"{place}: no column named {', '.join(missing)} in the header "
-            f"{','.join(table.rows[0].cells)[:200]!r}. Name the comma-separated columns maturity, "
-            "strike, type, and implied_vol, price, or bid and ask."
+            f"{first.source}: the sheets {listing([str(table.sheet) for table in tables])} differ "
+            "in date or in kind of quote. Name those of one surface under quotes.sheet."
         )
-    return {name: names.index(name) for name in known}
-
-
-def _number(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise ValueError(f"{text[:40]!r} is not a number. Write one like 1234.5")
-    return value
-
-
-def _strike(text: str) -> float:
-    if (strike := _number(text)) <= 0:
-        raise ValueError(f"{text} is not above 0. Give the strike in the currency of the spot")
-    return strike
-
-
-def _vol(text: str) -> float:
-    if (vol := _number(text)) > _LARGEST_VOL:
-        raise ValueError(f"{text} would be {vol:.0%}. Vols are decimals: write {vol / 100:g}")
-    return vol
-
-
-def _is_call(text: str) -> bool:
-    if text.lower() not in ("call", "put"):
-        raise ValueError(f"{text[:40]!r} is not an option type. Write call or put")
-    return text.lower() == "call"
+    arrays: dict[str, Any] = {}
+    for name in ("line", "maturity", "strike", "is_call", "vol", "price", "bid", "ask"):
+        arrays[name] = np.concatenate([getattr(part, name) for part in parts])
+    for name in ("forward", "rate", "dividend"):
+        given = [(getattr(part, name), np.full(len(part), np.nan)) for part in parts]
+        if any(values is not None for values, _ in given):
+            arrays[name] = np.concatenate([blank if v is None else v for v, blank in given])
+    spots = [part.spot for part in parts if part.spot]
+    series = tuple(root for part in parts for root in part.series or [""] * len(part))
+    return replace(
+        first,
+        **arrays,
+        valuation_date=max(filter(None, days), default=None),
+        spot=float(np.median(spots)) if spots else None,
+        series=series if any(series) else None,
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        warnings=tuple(warning for part in parts for warning in part.warnings),
+    )

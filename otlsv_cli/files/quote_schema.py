@@ -1,10 +1,13 @@
 """The `quotes` section of a config: the file, and whatever the file leaves in doubt."""
 
+from datetime import time
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from otlsv_cli.files.fx_schema import FxSection
 from otlsv_cli.files.section import FileName, Section
+from otlsv_cli.market.dates import parse_clock
 
 
 def _text(value: object) -> object:
@@ -16,6 +19,10 @@ def _listed(value: object) -> object:
     return [value] if isinstance(value, str | int) else value
 
 
+def _clock(value: object) -> object:
+    return parse_clock(value) if isinstance(value, str) else value
+
+
 def _check_encoding(name: str) -> str:
     try:
         "a".encode(name)
@@ -25,7 +32,8 @@ def _check_encoding(name: str) -> str:
 
 
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
-Column = Annotated[str | int | None, Field(union_mode="left_to_right")]
+Names = Annotated[list[Name] | None, BeforeValidator(_listed)]
+Column = str | int | None
 
 
 class ColumnsSection(Section):
@@ -58,18 +66,21 @@ class ColumnsSection(Section):
 
 class QuotesSection(Section):
     file: FileName
-    sheet: Annotated[list[Name] | None, BeforeValidator(_listed)] = None
-    underlying: Name | None = None
+    sheet: Names = None
+    underlying: Names = None
     columns: ColumnsSection = Field(default_factory=ColumnsSection.model_construct)
     type: Literal["call", "put"] | None = None
+    matrix_of: Literal["implied_vol", "price"] | None = None
     vol_unit: Literal["decimal", "percent"] | None = None
     rate_unit: Literal["decimal", "percent"] | None = None
     maturity_unit: Literal["years", "months", "days", "trading_days"] | None = None
     strike_unit: Literal["currency", "thousandths", "moneyness", "percent"] | None = None
     premium: Literal["currency", "coin"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    time_of_day: Annotated[time | None, BeforeValidator(_clock)] = None
     decimal_mark: Literal["point", "comma"] | None = None
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
+    fx: FxSection | None = None
 
     @classmethod
     def from_shorthand(cls, data: object) -> object:
