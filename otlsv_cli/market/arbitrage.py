@@ -22,6 +22,7 @@ VARIANCE_MARGIN = 0.05  # forward variance, as a share of the at-the-money varia
 _NEGLIGIBLE = 1e-7  # in vol
 _UNIT = 1e-2  # of vol, in the programme: HiGHS's tolerances then lie well under _NEGLIGIBLE
 _COST_INSIDE = 1e-4  # of a move between bid and ask, against 1 beyond them
+_MOST_BLAME = 9  # violations; a quote in this many costs a third as much to move
 _PRICE_RANGE = 1e-3  # a price keeps this share of its distance from each bound, so it has a vol
 _ROUNDS_SPREADING = 6  # after these the margins stop following the quotes that they push
 _MOST_ROUNDS = 60
@@ -52,7 +53,7 @@ def repair(targets: Targets) -> Repair:
     violations = problem.violations(problem.high, problem.low)
     if not violations and not problem.violations(problem.price, problem.price):
         return Repair(targets, np.zeros(len(targets), bool), ())
-    price = problem.solve(may_leave=bool(violations))
+    price = problem.solve(violations)
     moved = problem.outside(price)
     vol = np.where(
         price == problem.price, targets.vol, black.implied_vol(price, targets.k, targets.maturity)
@@ -90,10 +91,14 @@ class _Problem:
         weights = self.spreads.weights(legs)
         return tuple(self._describe(legs[i], weights[i], float(value[i])) for i in worst)
 
-    def solve(self, *, may_leave: bool) -> Floats:
+    def solve(self, violations: tuple[Violation, ...]) -> Floats:
         """Return the repaired prices. Calendar spreads join the programme once they come near."""
         price, near = self.price, np.zeros(len(self.price) + 2, bool)
         pool = self.spreads.butterflies()
+        # Raising one cheap quote costs about as much as lowering its neighbours. The quote that
+        # their violations share is the likelier fault, so it is made the cheaper to move.
+        blame = np.bincount([row for v in violations for row in v.rows], minlength=len(price))
+        cost = 1 / np.sqrt(np.clip(blame, 1, _MOST_BLAME))
         for round_ in range(_MOST_ROUNDS):
             if round_ <= _ROUNDS_SPREADING:
                 near[:-2] |= self.outside(price)
@@ -110,10 +115,10 @@ class _Problem:
             reach = self._reach(legs, np.abs(price - self.price) + (self.high - self.low) / 4)
             wanted = np.flatnonzero((room < reach) | (np.arange(len(legs)) < len(pool)))
             pool, first = np.unique(legs[wanted], axis=0, return_index=True)
-            price = self._least_change(pool, margin[wanted[first]], may_leave)
+            price = self._least_change(pool, margin[wanted[first]], cost, bool(violations))
         raise _unrepaired(f"no answer after {_MOST_ROUNDS} rounds")
 
-    def _least_change(self, legs: Ints, margin: Floats, may_leave: bool) -> Floats:
+    def _least_change(self, legs: Ints, margin: Floats, cost: Floats, may_leave: bool) -> Floats:
         from scipy.optimize import linprog  # slow to import, and clean quotes never need it
         from scipy.sparse import csc_array, hstack
 
@@ -128,20 +133,18 @@ class _Problem:
         up, down = np.minimum(self.high - price, rise), np.minimum(price - self.low, fall)
         limit = np.array([up, down, may_leave * (rise - up), may_leave * (fall - down)]) / unit
         free = np.flatnonzero(limit.ravel() > 0)
-        # Half the tolerance is granted where no quote may move, since so much went unreported.
-        slack = 0.0 if may_leave else _NEGLIGIBLE / _UNIT / 2
         solver: Any = linprog  # its stubs know no sparse matrices
         result = solver(
-            np.repeat([_COST_INSIDE, _COST_INSIDE, 1.0, 1.0], m)[free],
+            np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
             A_ub=hstack([-gain, gain, -gain, gain], format="csc")[:, free],
-            b_ub=(self.spreads.value(legs, price, price) - margin) / scale + slack,
+            b_ub=(self.spreads.value(legs, price, price) - margin) / scale,
             bounds=np.column_stack([np.zeros(len(free)), limit.ravel()[free]]),
             method="highs-ds",
             options={"presolve": False},
         )
         if not result.success:
-            if not may_leave:
-                return self._least_change(legs, margin, may_leave=True)
+            if not may_leave:  # a violation too small to report
+                return self._least_change(legs, margin, cost, may_leave=True)
             raise _unrepaired(result.message)
         amounts = np.zeros(4 * m)
         amounts[free] = result.x

@@ -15,6 +15,7 @@ from otlsv_cli.workflow.repairs import Arbitrage, explain_moves, name_violations
 from otlsv_cli.workflow.screen import (
     Screen,
     count_kinds,
+    drop_clashing_roots,
     drop_outvoted,
     screen_quotes,
     screen_values,
@@ -64,6 +65,8 @@ def prepare_quotes(quotes: Quotes, given: GivenMarket) -> Prepared:
     screen_values(screen, values)
     _require_some(screen, quotes)
     repaired = repair(values.targets(screen.kept))
+    if drop_clashing_roots(screen, values, repaired.violations):
+        repaired = repair(values.targets(screen.kept))
     if drop_outvoted(screen, values, repaired.targets.vol):
         _require_some(screen, quotes)
         repaired = repair(values.targets(screen.kept))

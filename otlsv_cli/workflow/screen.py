@@ -7,6 +7,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.market import black
+from otlsv_cli.market.arbitrage import Violation
 from otlsv_cli.market.premiums import is_unquoted, premium, root_numbers
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
 from otlsv_cli.workflow.values import Values
@@ -77,6 +78,16 @@ def screen_values(screen: Screen, values: Values) -> None:
         f"and the limit is {FARTHEST_STRIKE:g}",
         distance,
     )
+
+
+def drop_clashing_roots(screen: Screen, values: Values, violations: Iterable[Violation]) -> bool:
+    """Keep one root at each maturity where two form an arbitrage; say if any were dropped."""
+    rows, root = np.flatnonzero(screen.kept), root_numbers(values.quotes)
+    spreads = (rows[list(v.rows)] for v in violations if v.kind != "calendar spread")
+    times = [values.maturity[legs[0]] for legs in spreads if np.ptp(root[legs]) > 0]
+    clashing = _is_minor_root(values, rows) & np.isin(values.maturity, times)
+    screen.drop(clashing, "other root: it is at odds with the main contract root of this maturity")
+    return bool(clashing.any())
 
 
 def drop_outvoted(screen: Screen, values: Values, consistent_vol: Floats) -> bool:
