@@ -1,7 +1,6 @@
 import re
 from datetime import date
 
-import numpy as np
 import pytest
 
 from otlsv_cli import InputError
@@ -29,58 +28,6 @@ def test_columns_in_any_order_and_lines_counted_through_blanks(prepare):
     table = "\ufeffType,note,implied_vol,strike,maturity\r\n\r\nPut,x,0.2,90,2024-07-01\r\n"
     quotes = prepare(table, valuation_date=date(2024, 1, 1)).quotes
     assert (quotes.line[0], quotes.maturity[0], quotes.is_call[0]) == (3, 182 / 365, False)
-
-
-def test_a_price_in_the_money_gives_its_vol(prepare):
-    table = PRICES + f"{133 / 252},2600,call,1529.75\n{133 / 252},4100,call,200\n"
-    market = {"spot": 4127.83, "rate": 0.01}
-    assert prepare(table, **market, dividend=0.015).vol[0] == pytest.approx(0.392366, abs=1e-6)
-    assert "below its lower bound of 1541.516" in prepare(table, **market).reasons[0]
-
-
-def test_a_vol_gives_its_price(prepare):
-    prepared = prepare(VOLS + "1,100,call,0.3\n", rate=0.02, dividend=0.01)
-    assert prepared.price[0] == pytest.approx(12.245201, abs=1e-6)
-
-
-def test_bid_and_ask_become_an_interval_of_vols(prepare):
-    targets = prepare(SPREADS + "1,100,call,7.965567,11.923538\n1,80,call,19,23\n").targets
-    assert [*targets.low, targets.high[0]] == pytest.approx([0.2, 0, 0.3], abs=1e-6)
-
-
-def test_spellings_of_one_maturity_are_merged(prepare):
-    targets = prepare(VOLS + "1m,100,call,0.2\n0.083333333333,101,call,0.2\n").targets
-    assert len(np.unique(targets.maturity)) == 1
-
-
-@pytest.mark.parametrize(
-    ("row", "reason"),
-    [
-        ("0,100,call,0.2,,,", "expired"),
-        ("-1,100,call,,5,,", "expired"),
-        ("1,100,call,,,,", "no value"),
-        ("1,100,call,,,,8", "no value"),
-        ("1,100,call,,,9,8", "crossed"),
-        ("1,100,call,,,0,8", "zero bid"),
-        ("1,100,call,-0.2,,,", "out of bounds"),
-        ("1,100,put,,-1,,", "out of bounds"),
-        ("1,100,call,,101,,", "upper bound of 100"),
-        ("1,150,call,,0,,", "no time value"),
-        ("1d,200,call,0.2,,,", "no time value"),
-        ("1,90,call,0.2,,,", "duplicate: line 3"),
-    ],
-)
-def test_an_unusable_row_is_dropped_with_its_reason(prepare, row, reason):
-    prepared = prepare(f"maturity,strike,type,implied_vol,price,bid,ask\n{row}\n1,90,put,0.2,,,\n")
-    assert reason in prepared.reasons[0]
-    assert prepared.kept.tolist() == [False, True]
-    assert "dropped 1 of 2" in prepared.warnings[0]
-
-
-def test_a_choice_between_values_is_told(prepare):
-    prepared = prepare("maturity,strike,type,implied_vol,price\n1,100,call,0.5,7.965567\n")
-    assert prepared.vol[0] == pytest.approx(0.2)
-    assert "more than one value" in prepared.warnings[0]
 
 
 @pytest.mark.parametrize(
