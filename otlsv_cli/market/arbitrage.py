@@ -1,7 +1,8 @@
 """Finding static arbitrage among quotes, and removing it by the least change.
 
 The repair is a linear programme: the least sum of |price change| / vega outside the bids and asks
-that leaves no spread of `market.spreads` with a negative price. That norm moves few quotes.
+that leaves no spread of `market.spreads` with a negative price. That norm moves few quotes, and
+its weights lean towards the likeliest faults, so that their neighbours stay.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ _NEGLIGIBLE = 1e-7  # in vol
 _UNIT = 1e-2  # of vol, in the programme: HiGHS's tolerances then lie well under _NEGLIGIBLE
 _COST_INSIDE = 1e-4  # of a move between bid and ask, against 1 beyond them
 _MOST_BLAME = 9  # violations; a quote in this many costs a third as much to move
+_SMALL_MOVE = 1e-3  # in vol
 _PRICE_RANGE = 1e-3  # a price keeps this share of its distance from each bound, so it has a vol
 _ROUNDS_SPREADING = 6  # after these the margins stop following the quotes that they push
 _MOST_ROUNDS = 60
@@ -102,6 +104,10 @@ class _Problem:
         for round_ in range(_MOST_ROUNDS):
             if round_ <= _ROUNDS_SPREADING:
                 near[:-2] |= self.outside(price)
+            if round_ == 1:
+                # Reweighting once lets a quote that moved far finish the job alone.
+                move = np.maximum(self.low - price, price - self.high) / self.vega
+                cost = cost / np.sqrt(np.clip(move / _SMALL_MOVE, 1, 100))
             legs = np.concatenate([pool, self.spreads.calendars(price)])
             margin = np.zeros(len(legs))
             guarded = np.any(near[legs] & (np.abs(self.spreads.weights(legs)) > 1e-9), axis=1)

@@ -80,6 +80,14 @@ def test_each_kind_is_found_and_removed(maturity, strike, vol, kind):
     assert find_violations(result.targets) == ()
 
 
+@pytest.mark.parametrize("row", [4, 8, 12])
+@pytest.mark.parametrize("fault", [-0.04, 0.04])
+def test_one_bad_quote_moves_alone(row, fault):
+    z = np.linspace(-2.5, 2, 21)
+    vol = 0.2 - 0.02 * z + 0.003 * z**2 + fault * (np.arange(21) == row)
+    assert np.flatnonzero(repair(exact(0.5, np.exp(0.14 * z), vol)).moved).tolist() == [row]
+
+
 def test_clean_quotes_inside_the_margin_stay_even_beside_a_repair():
     strike = [0.95, 1.0, 1.05]
     price = calls(exact(1, strike, 0.2))
