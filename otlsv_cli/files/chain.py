@@ -95,7 +95,8 @@ def _with_sides(headings: list[Heading], above: Row | None) -> list[Heading]:
         strikes = [
             i for i in range(left, right) if i < len(headings) and headings[i].name == "strike"
         ]
-        divide = strikes[0] if strikes else right
+        closes_its_half = row is headings and not any(h.text for h in headings[right + 1 :])
+        divide = strikes[0] if strikes else left + 1 if closes_its_half else right
         return [
             replace(h, side=h.side or (first if i < divide else second))
             for i, h in enumerate(headings)
@@ -171,7 +172,7 @@ def _can_hold(role: str, sample: list[str]) -> bool:
         return any(map(is_type, sample))
     if role == "underlying":
         return bool(sample) and not any(is_symbol(cell) or is_number(cell) for cell in sample)
-    if role in ("spot", "forward", "rate", "dividend"):
+    if role in ("spot", "underlying_price", "forward", "rate", "dividend"):
         return any(map(is_number, sample))
     return bool(sample) or role not in ("date", "term")
 

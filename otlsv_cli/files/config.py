@@ -12,7 +12,10 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.errors import InputError
+from otlsv_cli.files.cells import is_number
 from otlsv_cli.files.config_schema import ConfigSchema, CurveSection
+from otlsv_cli.files.limits import MOST_GRID_NODES
 from otlsv_cli.files.quote_schema import QuotesSection
 from otlsv_cli.files.section import Section
 from otlsv_cli.files.text import all_problems, nearest
@@ -67,6 +70,17 @@ def load_config(source: ConfigSource) -> Config:
     )
 
 
+def check_grid_size(config: Config, maturities: int) -> None:
+    """Refuse a grid that is too large whatever is chosen for the sizes left out."""
+    grid = config.grid
+    nodes = (grid.x_nodes or 1) * (grid.v_nodes or 1) * (grid.steps_per_maturity or 1) * maturities
+    if nodes > MOST_GRID_NODES:
+        raise InputError(
+            f"{config.name}: grid: {maturities} maturities make {nodes:,} nodes, over the limit "
+            f"of {MOST_GRID_NODES:,}. Lower x_nodes, v_nodes or steps_per_maturity."
+        )
+
+
 def _plain(value: object) -> object:
     """Turn what Python callers hold into what YAML would have given."""
     if isinstance(value, Mapping):
@@ -95,6 +109,8 @@ def _describe(detail: ErrorDetails, document: Document) -> str:
         cause = "missing. Add it."
     elif kind == "model_type":
         cause = f"not a mapping. Write `key: value` with the keys {', '.join(_keys_under(keys))}."
+    elif kind in ("float_type", "int_type") and _is_number_as_text(detail["input"]):
+        cause = f"{detail['input']!r:.40} is text. Write a bare number like 1234.5, unquoted."
     elif kind == "value_error":
         cause = detail["msg"].removeprefix("Value error, ") + "."
     else:
@@ -102,6 +118,10 @@ def _describe(detail: ErrorDetails, document: Document) -> str:
         cause = f"{detail['input']!r:.40} is not allowed. {rule}."
     name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
     return ": ".join(filter(None, (document.place(keys), name, cause)))
+
+
+def _is_number_as_text(value: object) -> bool:
+    return isinstance(value, str) and is_number(value)
 
 
 def _section_at(keys: KeyPath) -> type[Section] | None:

@@ -30,8 +30,8 @@ _NAMES = {
     "underlying": "underlyingsymbol underlyingticker ticker underlying actsymbol symbol",
     "date": "valuationdate quotedatetime quotedate asofdate asof pricingdate datadate date "
     "tradedate snapshottime timestamp creationtimestamp",
-    "spot": "spot spotprice indexprice estimateddeliveryprice underlyingprice underlyinglast "
-    "underlyingclose stockprice s s0 spindx underlying",
+    "spot": "spot spotprice indexprice estimateddeliveryprice stockprice s s0 spindx",
+    "underlying_price": "underlyingprice underlyinglast underlyingclose underlying",
     "forward": "forward forwardprice fwd futuresprice futureprice f",
     "rate": "rate riskfreerate interestrate zerorate domesticrate r",
     "dividend": "dividendyield divyield foreignrate q",

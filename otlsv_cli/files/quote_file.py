@@ -10,7 +10,7 @@ import numpy as np
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.chain import find_header, missing_columns, read_chain
-from otlsv_cli.files.config import Config
+from otlsv_cli.files.config import Config, check_grid_size
 from otlsv_cli.files.doubt import DoubtError, listing
 from otlsv_cli.files.fx_smiles import is_fx_smile, read_fx_smiles
 from otlsv_cli.files.matrix import find_matrix, read_matrix
@@ -26,6 +26,7 @@ def read_quotes(config: Config) -> Quotes:
     tables = chosen_tables(config)
     parts = [_read_table(table, config) for table in tables]
     quotes = parts[0] if len(parts) == 1 else _joined(parts, tables)
+    check_grid_size(config, len(set(quotes.maturity[quotes.maturity > 0].tolist())))
     if tables[0].sheet is None:
         return quotes
     sheets = ", ".join(str(table.sheet) for table in tables)

@@ -45,7 +45,6 @@ def interpret(records: Records, config: Config) -> Quotes:
         columns = {role if key == "value" else key: c for key, c in records.columns.items()}
         records = replace(records, columns=columns)
     records = _with_outside_columns(records, titles)
-    _describe(records, findings)
     order = date_order(records, titles, config, findings)
     records, contracts, underlying = _select_underlying(records, config, findings)
     count = len(records.lines)
@@ -55,8 +54,8 @@ def interpret(records: Records, config: Config) -> Quotes:
     if len(records.lines) < count:
         contracts = _contracts(records, findings)
     is_crypto = underlying in ("BTC", "ETH") or any(c and c.is_crypto for c in contracts)
-    if is_crypto:
-        records = _with_crypto_forward(records)
+    records = _with_underlying_price(records, "forward" if is_crypto else "spot")
+    _describe(records, findings)
 
     values = Values(records, config, numbers, findings)
     maturity = _maturities(values, contracts, valuation, order)
@@ -124,10 +123,10 @@ def _with_outside_columns(records: Records, titles: Titles) -> Records:
 
 
 def _describe(records: Records, findings: Findings) -> None:
-    findings.notes.append(f"layout: {records.description}")
+    findings.notes.insert(0, f"layout: {records.description}")
     used = [f"{role} = {c.heading.text}" for role, c in records.columns.items() if c.heading.text]
     if "matrix" not in records.description:
-        findings.notes.append(f"columns: {', '.join(used)}")
+        findings.notes.insert(1, f"columns: {', '.join(used)}")
     if skipped := records.skipped:
         findings.warnings.append(
             f"{records.table.name}: skipped line {listing([str(row.line) for row in skipped])}, "
@@ -167,11 +166,11 @@ def _select_underlying(
     return records.take(kept), [contracts[i] for i in kept], family[labels[kept[0]]]
 
 
-def _with_crypto_forward(records: Records) -> Records:
+def _with_underlying_price(records: Records, role: str) -> Records:
     """To a crypto exchange, an option's underlying is the future of its expiry."""
     columns = dict(records.columns)
-    if "spot" in columns and columns["spot"].heading.name.startswith("underlying"):
-        columns.setdefault("forward", columns.pop("spot"))
+    if column := columns.pop("underlying_price", None):
+        columns.setdefault(role, column)
     return replace(records, columns=columns)
 
 
@@ -233,7 +232,15 @@ def _stated_types(values: Values, contracts: Contracts) -> Sequence[bool | None]
 
 def _vols(values: Values, strike: Floats, maturity: Floats) -> Floats:
     roles = values.records.columns.keys()
-    if "implied_vol" in roles or "bid" in roles or not roles >= {"bid_vol", "ask_vol"}:
+    if "bid" in roles:
+        try:
+            return values.vols("implied_vol", strike, maturity)
+        except DoubtError as doubt:  # not worth stopping for, since bids and asks come first
+            if doubt.key != "quotes.vol_unit":
+                raise
+            values.findings.notes.append(f"vols are not read: {doubt.cause} ({doubt.key})")
+            return np.full(len(strike), np.nan)
+    if "implied_vol" in roles or not roles >= {"bid_vol", "ask_vol"}:
         return values.vols("implied_vol", strike, maturity)
     values.findings.notes.append("each vol is the mean of the bid and ask vols")
     bid, ask = (values.vols(role, strike, maturity) for role in ("bid_vol", "ask_vol"))

@@ -23,6 +23,14 @@ def _clock(value: object) -> object:
     return parse_clock(value) if isinstance(value, str) else value
 
 
+def _check_column(value: object) -> object:
+    if isinstance(value, bool) or not isinstance(value, str | int | None):
+        raise ValueError(
+            f"{value!r:.40} is not a column. Write its heading, or its position from 1"
+        )
+    return value
+
+
 def _check_encoding(name: str) -> str:
     try:
         "a".encode(name)
@@ -33,7 +41,7 @@ def _check_encoding(name: str) -> str:
 
 Name = Annotated[str, Field(min_length=1), BeforeValidator(_text)]
 Names = Annotated[list[Name] | None, BeforeValidator(_listed)]
-Column = str | int | None
+Column = Annotated[str | int | None, BeforeValidator(_check_column)]
 
 
 class ColumnsSection(Section):

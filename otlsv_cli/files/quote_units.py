@@ -91,7 +91,7 @@ class Values:
         bare = ~self._in_percent(role)
         if not (known := vol[bare & (vol > 0)]).size:
             return vol
-        unit = self.config.quotes.vol_unit
+        unit: str | None = self.config.quotes.vol_unit
         if unit is None:
             unit = self._vol_unit(role, float(np.median(known)), strike, maturity)
             if unit == "percent":

@@ -61,5 +61,5 @@ def is_symbol(text: str) -> bool:
 
 def underlying_of(root: str) -> str:
     """Return SPX for ^SPX and for its weekly series, SPXW."""
-    root = plain(root).upper().lstrip("^$.")
+    root = plain(root).upper().strip("^$.")
     return found[1] if (found := _INDEX_SERIES.fullmatch(root)) else root

@@ -10,6 +10,7 @@ from otlsv_cli.market.dates import find_dates
 from otlsv_cli.market.maturities import parse_tenor
 
 _EXPIRY = re.compile(r"(expir|exp\b|maturity)[^\d,;]{0,25}$", re.IGNORECASE)
+_SAVED = re.compile(r"export|generat|print|creat|download|saved", re.IGNORECASE)
 _SPOT = re.compile(
     r"(?:^|\t)(?:spot(?: price)?|last|(?:underlying|index) (?:price|level))[\t :=]+([^\t]+)",
     re.IGNORECASE,
@@ -31,19 +32,23 @@ class Titles:
 
 
 def read_titles(rows: Sequence[Row]) -> Titles:
-    dates, expiries, spots = [], [], []
+    dates: list[Fact] = []
+    saved: list[Fact] = []  # when the file was made, which counts only if no other date is given
+    expiries: list[Fact] = []
+    spots = []
     for line, cells in rows:
         text = plain("\t".join(cells))[:500]
         prose = text.replace("\t", ", ")  # a comma in a date may have split it
         for day in find_dates(prose):
             before = prose[: prose.index(day)].rstrip(", ")
-            (expiries if _EXPIRY.search(before) else dates).append(Fact(line, day))
+            kind = expiries if _EXPIRY.search(before) else saved if _SAVED.search(before) else dates
+            kind.append(Fact(line, day))
         if (found := _SPOT.search(text)) and is_number(found[1]):
             spots.append(Fact(line, found[1]))
         elif len(cells) > 1 and _NAMED_UNDERLYING.fullmatch(cells[0]) and is_number(cells[1]):
             spots.append(Fact(line, cells[1]))
     expiry, spot = (facts[0] if len(facts) == 1 else None for facts in (expiries, spots))
-    return Titles(tuple(dates), expiry, spot)
+    return Titles(tuple(dates or saved), expiry, spot)
 
 
 @dataclass(frozen=True)

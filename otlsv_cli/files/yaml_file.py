@@ -117,7 +117,8 @@ def _check_size(path: Path, text: str) -> None:
             (values, MOST_YAML_VALUES, "values"),
         ):
             if count > limit:
+                line = f", line {event.start_mark.line + 1}" if event.start_mark else ""
                 raise InputError(
-                    f"{path}, line {event.start_mark.line + 1}: over the limit of {limit:,} "
+                    f"{path}{line}: over the limit of {limit:,} "
                     f"{what}. A config needs far fewer: write its keys out plainly."
                 )

@@ -2,13 +2,13 @@ import dataclasses
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from otlsv_cli import InputError
-from otlsv_cli.calibration.settings import GridSettings, SolverSettings
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.files import config_schema
 from otlsv_cli.files.config import load_config
+from otlsv_cli.files.section import Section
 
 MARKET = {"spot": 100, "rate": 0.03, "dividend": 0}
 
@@ -22,8 +22,9 @@ def test_keys_and_defaults_are_those_of_the_settings(section, settings):
 
 
 def test_the_manual_lists_every_key(repository):
-    manual = (repository / "docs/config.md").read_text(encoding="utf-8")
-    keys = {key for kind in config_schema.Section.__subclasses__() for key in kind.model_fields}
+    pages = (repository / f"docs/{page}.md" for page in ("config", "quotes", "fx"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
+    keys = {key for kind in Section.__subclasses__() for key in kind.model_fields}
     assert {key for key in keys if not re.search(rf"[`.]{key}`", manual)} == set()
 
 
@@ -33,15 +34,33 @@ def test_every_shipped_config_loads_and_finds_its_quotes(repository):
     assert [path for path in paths if not load_config(path).quote_file.is_file()] == []
 
 
-def test_mixing_scales_xi_and_eta_bar(write_config):
-    heston = load_config(write_config(mixing=0.5)).heston
-    assert dataclasses.astuple(heston) == (1.5, 0.04, 0.15, -0.25, 0.04)
+def test_only_the_quotes_are_required():
+    config = load_config({"quotes": "q.csv"})
+    assert (dataclasses.astuple(config.market), config.reference) == ((None,) * 3, Reference())
+
+
+def test_single_keys_may_be_given_and_mixing_is_not_yet_applied(write_config):
+    config = load_config(write_config(heston={"xi": 0.3}, mixing=0.5, market={"rate": 0.4}))
+    assert config.reference == Reference(xi=0.3, mixing=0.5)
+    assert (config.market.spot, config.market.rate.rates.tolist()) == (None, [0.4])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_as_people_save_it(encoding):
+    text = (
+        "```yaml\r\n# Société…\r\nmarket:\r\n\xa0\xa0valuation_date:\xa023 Aug 2012\r\n"
+        "quotes: {file: é.csv, underlying: 0700, time_of_day: 17:30}\r\n```"
+    )
+    Path("c.yaml").write_bytes(text.encode(encoding))
+    config = load_config("c.yaml")
+    assert (str(config.valuation_date), config.quote_file.name) == ("2012-08-23", "é.csv")
+    assert (config.quotes.underlying, str(config.quotes.time_of_day)) == (["0700"], "17:30:00")
 
 
 def test_curves_are_log_linear_in_the_discount_factor(write_config):
     rate = {"tenors": ["6m", 2], "values": [0.02, 0.4]}
     market = load_config(write_config(market=MARKET | {"rate": rate})).market
-    assert -np.log(market.discount([0.25, 1.25, 4])) == pytest.approx([0.005, 0.405, 1.6])
+    assert market.rate.integral([0.25, 1.25, 4]) == pytest.approx([0.005, 0.405, 1.6])
 
 
 def test_exponents_are_numbers_and_empty_sections_are_defaults(write_config):
@@ -70,7 +89,11 @@ def test_paths_are_relative_to_the_config(write_config):
         ({"market": MARKET | {"rate": {"tenors": [2, 1], "values": [0, 0]}}}, "do not increase"),
         ({"market": MARKET | {"spot": float("nan")}}, "market.spot: nan is not allowed"),
         ({"market": MARKET | {"valuation_date": "2024-13-01"}}, "YYYY-MM-DD"),
-        ({"market": {"spot": 1, "rate": 0}}, "market.dividend: missing. Add it, as 0"),
+        ({"market": {"spot": "1,5"}}, "market.spot: '1,5' is text"),
+        ({"market": {"valuation_date": "01/02/2024"}}, "does not show which is the day"),
+        ({"market": {"rate": {"tenor": [1]}}}, "Did you mean tenors?"),
+        ({"quotes": {"file": "q", "columns": {"strke": "K"}}}, "Did you mean strike?"),
+        ({"quotes": {"file": "q", "encoding": "ansi?"}}, "is not an encoding"),
         ({"heston": 3}, "heston: not a mapping"),
         ({"mixing": True}, "mixing: True is not allowed"),
         ({"grid": {"x_range": [0.1, 1]}}, "either side of 0"),
@@ -86,12 +109,11 @@ def test_a_bad_value_is_named(write_config, sections, message):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"", "market: missing"),
+        (b"", "quotes: missing"),
         (b"- 1", "not a mapping"),
         (b"market: [1\nquotes: q", "line 2: not valid YAML"),
         (b"mixing: 1\nmixing: 0", "line 2: not valid YAML: the key 'mixing' appears twice"),
         (b"market: !!python/name:math.pi", "not valid YAML"),
-        (b"a: 1\nb: \xff", "line 2: not UTF-8"),
         (b"\x00\x01", "not a YAML config"),
     ],
 )
