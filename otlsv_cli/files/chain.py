@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.cells import is_blank, is_number, is_type, keyword
+from otlsv_cli.files.cells import is_blank, is_number, is_type, keyword, plain
 from otlsv_cli.files.headings import NAMES, SIDED, SIDES, Heading, parse_heading, unit_in
 from otlsv_cli.files.quote_schema import ColumnsSection
 from otlsv_cli.files.records import TITLE_ROWS, Column, Records, split_body
 from otlsv_cli.files.symbols import is_symbol
 from otlsv_cli.files.table import Row, Table, check_widths, no_data
 from otlsv_cli.files.text import nearest
+from otlsv_cli.market.dates import is_date
 
 Positions = dict[tuple[str, str | None], int]  # by role and side
 
@@ -43,9 +44,11 @@ def read_chain(table: Table, top: int, mapping: ColumnsSection) -> Records:
     ):
         raise InputError(f"{table.place(header.line)}: no header. Add a row of column names.")
     headings = [parse_heading(cell) for cell in header.cells]
-    if below and not any(char.isdigit() for char in "".join(below[0].cells)):
+    if below and _is_units_row(below[0]):
         headings, below = _with_units(headings, below[0]), below[1:]
     rows, skipped = split_body(header, below)
+    if rows and not any(char.isdigit() for char in "".join(rows[0].cells)):  # a second heading
+        rows, skipped = rows[1:], sorted([rows[0], *skipped])
     if not rows:
         raise no_data(table.name)
     check_widths(table, header, rows)
@@ -74,6 +77,11 @@ def read_chain(table: Table, top: int, mapping: ColumnsSection) -> Records:
 
 def _is_known(heading: Heading) -> bool:
     return heading.name in _ALL_NAMES or heading.side is not None
+
+
+def _is_units_row(row: Row) -> bool:
+    has_digits = any(char.isdigit() for char in "".join(row.cells))
+    return not has_digits and any(map(unit_in, row.cells)) and not any(map(is_type, row.cells))
 
 
 def _with_units(headings: list[Heading], row: Row) -> list[Heading]:
@@ -174,7 +182,9 @@ def _can_hold(role: str, sample: list[str]) -> bool:
         return bool(sample) and not any(is_symbol(cell) or is_number(cell) for cell in sample)
     if role in ("spot", "underlying_price", "forward", "rate", "dividend"):
         return any(map(is_number, sample))
-    return bool(sample) or role not in ("date", "term")
+    if role == "date":  # and not a time of day alone
+        return any(is_date(plain(cell)) or is_number(cell) for cell in sample)
+    return bool(sample) or role != "term"
 
 
 def _cells(rows: list[Row], position: int) -> list[str]:

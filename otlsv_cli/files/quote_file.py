@@ -56,7 +56,7 @@ def chosen_tables(config: Config) -> Sequence[Table]:
     for table in named or tables:
         surfaces.setdefault(read_sheet_name(table.sheet).rest, []).append(table)
     if len(surfaces) > 1:
-        choices = [_quoted(*(str(t.sheet) for t in group)) for group in surfaces.values()]
+        choices = [_pattern([str(t.sheet) for t in group], names) for group in surfaces.values()]
         cause = f"its sheets hold different sets of quotes ({listing(list(surfaces))})"
         raise DoubtError(str(path), cause, "quotes.sheet", choices)
     return named or tables
@@ -71,8 +71,14 @@ def _matches(name: str, pattern: str) -> bool:
     return fnmatchcase(name.strip().casefold(), pattern.strip().casefold().replace("[", "[[]"))
 
 
-def _quoted(*names: str) -> str:
-    return json.dumps(names[0] if len(names) == 1 else names, ensure_ascii=False)
+def _quoted(value: str | list[str]) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _pattern(wanted: list[str], names: list[str]) -> str:
+    """Return a short value of quotes.sheet that picks just these sheets."""
+    short = wanted[0] if len(wanted) == 1 else f"{wanted[0].partition(' ')[0]} *"
+    return _quoted(short if [name for name in names if _matches(name, short)] == wanted else wanted)
 
 
 def _has_quotes(table: Table, options: QuotesSection) -> bool:

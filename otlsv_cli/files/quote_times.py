@@ -59,7 +59,10 @@ def select_date(
     name, wanted = records.table.name, config.valuation_date
     stated = Moment(wanted) if wanted else None
     if "date" in records.columns:
-        parsed = records.parse("date", read_moment, findings)
+        is_single = len(set(records.columns["date"].cells) - {""}) == 1  # may be written just once
+        parsed = records.parse(
+            "date", lambda text: read_moment(text) if text or not is_single else None, findings
+        )
         if findings.problems:
             raise all_problems(findings.problems)
         moments, source = [moment for moment in parsed if moment], records.place("date")
@@ -72,6 +75,12 @@ def select_date(
             kept = [i for i, moment in enumerate(moments) if moment.day == wanted]
             findings.notes.append(f"left out {len(moments) - len(kept)} quotes of other dates")
             records, moments = records.take(kept), [moments[i] for i in kept]
+        hours = sorted({moment.clock.hour for moment in moments if moment.clock})
+        if hours and hours[-1] - hours[0] > 1:
+            findings.warnings.append(
+                f"{source}: the quotes were taken hours apart, and are all valued at the latest "
+                "time. If the file holds several snapshots, keep one."
+            )
     else:
         moments, source = _title_moments(titles, read_moment), f"{name}, title"
 

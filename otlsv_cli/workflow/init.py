@@ -152,7 +152,8 @@ def _market_lines(survey: _Survey, draft: Draft) -> list[str]:
     elif quotes:
         lines.append("  # Optional: what is left out comes from the file or from put-call parity.")
     if not any(doubt.key == "market.spot" for doubt in survey.doubts):
-        lines.append(f"  # spot: {f'{quotes.spot:.10g}' if quotes and quotes.spot else 'NUMBER'}")
+        spot = quotes.spot if quotes and not survey.doubts else None  # else it depends on a choice
+        lines.append(f"  # spot: {spot:.10g}" if spot else "  # spot: NUMBER")
     return [
         *lines,
         "  # rate: 0.03               # a decimal, or {tenors: [6m, 2y], values: [0.03, 0.035]}",

@@ -143,7 +143,7 @@ def test_sheets_named_by_expiry_make_one_surface():
     file = workbook(
         **{"EURUSD": smile, "ABC 18Jan30": rows, "ABC 15Feb30": rows, "Notes": [["hi"]]}
     )
-    with pytest.raises(InputError, match=r"quotes\.sheet"):
+    with pytest.raises(InputError, match=r'quotes\.sheet.*or else "ABC \*"'):
         read(file=file)
     for options in ({"underlying": "ABC"}, {"sheet": "abc *"}):
         quotes = read(None, TODAY, file, **options)

@@ -79,6 +79,22 @@ def test_a_workbook_reads_like_the_clean_file_and_keeps_its_row_numbers():
     assert quotes.line.tolist() == [3, 4]
 
 
+def test_a_second_row_of_headings_is_skipped_with_a_warning():
+    quotes = read(CLEAN.replace("name\n", "name\nLaufzeit,Basis,Art,Vola,Name\n"))
+    assert (len(quotes), "skipped line 2" in quotes.warnings[0]) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "warnings"),
+    [("2030-01-01", "", 0), ("10:31", "10:32", 0), ("2030-01-01 9:30", "2030-01-01 16:00", 1)],
+)
+def test_time_stamps(first, second, warnings):
+    text = CLEAN.replace("name", "timestamp").replace("é", first, 1).replace("é", second)
+    quotes = read(text)
+    assert terms(quotes) == pytest.approx(EXPECTED)
+    assert len(quotes.warnings) == warnings
+
+
 def test_totals_and_remarks_are_skipped_with_a_warning():
     quotes = read(CLEAN + "Total,2500.5,,0.415,\nSource: desk\n")
     assert terms(quotes) == pytest.approx(EXPECTED)
