@@ -1,6 +1,7 @@
 """Calibrate a surface to target vols."""
 
 from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import cache
 
 import numpy as np
@@ -11,28 +12,41 @@ from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.grid import build_mesh
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.calibration.saving import build_surface
-from otlsv_cli.calibration.settings import GridSettings, SolverSettings
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.heston_fit import fit_heston
 from otlsv_cli.pde.european import Ladder
+
+_INSET = 2.0  # tolerances
 
 
 def calibrate_model(
     targets: Targets,
     market: Market,
-    heston: Heston,
+    reference: Reference,
     grid: GridSettings,
     solver: SolverSettings,
     progress: Callable[[Progress], None] | None = None,
 ) -> Fit:
-    """Return the model nearest to `heston` that matches the targets, or the best one found."""
+    """Return the model nearest to the reference that matches the targets, or the best one found."""
     order = np.lexsort((targets.k, targets.maturity))
     targets, back = targets.take(order), np.argsort(order)
+    pinned = {name: value for name, value in asdict(reference).items() if value is not None}
+    mixing = pinned.pop("mixing")
+    heston = fit_heston(targets, pinned)
+    heston = replace(heston, xi=mixing * heston.xi, eta_bar=mixing * heston.eta_bar)
     mesh = build_mesh(targets, heston, grid)
-    descent = Descent(targets, mesh, solver, progress)
-    outcome = (solve_corrected if solver.correction else solve_uncorrected)(descent, market)
+    # Aiming a little inside bid and ask leaves room for the errors that remain.
+    descent = Descent(
+        targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT), mesh, solver, progress
+    )
+    if solver.correction:
+        outcome = solve_corrected(descent, market, may_lower_correlation=reference.eta_bar is None)
+    else:
+        outcome = solve_uncorrected(descent, market)
     vols = descent.vols(outcome.prices.price)
     missed = np.abs(targets.miss(vols)) > solver.tolerance_bp * BASIS_POINT
     faults = diagnosis.grid_warnings(targets, mesh, grid)
@@ -47,7 +61,7 @@ def calibrate_model(
         bias=descent.bias[back],
         converged=outcome.converged,
         causes=(*faults, *causes),
-        warnings=(),
+        warnings=diagnosis.changes(descent, heston),
         evaluations=len(descent.history),
         cost=descent.dual.transport_cost(),
         history=np.array(descent.history),

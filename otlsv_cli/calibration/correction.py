@@ -4,12 +4,16 @@ Price the surface that would be saved on finer grids, lower each target by what 
 vol, and solve again. The errors reported come from a finer grid than any that was fitted to.
 """
 
+import itertools
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.descent import Descent
+from otlsv_cli.calibration.recentring import ROUGH_GOAL, approach, calm
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
@@ -20,13 +24,10 @@ from otlsv_cli.pde.european import Europeans, Ladder
 # As shares of the tolerance:
 _GOAL = 0.1  # the optimiser's residual
 _SETTLED = 0.2  # the miss at which the rounds end
-_ACCEPTED = 0.4  # the miss, on a finer grid, that needs no more rounds
-_CERTAIN = 0.5  # the error of that grid
+_CERTAIN = 0.4  # the error of the prices reported
 
-_FIRST_GOAL = 5 * BASIS_POINT  # no use in more while the bias is unknown
 _GAIN = 0.7  # a round must bring the miss below this share of the last
-_MOST_ROUNDS = 10
-_MOST_CHECKS = 3
+_MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,38 +37,64 @@ class Outcome:
     converged: bool
 
 
-def solve_corrected(descent: Descent, market: Market) -> Outcome:
+def solve_corrected(descent: Descent, market: Market, may_lower_correlation: bool) -> Outcome:
     """Alternate between the optimiser and the accurate prices until the two agree."""
-    tolerance = descent.settings.tolerance_bp * BASIS_POINT
-    targets = descent.targets
+    targets, tolerance = descent.targets, _tolerance(descent)
     exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-10)
     descent.shift(_reference_bias(descent, exact))
-    converged = descent.minimise(max(_FIRST_GOAL, _GOAL * tolerance))
-    surface, ladder = _ladder(descent, market)
-    finer, rung = np.zeros(len(descent.targets)), 1
-    if not descent.multipliers.any():  # the model is still Heston, whose prices are known exactly
+    approach(descent, may_lower_correlation)
+    converged = descent.minimise(np.maximum(ROUGH_GOAL, _GOAL * tolerance))
+    ladder = _ladder(descent, market)
+    finer = np.zeros(len(targets))  # what finer grids add to the prices of the first rung
+    if not (descent.multipliers.any() or descent.recentred):  # still Heston
         finer = exact - ladder.extrapolate(1)
-    for check in range(1, _MOST_CHECKS + 1):
-        descent.stage, last = "correcting", np.inf
-        for _ in range(_MOST_ROUNDS):
-            vols = descent.vols(ladder.extrapolate(1) + finer)
-            miss = np.abs(descent.targets.miss(vols))
-            size = float(np.linalg.norm(miss))
-            if not converged or miss.max() <= _SETTLED * tolerance or size > _GAIN * last:
-                break
-            bias = vols - descent.vols(descent.prices())
-            moved, last = float(np.abs(bias - descent.bias).max()), size
-            descent.shift(bias)
-            descent.relax()
-            converged = descent.minimise(max(_GOAL * tolerance, 0.03 * moved))
-            surface, ladder = _ladder(descent, market)
-        rung, prices = _verify(descent, ladder, rung + 1)
-        checked = np.abs(descent.targets.miss(descent.vols(prices.price)))
-        matched = np.all(checked <= np.maximum(_ACCEPTED * tolerance, 1.5 * miss))
-        if matched or not converged or check == _MOST_CHECKS or not ladder.affords(rung + 1):
+    descent.stage = "correcting"
+    for rung in itertools.count(2):
+        if converged:
+            ladder, converged = _correct(descent, market, ladder, finer)
+        prices = ladder.estimate(rung)
+        surprise = np.abs(prices.price - ladder.extrapolate(1) - finer)
+        allowed = _allowed(descent, prices)
+        if np.all(np.maximum(surprise, prices.error) <= allowed) or not ladder.affords(rung + 1):
             break
         finer = prices.price - ladder.extrapolate(1)
-    return Outcome(surface, prices, converged)
+    return Outcome(ladder.surface, prices, converged)
+
+
+def _correct(
+    descent: Descent, market: Market, ladder: Ladder, finer: Floats
+) -> tuple[Ladder, bool]:
+    """Shift and solve until the first rung's prices, plus `finer`, match or get no better."""
+    targets, tolerance = descent.targets, _tolerance(descent)
+    tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
+    last = np.inf
+    for _ in range(_MOST_ROUNDS):
+        vols = descent.vols(ladder.extrapolate(1) + finer)
+        miss = np.abs(targets.miss(vols))
+        bias = vols - descent.vols(descent.prices())
+        drift = bias - descent.bias
+        size = float(np.linalg.norm(miss))
+        settled = np.all(np.abs(drift) <= _SETTLED * np.maximum(tolerance, miss))
+        if np.all(miss <= _SETTLED * tolerance) or (settled and size > _GAIN * last):
+            break
+        last = size
+        tried.append((bias, drift))
+        descent.shift(_accelerate(tried))
+        descent.relax()
+        calm(descent)
+        converged = descent.minimise(np.maximum(_GOAL * tolerance, 0.03 * np.abs(drift).max()))
+        ladder = _ladder(descent, market)
+        if not converged:
+            return ladder, False
+    return ladder, True
+
+
+def _accelerate(tried: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Return the mix of the last biases whose drifts cancel best: Anderson's method."""
+    biases, drifts = np.array(tried).transpose(1, 2, 0)
+    weights = np.linalg.lstsq(drifts[:, -1:] - drifts[:, :-1], drifts[:, -1], rcond=1e-3)[0]
+    mix: Floats = biases[:, -1] - (biases[:, -1:] - biases[:, :-1]) @ np.clip(weights, -0.5, 0.7)
+    return mix
 
 
 def solve_uncorrected(descent: Descent, market: Market) -> Outcome:
@@ -83,8 +110,12 @@ def solve_uncorrected(descent: Descent, market: Market) -> Outcome:
         if not converged or np.all(np.abs(optimiser.miss(optimiser.point)) <= 2 * goal):
             break
         descent.relax()
-    surface, ladder = _ladder(descent, market)
-    return Outcome(surface, _verify(descent, ladder, 2)[1], converged)
+    ladder = _ladder(descent, market)
+    for rung in itertools.count(2):
+        prices = ladder.estimate(rung)
+        if np.all(prices.error <= _allowed(descent, prices)) or not ladder.affords(rung + 1):
+            break
+    return Outcome(ladder.surface, prices, converged)
 
 
 def _reference_bias(descent: Descent, exact: Floats) -> Floats:
@@ -97,14 +128,20 @@ def _reference_bias(descent: Descent, exact: Floats) -> Floats:
     return bias
 
 
-def _ladder(descent: Descent, market: Market) -> tuple[Surface, Ladder]:
+def _ladder(descent: Descent, market: Market) -> Ladder:
     surface = build_surface(descent.dual.mesh, descent.control(), market)
-    return surface, Ladder(surface, descent.targets.maturity, descent.targets.k)
+    return Ladder(surface, descent.targets.maturity, descent.targets.k)
 
 
-def _verify(descent: Descent, ladder: Ladder, rung: int) -> tuple[int, Europeans]:
-    """Climb from `rung` until the prices are certain enough, or the next grid is too dear."""
-    allowed = _CERTAIN * descent.settings.tolerance_bp * BASIS_POINT * descent.dual.vega
-    while np.any((prices := ladder.estimate(rung)).error > allowed) and ladder.affords(rung + 1):
-        rung += 1
-    return rung, prices
+def _allowed(descent: Descent, prices: Europeans) -> Floats:
+    """Return how far off each price may be. A quote missed anyway needs its miss to a tenth."""
+    miss = np.abs(descent.targets.miss(descent.vols(prices.price)))
+    allowed: Floats = np.maximum(_CERTAIN * _tolerance(descent), miss / 10) * descent.dual.vega
+    return allowed
+
+
+def _tolerance(descent: Descent) -> Floats:
+    """Return each quote's tolerance in vol. One with a spread is aimed inside it, so has more."""
+    targets, tolerance = descent.targets, descent.settings.tolerance_bp * BASIS_POINT
+    room: Floats = tolerance + np.minimum(targets.room(targets.vol), 2 * tolerance)
+    return room

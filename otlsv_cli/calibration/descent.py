@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration import hjb
 from otlsv_cli.calibration.dual import Dual
 from otlsv_cli.calibration.optimiser import Optimiser
@@ -14,7 +14,8 @@ from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.pde.mesh import Mesh
 
-PENALTY = 1e-7
+_PENALTY = 3e-8
+_STIFFENING, _STIFFEST = 4.0, 16.0
 _MOST_PASSES = 30
 _POLICY_TOLERANCE = 3e-3  # Newton's method: the prices are good to about its square
 _STRICT_POLICY_TOLERANCE = 1e-5
@@ -35,26 +36,51 @@ class Descent:
         self.stage = "fitting"
         self.history: list[float] = []  # the largest miss after each evaluation, in bp
         self.bias = np.zeros(len(targets))
+        self._stiffness = np.ones(len(targets))
         self.restart(mesh)
 
     def restart(self, mesh: Mesh, centre: Floats | None = None) -> None:
         """Begin again from no multipliers, with the cost least at `centre`."""
         settings = self.settings
+        self.recentred = centre is not None
         strict = settings.price_tolerance is not None
         iteration = hjb.Iteration(
             passes=_MOST_PASSES if settings.algorithm == "policy_iteration" else 0,
             tolerance=_STRICT_POLICY_TOLERANCE if strict else _POLICY_TOLERANCE,
         )
         self.dual = Dual(mesh, self.targets, settings.p, iteration, centre)
-        default = 0.0 if strict else PENALTY
         self.optimiser = Optimiser(
             self.dual,
             np.zeros(len(self.targets)),
             *self._intervals(),
-            default if settings.penalty is None else settings.penalty,
+            self._penalty(),
             settings.preconditioner == "hessian",
             self._record,
         )
+
+    def _penalty(self) -> Floats:
+        """Scale the penalty by how far a unit multiplier bends the control.
+
+        That is far more in the wings and at short maturities, where an even penalty would let
+        one bad quote tear the surface.
+        """
+        targets, settings = self.targets, self.settings
+        if not self.adapts_penalty:
+            return np.full(len(targets), settings.penalty or 0.0)
+        bend = targets.vol / (self.dual.vega * np.sqrt(targets.maturity))
+        penalty: Floats = _PENALTY * self._stiffness * bend
+        return penalty
+
+    @property
+    def adapts_penalty(self) -> bool:
+        return self.settings.penalty is None and self.settings.price_tolerance is None
+
+    def stiffen(self, rows: Bools) -> bool:
+        """Raise these quotes' penalties, up to a limit, and return whether any rose."""
+        rows = rows & (self._stiffness < _STIFFEST) & self.adapts_penalty
+        self._stiffness[rows] *= _STIFFENING
+        self.optimiser.penalty = self._penalty()
+        return bool(rows.any())
 
     @property
     def exhausted(self) -> bool:
@@ -84,11 +110,11 @@ class Descent:
         self.optimiser.aim(*self._intervals())
 
     def relax(self) -> None:
-        """Let the multipliers pull again from where they stand, unless the user set the penalty."""
-        if self.settings.penalty is None:
-            self.optimiser.anchor = self.multipliers
+        """Let the multipliers pull again from where they stand, but for the stiffened ones."""
+        if self.adapts_penalty:
+            self.optimiser.anchor = np.where(self._stiffness > 1, 0.0, self.multipliers)
 
-    def minimise(self, goal: float | Floats) -> bool:
+    def minimise(self, goal: float | Floats, steps: float = np.inf) -> bool:
         """Step until no residual is above `goal`, in vol. Return False if that is not reached."""
         best, since = np.inf, len(self.history)
         patient = self.settings.preconditioner == "none"
@@ -96,7 +122,8 @@ class Descent:
             if worst < best / 2:
                 best, since = worst, len(self.history)
             stalled = not patient and len(self.history) - since > _PATIENCE
-            if self.exhausted or stalled or not self.optimiser.step():
+            steps -= 1
+            if steps < 0 or self.exhausted or stalled or not self.optimiser.step():
                 return False
         return True
 

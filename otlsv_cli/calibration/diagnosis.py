@@ -6,8 +6,10 @@ from otlsv_cli.arrays import Bools
 from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.settings import GridSettings
 from otlsv_cli.market.targets import Targets
+from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde.mesh import Mesh
 
+WEAK_CORRELATION = 0.1  # its floor is 1% of v, which is never what stands in the way
 _NEAR_FLOOR = 0.15  # of u; the variance is then within that share of the way from floor to Heston
 _FLOOR_MASS = 0.2
 _LEAST_MARGIN = 1.0  # deviations between a strike and the grid's edge
@@ -37,6 +39,17 @@ def grid_warnings(targets: Targets, mesh: Mesh, settings: GridSettings) -> list[
     return warnings
 
 
+def changes(descent: Descent, fitted: Heston) -> tuple[str, ...]:
+    """Tell of a fitted correlation that had to be lowered."""
+    used = descent.dual.mesh.heston
+    if used == fitted:
+        return ()
+    return (
+        f"The fitted eta_bar of {fitted.eta_bar:.2f} was lowered to {used.eta_bar:.2f}, because "
+        "its floor eta_bar^2 v put quotes out of reach. Set heston.eta_bar to keep a value.",
+    )
+
+
 def floor_mass(descent: Descent) -> float:
     """Return the most probability, at any time, with sigma2 pressed against eta_bar^2 v."""
     mass = np.maximum(descent.dual.weights, 0.0) * (descent.control() < _NEAR_FLOOR)
@@ -49,7 +62,7 @@ def causes(descent: Descent, missed: Bools, converged: bool) -> list[str]:
         return []
     found, settings = [], descent.settings
     eta_bar = descent.dual.mesh.heston.eta_bar
-    if abs(eta_bar) > 0.1 and (mass := floor_mass(descent)) > _FLOOR_MASS:
+    if abs(eta_bar) > WEAK_CORRELATION and (mass := floor_mass(descent)) > _FLOOR_MASS:
         found.append(
             f"The correlation floor binds: the spot's variance cannot go below eta_bar^2 v = "
             f"{eta_bar**2:.2f} v, and up to {mass:.0%} of the probability is pressed against that. "

@@ -18,13 +18,14 @@ from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.payoffs import averaged_payoffs
 
 _CRUDE_V_NODES = 5
+_CRUDE_CUTOFF = 1e-5
 _CRUDE_TOP = 0.3  # of the variance axis; what lies above has next to no mass
 
 
 class Dual:
     """Holds the control and the forward weights of the last evaluation.
 
-    The targets come in order of maturity. `centre`, (n, nx, nv), is the control at which the cost
+    The targets come in order of maturity. `centre`, (n, nx), is the control at which the cost
     is least, as a multiple of Heston's.
     """
 
@@ -37,7 +38,7 @@ class Dual:
         centre: Floats | None = None,
     ) -> None:
         self.mesh, self.iteration = mesh, iteration
-        self.centre = np.ones(mesh.shape) if centre is None else centre
+        self.centre = (np.ones(mesh.shape[:2]) if centre is None else centre)[:, :, None]
         share = mesh.heston.eta_bar**2
         self.cost = hjb.Cost(p, share * mesh.v, (1 - share) * mesh.v[:, None] * self.centre)
         self.policy = hjb.Policy.reference(self.cost)
@@ -80,7 +81,7 @@ class Dual:
         response = cost.response(self.policy.u[:, :, kept])
         stiffness = np.maximum(weights[:, :, : len(kept)], 0.0) * response
         linearised = Linearised(crude, sigma2[:, :, : len(kept)].copy(), stiffness)
-        return linearised.hessian(self.payoffs[rows], self.ends[rows])
+        return linearised.hessian(self.payoffs[rows], self.ends[rows], _CRUDE_CUTOFF)
 
     def _crude_nodes(self) -> Ints:
         w, pin = self.mesh.w, self.mesh.origin[1]

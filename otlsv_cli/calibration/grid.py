@@ -12,17 +12,19 @@ from otlsv_cli.pde.mesh import Mesh
 
 _V_NODES = 16
 _CELLS_PER_DEVIATION = 5.0
-_CELLS_PER_GAP = 3.0  # between neighbouring strikes
-_FINEST = 60.0  # cells per deviation, however close the strikes
+_CELLS_PER_GAP = 4.0  # between neighbouring strikes
+_CROWDED_SMILE, _FEW_QUOTES = 25, 250
+_FINEST = 80.0  # cells per deviation, however close the strikes
+_FINEST_IN_SPREAD = 16.0  # the same, where a bid and ask leave room for a smoother smile
 _GROWTH = 0.15  # of a cell over its neighbour, away from the strikes
-_MARGIN = 4.0  # deviations beyond the outermost strikes
+_MARGIN = 7.0  # deviations beyond the outermost strikes
 _MOST_X_NODES = 1000
 _STEPS = 5
-_FIRST_STEPS = 10
+_EXTRA_STEPS = 5
 
 
 def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh:
-    times, implicitness = _time_axis(np.unique(targets.maturity), settings)
+    times, implicitness = _time_axis(targets, settings)
     horizon, count = float(times[-1]), settings.v_nodes or _V_NODES
     if settings.v_max is not None and settings.v_max <= heston.v0:
         raise InputError(
@@ -37,11 +39,13 @@ def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh
     return Mesh(heston, times, _x_axis(targets, settings), w, implicitness, top is None)
 
 
-def _time_axis(maturities: Floats, settings: GridSettings) -> tuple[Floats, Floats]:
+def _time_axis(targets: Targets, settings: GridSettings) -> tuple[Floats, Floats]:
     """Return the times, and theta: 1 on the two steps after 0 and before each maturity."""
     times, implicitness = [np.zeros(1)], []
-    for start, end in zip(np.r_[0.0, maturities[:-1]], maturities, strict=True):
-        count = settings.steps_per_maturity or _step_count(start, end)
+    for rows in targets.smiles():
+        start, end = times[-1][-1], targets.maturity[rows[0]]
+        farthest = np.max(np.abs(targets.k[rows]) / targets.deviation[rows])
+        count = settings.steps_per_maturity or _step_count(start / end, farthest)
         widths = np.ones(count)
         if settings.time_spacing == "graded":
             # The law spreads as sqrt(t), and the control is sharpest just before a maturity.
@@ -54,8 +58,10 @@ def _time_axis(maturities: Floats, settings: GridSettings) -> tuple[Floats, Floa
     return np.concatenate(times), np.concatenate(implicitness)
 
 
-def _step_count(start: float, end: float) -> int:
-    return _STEPS + int((_FIRST_STEPS - _STEPS) * (1 - np.sqrt(start / end)) + 0.25)
+def _step_count(elapsed: float, farthest: float) -> int:
+    """More steps where the law spreads most, the more so if strikes lie many deviations out."""
+    extra = _EXTRA_STEPS * np.clip(farthest / 2, 1.0, 2.0) ** 2
+    return _STEPS + int(extra * (1 - np.sqrt(elapsed)) + 0.25)
 
 
 def _x_axis(targets: Targets, settings: GridSettings) -> Floats:
@@ -100,6 +106,9 @@ def _cell_widths(targets: Targets) -> tuple[Floats, Floats]:
     widths = targets.deviation / _CELLS_PER_DEVIATION
     for rows in targets.smiles():
         gaps = np.diff(targets.k[rows], prepend=-np.inf, append=np.inf)
-        nearest = np.minimum(gaps[:-1], gaps[1:]) / _CELLS_PER_GAP
-        widths[rows] = np.clip(nearest, targets.deviation[rows] / _FINEST, widths[rows])
+        # Noise makes a crowded smile rough, and a few smiles can afford more cells for it.
+        crowded = len(rows) > _CROWDED_SMILE and len(targets) < _FEW_QUOTES
+        nearest = np.minimum(gaps[:-1], gaps[1:]) / (_CELLS_PER_GAP * (1.75 if crowded else 1))
+        finest = np.where(targets.low[rows] < targets.high[rows], _FINEST_IN_SPREAD, _FINEST)
+        widths[rows] = np.clip(nearest, targets.deviation[rows] / finest, widths[rows])
     return np.r_[targets.k, 0.0], np.r_[widths, targets.deviation.min() / _CELLS_PER_DEVIATION]

@@ -5,16 +5,19 @@ under the frozen control and q the forward weight. Options run along the vectors
 is (nx * nv, options).
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.pde import adi
 from otlsv_cli.pde.jit import kernel
 from otlsv_cli.pde.lanes import WIDTH, load, padded, store
 from otlsv_cli.pde.mesh import Mesh
+
+_JITTER = 1e-10  # strikes closer than the grid's cells are not independent
+_TINY = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,36 +28,68 @@ class Linearised:
     sigma2: Floats
     stiffness: Floats  # q N'', with q clipped at 0
 
-    def hessian(self, payoffs: Floats, ends: Ints) -> Floats:
-        """Option i pays payoffs[i], (nx,), at the end of step ends[i]; the earliest come first."""
-        hessian = np.zeros((len(ends), len(ends)))
-        roots = np.sqrt(self.stiffness * self.mesh.dt[:, None, None])
-        for step, alive, gammas in self.gammas(payoffs, ends):
-            gammas *= roots[step].reshape(-1, 1)
-            hessian[:alive, :alive] += (gammas.T @ gammas)[:alive, :alive]
-        return hessian[::-1, ::-1].copy()
+    def hessian(self, payoffs: Floats, ends: Ints, cutoff: float = 1e-14) -> Floats:
+        """Option i pays payoffs[i], (nx,), at the end of step ends[i]; the earliest come first.
 
-    def gammas(self, payoffs: Floats, ends: Ints) -> Iterator[tuple[int, int, Floats]]:
-        """Yield each step from the last, the number of options alive on it, and gamma(psi).
-
-        The columns start from the last option. The array is only good until the next is asked for.
+        Going back from a maturity, the options' gammas soon span only a few smooth shapes. So at
+        each maturity the later options give way to the combinations of them that still carry more
+        than `cutoff` of their weight, and the work grows with the quotes, not with their square.
         """
+        steps, starts = np.unique(ends, return_index=True)
+        nv = self.sigma2.shape[2]
+        carried, blocks = np.zeros((payoffs.shape[1] * nv, 0)), []
+        for n, own in reversed(list(enumerate(np.split(payoffs, starts[1:])))):
+            count = len(own) + carried.shape[1]
+            psi = np.zeros((len(carried), padded(count)))
+            psi[:, : len(own)], psi[:, len(own) : count] = np.repeat(own.T, nv, axis=0), carried
+            gram, last = self._sweep(psi, count, range(steps[n], steps[n - 1] if n else -1, -1))
+            # The carried combinations are scaled to weigh 1 over the steps already swept.
+            weight = gram + np.diag(
+                (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
+            )
+            shares, shapes = eigh(last, weight, check_finite=False)
+            shapes = shapes[:, shares > cutoff]
+            carried = psi[:, :count] @ shapes
+            blocks.append((len(own), gram, shapes.T @ weight))
+        return _assemble(blocks[::-1])
+
+    def _sweep(self, psi: Floats, count: int, steps: range) -> tuple[Floats, Floats]:
+        """Step psi back in place. Return its Gram matrix over the steps, and over the last one."""
         mesh, (_, nx, nv) = self.mesh, self.sigma2.shape
         gamma, slope, cross, along_v = mesh.stencils
         scratch = np.empty((3, mesh.shape[2])), np.zeros((nx, nv))
-        psi, alive = np.zeros((nx * nv, 0)), 0
-        for step in range(ends[-1], -1, -1):
-            born, alive = alive, len(ends) - int(np.searchsorted(ends, step))
-            if alive > born:
-                older, psi = psi, np.zeros((nx * nv, padded(alive)))
-                psi[:, :born] = older[:, :born]
-                psi[:, born:alive] = np.repeat(payoffs[::-1][born:alive].T, nv, axis=0)
-                change, gammas = np.zeros_like(psi), np.zeros_like(psi)
-            theta = mesh.implicitness[step]
-            weight, sigma2 = theta * mesh.dt[step], self.sigma2[step]
+        change, gammas = np.zeros((2, *psi.shape))
+        gram = np.zeros((count, count))
+        for step in steps:
+            theta, sigma2 = mesh.implicitness[step], self.sigma2[step]
+            weight, roots = theta * mesh.dt[step], np.sqrt(mesh.dt[step] * self.stiffness[step])
             _apply(gamma, slope, cross, along_v[step], sigma2, weight, psi, change)
-            _solve(gamma, along_v[step], sigma2, weight, theta, *scratch, psi, change, gammas)
-            yield step, alive, gammas
+            _solve(
+                gamma, along_v[step], sigma2, roots, weight, theta, *scratch, psi, change, gammas
+            )
+            last = (gammas.T @ gammas)[:count, :count]
+            gram += last
+        return gram, last
+
+
+def _assemble(blocks: list[tuple[int, Floats, Floats]]) -> Floats:
+    """Join the maturities, earliest first.
+
+    Each gives its number of options, the Gram matrix of those and of what it was handed, and the
+    map from all of them to what it hands to the maturity before.
+    """
+    totals, earlier = [], np.zeros((len(blocks[0][2]),) * 2)
+    for own, gram, handing in blocks:
+        total = gram + handing.T @ earlier @ handing
+        totals.append(total[:own])
+        earlier = total[own:, own:]
+    size = sum(len(total) for total in totals)
+    hessian, later, end = np.empty((size, size)), np.zeros((0, 0)), size
+    for (own, _, handing), total in zip(blocks[::-1], totals[::-1], strict=True):
+        rows = np.hstack([total[:, :own], total[:, own:] @ later])
+        hessian[end - own : end, end - own :], hessian[end - own :, end - own : end] = rows, rows.T
+        later, end = np.hstack([handing[:, :own], handing[:, own:] @ later]), end - own
+    return hessian
 
 
 @kernel
@@ -93,6 +128,7 @@ def _solve(
     gamma: Floats,
     along_v: Floats,
     sigma2: Floats,
+    roots: Floats,
     weight: float,
     theta: float,
     factors: Floats,
@@ -101,7 +137,7 @@ def _solve(
     change: Floats,
     gammas: Floats,
 ) -> None:
-    """Finish a Douglas step from change = weight A psi, and store gamma at the blend."""
+    """Finish a Douglas step from change = weight A psi, and store roots times gamma at the blend."""
     (nx, nv), count = sigma2.shape, psi.shape[1]
     for node in range(nv, (nx - 1) * nv):
         i, j = divmod(node, nv)
@@ -115,7 +151,8 @@ def _solve(
         for m in range(0, count, WIDTH):
             store(change, node, m, load(change, node, m) + ratio * load(change, node + nv, m))
     for node in range(nv, (nx - 1) * nv):
-        lower, upper = gamma[0, node // nv], gamma[2, node // nv]
+        i, j = divmod(node, nv)
+        lower, upper = roots[i, j] * gamma[0, i], roots[i, j] * gamma[2, i]
         for m in range(0, count, WIDTH):
             here = load(psi, node, m) + load(change, node, m)
             below = load(psi, node - nv, m) + load(change, node - nv, m)

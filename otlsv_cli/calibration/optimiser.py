@@ -18,6 +18,7 @@ from otlsv_cli.calibration.dual import Dual
 _MEMORY = 12
 _PLAIN_MEMORY = 100  # with no preconditioner, the pairs are all that is known of the curvature
 _REBUILD = 0.4  # the Hessian is stale once the multipliers have moved by this share
+_SLOW, _MOST_SLOW_STEPS = 0.6, 2  # or once two steps have each left this share of the residual
 _MOST_TRIALS = 12
 _VALUE_NOISE = 1e-3  # relative; an unfinished policy iteration blurs the value, not the prices
 
@@ -38,7 +39,7 @@ class Optimiser:
         start: Floats,
         low: Floats,
         high: Floats,
-        penalty: float,
+        penalty: Floats,
         preconditioned: bool,
         on_evaluation: Callable[[float], None],
     ) -> None:
@@ -48,9 +49,10 @@ class Optimiser:
             maxlen=_MEMORY if preconditioned else _PLAIN_MEMORY
         )
         self._base: Floats | None = None
-        self._built_at, self.anchor = start, np.zeros(len(start))
+        self._slow_steps = 0
+        self.anchor = np.zeros(len(start))
         self.aim(low, high)
-        self.point = self._evaluate(start)
+        self.point = self._built_at = self._evaluate(start)
 
     def aim(self, low: Floats, high: Floats) -> None:
         self.middle, self.half_width = (low + high) / 2, (high - low) / 2
@@ -73,8 +75,11 @@ class Optimiser:
 
     def step(self) -> bool:
         """Move to a better point, or return False if there is none to be found."""
+        before = np.abs(self.residual()).max()
         for _ in range(2):
             if self._search(self._direction()):
+                slow = np.abs(self.residual()).max() > _SLOW * before
+                self._slow_steps += bool(slow)
                 return True
             self._base = None
             self._pairs.clear()
@@ -108,9 +113,9 @@ class Optimiser:
         """Return the L-BFGS matrix: the base, with the recent pairs applied in order."""
         here = self.point.multipliers
         if self._preconditioned:
-            moved = np.abs(here - self._built_at).max() > _REBUILD * np.abs(here).max()
-            if self._base is None or moved:
-                self._base, self._built_at = self.dual.preconditioner(np.arange(len(here))), here
+            if self._base is None or self._is_stale():
+                self._base = self.dual.preconditioner(np.arange(len(here)))
+                self._built_at, self._slow_steps = self.point, 0
                 while len(self._pairs) > 1:
                     self._pairs.popleft()
             base = self._base
@@ -128,6 +133,15 @@ class Optimiser:
                 removed[n] = pushed / np.sqrt(step @ pushed)
         matrix: Floats = base + np.r_[added, removed].T @ np.r_[added, -removed]
         return matrix
+
+    def _is_stale(self) -> bool:
+        if self._slow_steps >= _MOST_SLOW_STEPS:
+            return True
+        now, then = self.point, self._built_at
+        moved = np.abs(now.multipliers - then.multipliers).max()
+        # A wing's multiplier is small, but its curvature follows its price.
+        repriced = np.abs(now.prices - then.prices) > _REBUILD * np.maximum(now.prices, then.prices)
+        return bool(moved > _REBUILD * np.abs(now.multipliers).max() or repriced.any())
 
     def _search(self, direction: Floats) -> bool:
         start, before = self.point, self._objective(self.point)

@@ -17,7 +17,7 @@ from otlsv_cli.market.spreads import Spreads
 from otlsv_cli.market.targets import Targets
 
 # A diffusion cannot reach the edge of arbitrage, so spreads on a moved quote keep these margins.
-DENSITY_MARGIN = 0.05  # of the lognormal density at the quote's own vol
+DENSITY_MARGIN = 0.01  # of the lognormal density at the quote's own vol
 VARIANCE_MARGIN = 0.05  # forward variance, as a share of the at-the-money variance
 
 _NEGLIGIBLE = 1e-7  # in vol
@@ -56,6 +56,7 @@ def repair(targets: Targets) -> Repair:
     if not violations and not problem.violations(problem.price, problem.price):
         return Repair(targets, np.zeros(len(targets), bool), ())
     price = problem.solve(violations)
+    price = problem.share(price, violations)
     moved = problem.outside(price)
     vol = np.where(
         price == problem.price, targets.vol, black.implied_vol(price, targets.k, targets.maturity)
@@ -123,6 +124,18 @@ class _Problem:
             pool, first = np.unique(legs[wanted], axis=0, return_index=True)
             price = self._least_change(pool, margin[wanted[first]], cost, bool(violations))
         raise _unrepaired(f"no answer after {_MOST_ROUNDS} rounds")
+
+    def share(self, price: Floats, violations: tuple[Violation, ...]) -> Floats:
+        """Split a move between the two legs of a spread in strike where nothing tells them apart."""
+        for violation in violations:
+            rows = list(violation.rows)
+            is_pair = violation.kind != "calendar spread" and len(rows) == 2
+            if is_pair and self.outside(price)[rows].sum() == 1:
+                move, even = (price - self.price)[rows], price.copy()
+                even[rows] = self.price[rows] + (move - move[::-1]) / 2
+                if even.min() > 0 and not self.violations(even, even):
+                    price = even
+        return price
 
     def _least_change(self, legs: Ints, margin: Floats, cost: Floats, may_leave: bool) -> Floats:
         from scipy.optimize import linprog  # slow to import, and clean quotes never need it

@@ -46,6 +46,17 @@ class Targets:
         order = np.lexsort((self.k, self.maturity))
         return np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1)
 
+    def narrowed(self, most: float) -> "Targets":
+        """Move both ends of each interval in by `most`, but at most halfway to its vol."""
+        low = self.low + np.minimum(most, (self.vol - self.low) / 2)
+        high = self.high - np.minimum(most, (self.high - self.vol) / 2)
+        return Targets(self.maturity, self.k, self.vol, low, high)
+
+    def room(self, vol: Floats) -> Floats:
+        """Return how far each vol lies inside its interval, or 0."""
+        room: Floats = np.maximum(np.minimum(vol - self.low, self.high - vol), 0.0)
+        return room
+
     def miss(self, vol: Floats) -> Floats:
         """Return how far each vol lies above (+) or below (-) its interval."""
         miss: Floats = vol - np.clip(vol, self.low, self.high)

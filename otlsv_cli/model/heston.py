@@ -41,4 +41,6 @@ class Heston:
 
     def total_variance(self, time: ArrayLike) -> Floats:
         """Return the integral of E[V] from 0 to each time."""
-        return self.theta * np.asarray(time) + (self.v0 - self.theta) * self.reversion_time(time)
+        excess = (self.v0 - self.theta) * self.reversion_time(time)
+        total: Floats = self.theta * np.asarray(time, float) + excess
+        return total

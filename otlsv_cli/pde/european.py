@@ -18,7 +18,7 @@ from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.payoffs import prices_from_law
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12)
-_NODE_STEP_BUDGET = 4e8  # for one sweep: a few seconds
+_NODE_STEP_BUDGET = 2e8  # for one sweep: a second or two
 _FACTOR_NODES = 24
 _X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
 _REACH = 12.0  # in deviations at the last maturity
@@ -61,7 +61,7 @@ class Ladder:
     """Prices of one set of options under one surface, level by level."""
 
     def __init__(self, surface: Surface, maturity: Floats, k: Floats) -> None:
-        self._surface, self._maturity, self._k = surface, maturity, k
+        self.surface, self._maturity, self._k = surface, maturity, k
         self._expiries = np.unique(maturity)
         self._times = _time_knots(surface, self._expiries)
         first, last = typical_deviation(surface, self._expiries[[0, -1]])
@@ -74,8 +74,8 @@ class Ladder:
         implicitness = np.full(len(times) - 1, CRAIG_SNEYD_THETA)
         implicitness[:2] = 1.0  # damps the point mass
         x = self._x_scale * np.sinh(axes.split(self._mapped_x, level))
-        w = axes.factor_axis(self._surface.heston, times[-1], _FACTOR_NODES, level)
-        return Mesh(self._surface.heston, times, x, w, implicitness)
+        w = axes.factor_axis(self.surface.heston, times[-1], _FACTOR_NODES, level)
+        return Mesh(self.surface.heston, times, x, w, implicitness)
 
     def affords(self, rung: int) -> bool:
         if rung >= len(LEVELS):
@@ -102,7 +102,7 @@ class Ladder:
         return Europeans(np.maximum(price, 0.0), error)
 
     def _solve(self, mesh: Mesh) -> Floats:
-        laws = surface_sweep(mesh, self._surface)
+        laws = surface_sweep(mesh, self.surface)
         if not np.abs(laws).sum(axis=1).max() < 2:
             raise SolverError(
                 "The forward equation of this surface is unstable, so it gives no prices. "
@@ -134,6 +134,9 @@ def _time_knots(surface: Surface, expiries: Floats) -> Floats:
     own = surface.t[(surface.t > 0) & (surface.t < expiries[-1])]
     gaps = np.abs(own[:, None] - expiries).min(axis=1)
     knots = np.union1d(own[gaps > _SAME_TIME], expiries)
+    # The leverage is sharpest on the step before a quoted maturity, and one step misses its effect.
+    before = np.append(0.0, knots)[np.searchsorted(knots, expiries)]
+    knots = np.union1d(knots, (before + expiries) / 2)
     start = expiries[0] * _FIRST_STEP
     if start < 0.7 * knots[0]:
         knots = np.r_[start, knots]

@@ -8,7 +8,8 @@ from otlsv_cli.arrays import Floats
 def averaged_payoffs(x: Floats, k: Floats) -> Floats:
     """Return each payoff averaged over a cell around each node, which rounds its kink: (m, nx)."""
     spot = np.exp(x)
-    half = np.gradient(spot) / 2
+    gaps = np.diff(spot)
+    half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
     gain = (spot - np.exp(k)[:, None]) * np.where(k > 0, 1.0, -1.0)[:, None]
     rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
     return np.asarray(np.where(gain > half, gain, rounded))

@@ -32,7 +32,9 @@ def judge(prepared: Prepared, fit: Fit, tolerance_bp: float) -> Verdict:
         (quote for quote in quotes if abs(quote.miss_bp or 0) > tolerance_bp),
         key=lambda quote: -abs(quote.miss_bp or 0),
     )
-    unsure = [quote for quote in quotes if (quote.uncertainty_bp or 0) > tolerance_bp]
+    kept = [quote for quote in quotes if quote.status != "dropped"]
+    doubt = (fit.uncertainty - prepared.targets.room(fit.model_vol)) / BASIS_POINT
+    unsure = [kept[i] for i in np.flatnonzero(doubt > tolerance_bp)]
     if not missed and not unsure:
         return Verdict("calibrated", quotes, (), ())
     causes = []

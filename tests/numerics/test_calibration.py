@@ -5,7 +5,7 @@ import pytest
 
 from models import EQUITY, FX, flat_market, heston_targets
 from otlsv_cli.calibration.calibrate import calibrate_model
-from otlsv_cli.calibration.settings import GridSettings, SolverSettings
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
 from otlsv_cli.pde.european import european_prices
@@ -15,7 +15,7 @@ TARGETS = heston_targets(replace(EQUITY, theta=0.06, xi=0.4, eta_bar=-0.5), [0.2
 
 def fit(targets=TARGETS, heston=EQUITY, grid=None, **solver):
     settings = GridSettings(**grid or {}), SolverSettings(**solver)
-    return calibrate_model(targets, flat_market(), heston, *settings)
+    return calibrate_model(targets, flat_market(), Reference(**vars(heston)), *settings)
 
 
 def true_vols(result, targets=TARGETS):

@@ -1,0 +1,97 @@
+"""Move the cost's centre toward the solution.
+
+The cost grows as u^(1 + p), so a market far from Heston needs huge multipliers and gets a spiky
+surface. Centring the cost on a smoothed copy of the last control, and solving again, reaches the
+same quotes in small steps. Quotes near enough to Heston are never re-centred.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.calibration.descent import Descent
+from otlsv_cli.calibration.diagnosis import WEAK_CORRELATION, floor_mass
+from otlsv_cli.market.black import BASIS_POINT
+
+ROUGH_GOAL = 5 * BASIS_POINT  # no use in more while the grid's bias is unknown
+_STEPS = 6  # of the optimiser, between looks at the control
+_MOST_ROUNDS = 8
+_STEEP = 4.0  # a smoothed u beyond this, or its inverse, is too far from Heston
+_STILL_STEEP = 3.0  # the same, from a centre that has been moved
+_HIGHEST_CENTRE = 30.0  # a hole in the density would drive it up without end
+_LARGEST_LEAP = 8.0  # beyond this the grid no longer stands for the saved model
+_REACH = 6  # cells on either side of a strike
+_BLUR = 4  # passes of a (1, 2, 1) filter along x
+_TAIL = 1e-5  # the probability, on either side, that is not looked at
+_NEAR_FLOOR = 0.025  # of the control, which is 0 at the floor and 1 for Heston
+_LOWERING = 0.75  # of eta_bar, each time
+_FLOOR_MASS = 0.1
+
+
+def approach(descent: Descent, may_lower_correlation: bool) -> None:
+    """Get near the quotes, re-centring and lowering |eta_bar| as far as that takes."""
+    for _ in range(_MOST_ROUNDS):
+        reached = descent.minimise(ROUGH_GOAL, steps=_STEPS)
+        if descent.exhausted:
+            return
+        likely = _likely(descent)
+        centre = np.minimum(blurred(local_mean(descent, descent.control())), _HIGHEST_CENTRE)
+        pulled = blurred(local_mean(descent, descent.dual.policy.u))
+        distance = np.abs(np.log(pulled[likely & (centre < _HIGHEST_CENTRE)])).max(initial=0.0)
+        calmed = calm(descent)
+        if may_lower_correlation and _is_floored(descent, centre[likely]):
+            _lower_correlation(descent, centre)
+        elif distance > np.log(_STILL_STEEP if descent.recentred else _STEEP):
+            descent.restart(descent.dual.mesh, centre)
+        elif reached and not calmed:
+            return
+
+
+def calm(descent: Descent) -> bool:
+    """Stiffen the penalty of the quotes near which the control leaps from node to node, if any."""
+    if not descent.recentred:
+        return False
+    dual = descent.dual
+    leaps = np.abs(np.diff(np.log(local_mean(descent, descent.control())), axis=1))
+    cells = np.searchsorted(dual.mesh.x, descent.targets.k) - 1
+    around = np.clip(cells + np.arange(-_REACH, _REACH + 1)[:, None], 0, leaps.shape[1] - 1)
+    return descent.stiffen(leaps[dual.ends, around].max(axis=0) > np.log(_LARGEST_LEAP))
+
+
+def local_mean(descent: Descent, control: Floats) -> Floats:
+    """Return E[V control | x] / E[V | x], (n, nx): with no v in it, but the same laws of x."""
+    weights = np.maximum(descent.dual.weights, 0.0)
+    weights += 1e-14 * weights.sum(axis=1, keepdims=True)  # for the nodes that no path reaches
+    weights *= descent.dual.mesh.v[:, None]
+    mean: Floats = np.einsum("kij,kij->ki", weights, control) / weights.sum(axis=2)
+    return mean
+
+
+def blurred(values: Floats) -> Floats:
+    """Smooth the logarithm of (n, nx) positive values along x."""
+    logs = np.log(values)
+    for _ in range(_BLUR):
+        logs[:, 1:-1] = (logs[:, :-2] + 2 * logs[:, 1:-1] + logs[:, 2:]) / 4
+    smooth: Floats = np.exp(logs)
+    return smooth
+
+
+def _likely(descent: Descent) -> Bools:
+    below = np.cumsum(descent.dual.weights.sum(axis=2), axis=1)
+    likely: Bools = (below > _TAIL) & (np.roll(below, 1, axis=1) < 1 - _TAIL)
+    return likely
+
+
+def _is_floored(descent: Descent, centre: Floats) -> bool:
+    if abs(descent.dual.mesh.heston.eta_bar) <= WEAK_CORRELATION:
+        return False
+    return bool(centre.min() < _NEAR_FLOOR or floor_mass(descent) > _FLOOR_MASS)
+
+
+def _lower_correlation(descent: Descent, centre: Floats) -> None:
+    """Lower the floor under the same leverage."""
+    mesh = descent.dual.mesh
+    heston = replace(mesh.heston, eta_bar=_LOWERING * mesh.heston.eta_bar)
+    old, new = mesh.heston.eta_bar**2, heston.eta_bar**2
+    descent.restart(replace(mesh, heston=heston), (old - new + (1 - old) * centre) / (1 - new))

@@ -1,0 +1,115 @@
+"""Fitted and mixed Heston references, and markets far from them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from models import EQUITY, FX, flat_market, heston_targets, ladder_of_strikes
+from otlsv_cli.calibration.calibrate import calibrate_model
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.market import black
+from otlsv_cli.market.targets import Targets
+from otlsv_cli.model.heston_fit import fit_heston
+from otlsv_cli.pde.european import european_prices
+
+STRONG = {"kappa": 1.0, "theta": 0.06, "xi": 0.8, "eta_bar": -0.8, "v0": 0.09}
+
+
+def fit(targets, market=None, **reference):
+    market = market or flat_market()
+    return calibrate_model(
+        targets, market, Reference(**reference), GridSettings(), SolverSettings()
+    )
+
+
+def smiles(maturities, vol, skew=0.0, curvature=0.0, **options):
+    maturity, k = ladder_of_strikes(maturities, vol, **options)
+    z = k / (vol * np.sqrt(maturity))
+    return Targets.exact(maturity, k, vol * (1 + skew * z + curvature * z**2))
+
+
+def worst_bp(result, targets):
+    prices = european_prices(result.surface, targets.maturity, targets.k).price
+    return 1e4 * np.abs(targets.miss(black.implied_vol(prices, targets.k, targets.maturity))).max()
+
+
+@pytest.mark.parametrize("heston", [EQUITY, FX])
+def test_the_fit_recovers_the_parameters_that_made_the_quotes(heston):
+    fitted = fit_heston(heston_targets(heston, [0.25, 0.5, 1.0, 2.0, 5.0]), {})
+    assert vars(fitted) == pytest.approx(vars(heston), rel=0.03)
+
+
+def test_pinned_parameters_stay_as_given():
+    fitted = fit_heston(heston_targets(EQUITY, [0.25, 1.0]), {"kappa": 3.0, "eta_bar": -0.5})
+    assert (fitted.kappa, fitted.eta_bar) == (3.0, -0.5)
+    assert fitted.v0 == pytest.approx(EQUITY.v0, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        pytest.param(smiles([1.0], 0.2, deviations=(0.3,)), id="one quote"),
+        pytest.param(smiles([0.1], 0.5, -0.08, 0.02), id="one maturity"),
+        pytest.param(smiles([0.25, 1.0, 3.0], 0.3), id="flat"),
+        pytest.param(smiles([1 / 4380, 0.02, 1.0, 30.0], 0.2, -0.05, 0.01), id="hours to decades"),
+        pytest.param(smiles([0.25, 1.0], 0.003, 0.05, 0.05), id="pegged"),
+        pytest.param(smiles([0.1, 2.0], 1.5, 0.02, 0.02), id="wild"),
+    ],
+)
+def test_a_fitted_reference_calibrates(targets):
+    assert worst_bp(fit(targets), targets) < 1
+
+
+def test_a_market_far_from_the_reference_is_reached():
+    targets = smiles([0.1, 1.0], 0.9, -0.05)
+    assert worst_bp(fit(targets, **vars(EQUITY)), targets) < 1
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.01, 0.5])
+def test_a_flat_surface_prices_as_black_at_any_mixing_clear_of_the_floor(mixing):
+    market = flat_market(100.0, 0.02, 0.01)
+    maturity, strike = np.repeat([0.25, 0.5, 1.0], 5), np.tile([80.0, 90, 100, 110, 120], 3)
+    flat = Targets.exact(maturity, np.log(strike / market.forward(maturity)), np.full(15, 0.3))
+    surface = fit(flat, market, **STRONG, mixing=mixing).surface
+    k = np.log(100 / market.forward([1.0]))
+    call = european_prices(surface, np.ones(1), k).price + black.intrinsic(k, True)
+    assert call[0] * market.forward(1.0) * market.discount(1.0) == pytest.approx(
+        12.245201, abs=2e-3
+    )
+    assert (surface.heston.xi, surface.heston.eta_bar) == (0.8 * mixing, -0.8 * mixing)
+    if mixing == 0:
+        assert np.ptp(surface.leverage(), axis=2).max() < 1e-12
+
+
+def test_a_given_correlation_that_forbids_a_fit_is_diagnosed():
+    result = fit(smiles([0.25, 0.5, 1.0], 0.3), **STRONG)
+    assert result.converged
+    assert result.surface.heston.eta_bar == -0.8
+    assert "correlation floor" in result.causes[0]
+    assert "Lower |heston.eta_bar|" in result.causes[0]
+
+
+def test_a_fitted_correlation_is_lowered_out_of_the_way():
+    skewed = heston_targets(replace(EQUITY, eta_bar=-0.85), [0.5, 0.6, 1.0])
+    quiet = np.where(
+        skewed.maturity > 0.55, 0.75 * 0.1 * EQUITY.v0, 0.0
+    )  # little variance after 0.5
+    vol = np.sqrt(skewed.vol**2 - quiet / skewed.maturity * skewed.vol**2 / EQUITY.v0)
+    targets = Targets.exact(skewed.maturity, skewed.k, vol)
+    result = fit(targets)
+    assert worst_bp(result, targets) < 1
+    assert "was lowered" in result.warnings[0]
+
+
+def test_spreads_give_the_model_nearest_to_heston_that_lands_inside():
+    mids = heston_targets(replace(EQUITY, v0=0.05, theta=0.05), [0.25, 1.0])
+
+    def within(half):
+        targets = replace(mids, low=mids.vol - half, high=mids.vol + half)
+        result = fit(targets, **vars(EQUITY))
+        assert not targets.miss(result.model_vol).any()
+        return result.cost
+
+    assert within(0.05) == 0
+    assert 0 < within(0.015) < within(0.003) < fit(mids, **vars(EQUITY)).cost
