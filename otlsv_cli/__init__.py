@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from otlsv_cli.files.quote_errors import QuoteFit
     from otlsv_cli.files.surface_file import load_surface
     from otlsv_cli.model.surface import Surface
-    from otlsv_cli.pricing.trades import European, Valuation
+    from otlsv_cli.pricing.trades import Trade, Valuation
     from otlsv_cli.workflow.calibrate import calibrate
     from otlsv_cli.workflow.price import price
     from otlsv_cli.workflow.result import Calibration, CalibrationError
@@ -24,12 +24,12 @@ __version__ = VERSION
 __all__ = [
     "Calibration",
     "CalibrationError",
-    "European",
     "InputError",
     "Progress",
     "QuoteFit",
     "SolverError",
     "Surface",
+    "Trade",
     "Valuation",
     "calibrate",
     "load_surface",
@@ -39,7 +39,7 @@ __all__ = [
 _HOMES = {
     "Calibration": "workflow.result",
     "CalibrationError": "workflow.result",
-    "European": "pricing.trades",
+    "Trade": "pricing.trades",
     "Progress": "calibration.result",
     "QuoteFit": "files.quote_errors",
     "Surface": "model.surface",

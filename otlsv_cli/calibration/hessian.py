@@ -137,7 +137,7 @@ def _solve(
     change: Floats,
     gammas: Floats,
 ) -> None:
-    """Finish a Douglas step from change = weight A psi, and store roots times gamma at the blend."""
+    """Finish a Douglas step from change = weight A psi; store roots times gamma at the blend."""
     (nx, nv), count = sigma2.shape, psi.shape[1]
     for node in range(nv, (nx - 1) * nv):
         i, j = divmod(node, nv)

@@ -11,7 +11,7 @@ from otlsv_cli.cli.tables import price_table
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.outputs import to_json
 from otlsv_cli.market.maturities import MissingValuationDateError, parse_maturity
-from otlsv_cli.pricing.trades import European, Valuation
+from otlsv_cli.pricing.trades import Trade, Valuation
 from otlsv_cli.workflow.price import Model, open_model, price_trades
 
 
@@ -28,7 +28,7 @@ def run(
     if strike is not None and maturity is not None:
         years = _years(maturity, model)
         trades = [
-            European(strike=strike, maturity=years, type="put" if option_type == "put" else "call")
+            Trade(strike=strike, maturity=years, type="put" if option_type == "put" else "call")
         ]
     elif (strike, maturity, option_type) != (None, None, None):
         raise InputError(

@@ -126,7 +126,7 @@ class _Problem:
         raise _unrepaired(f"no answer after {_MOST_ROUNDS} rounds")
 
     def share(self, price: Floats, violations: tuple[Violation, ...]) -> Floats:
-        """Split a move between the two legs of a spread in strike where nothing tells them apart."""
+        """Split a move between the two legs of a spread in strike if nothing tells them apart."""
         for violation in violations:
             rows = list(violation.rows)
             is_pair = violation.kind != "calendar spread" and len(rows) == 2

@@ -9,10 +9,10 @@ from otlsv_cli.market import black
 from otlsv_cli.market.maturities import SAME_TIME
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.trades import European, Valuation
+from otlsv_cli.pricing.trades import Trade, Valuation
 
 
-def price_europeans(surface: Surface, trades: Sequence[European]) -> list[Valuation]:
+def price_europeans(surface: Surface, trades: Sequence[Trade]) -> list[Valuation]:
     """Price all the trades together, in their order."""
     if not trades:
         return []
@@ -40,6 +40,7 @@ def price_europeans(surface: Surface, trades: Sequence[European]) -> list[Valuat
         Valuation(
             id=ids[i],
             trade=trade,
+            method="pde",
             price=float(price[i]),
             error_estimate=float(scale[i] * solved.error[i]),
             implied_vol=float(vol[i]) if has_vol[i] else None,

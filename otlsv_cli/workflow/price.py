@@ -9,7 +9,7 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.files.surface_file import Provenance, read_surface_file
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.european import price_europeans
-from otlsv_cli.pricing.trades import European, Valuation
+from otlsv_cli.pricing.trades import Trade, Valuation
 from otlsv_cli.workflow.result import Calibration
 
 SurfaceSource = Calibration | Surface | str | os.PathLike[str]
@@ -22,7 +22,7 @@ class Model:
     provenance: Provenance | None
 
 
-def price(surface: SurfaceSource, trades: Iterable[European] | None = None) -> list[Valuation]:
+def price(surface: SurfaceSource, trades: Iterable[Trade] | None = None) -> list[Valuation]:
     """Price trades, in their order, under a calibration, a surface or a surface file.
 
     With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
@@ -38,7 +38,7 @@ def open_model(source: SurfaceSource) -> Model:
     return Model(os.fspath(source), *read_surface_file(Path(source)))
 
 
-def price_trades(model: Model, trades: Iterable[European] | None) -> list[Valuation]:
+def price_trades(model: Model, trades: Iterable[Trade] | None) -> list[Valuation]:
     try:
         if trades is None:
             return _reprice_quotes(model)
@@ -52,7 +52,7 @@ def _reprice_quotes(model: Model) -> list[Valuation]:
         raise InputError("it holds no quotes to reprice. Give a trade: a strike and a maturity.")
     quotes = model.provenance.kept
     trades = [
-        European(strike=quote.strike, maturity=quote.maturity, type=quote.type, id=str(quote.line))
+        Trade(strike=quote.strike, maturity=quote.maturity, type=quote.type, id=str(quote.line))
         for quote in quotes
     ]
     return [
