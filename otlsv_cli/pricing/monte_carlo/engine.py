@@ -1,0 +1,153 @@
+"""Price a book by Monte Carlo: choose the number of paths, and report."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import InputError
+from otlsv_cli.market import black
+from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.barriers import is_breached
+from otlsv_cli.pricing.monte_carlo.greeks import add_greeks
+from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
+from otlsv_cli.pricing.monte_carlo.noise import MOST_DRAWS
+from otlsv_cli.pricing.monte_carlo.scales import payoff_sizes
+from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation
+from otlsv_cli.pricing.trades import Trade, Valuation
+
+# Work is counted in steps of one path and never timed, so that a seed fixes the result.
+BUDGET = 1.2e9
+_FIRST_PATHS = 2**14
+_GREEK_PATHS = 2**19  # gamma is far noisier than the price
+_SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
+_ERRORS = 3.0
+
+
+def price_mc(
+    surface: Surface,
+    trades: Sequence[Trade],
+    *,
+    accuracy: float = 1e-3,
+    paths: int | None = None,
+    seed: int = 0,
+    greeks: bool = False,
+) -> list[Valuation]:
+    """Price all the trades on one set of paths, in their order.
+
+    Without `paths`, they are added until each standard error is under `accuracy` of its price, or
+    the budget is spent. The standard errors then show what was reached.
+    """
+    _check(trades, accuracy, paths, seed)
+    if not trades:
+        return []
+    leverage, sizes = tabulate(surface), _uncertain_sizes(surface, trades)
+    if paths is None:
+        simulation = _converge(surface, leverage, trades, sizes, accuracy, seed)
+    else:
+        simulation = Simulation(surface, leverage, trades, paths, seed, [(0.0, surface.heston.v0)])
+        simulation.extend(paths)
+    price, stderr = _estimate(simulation, sizes)
+    vols = _implied_vols(surface, trades, price, stderr)
+    valuations = [
+        Valuation(
+            id=str(row + 1) if trade.id is None else trade.id,
+            trade=trade,
+            method="mc",
+            price=float(price[row]),
+            error_estimate=_ERRORS * float(stderr[row]),
+            stderr=float(stderr[row]),
+            implied_vol=vols.get(row),
+        )
+        for row, trade in enumerate(trades)
+    ]
+    if not greeks:
+        return valuations
+    count, budget = (paths, math.inf) if paths else (max(simulation.paths, _GREEK_PATHS), BUDGET)
+    return add_greeks(surface, leverage, valuations, count, seed, budget)
+
+
+def _check(trades: Sequence[Trade], accuracy: float, paths: int | None, seed: int) -> None:
+    if not 0 < accuracy < math.inf:
+        raise InputError(f"accuracy: {accuracy:g} cannot be reached. Give a number above 0.")
+    if paths is not None and not 0 < paths <= REPLICATES * MOST_DRAWS:
+        raise InputError(f"paths: {paths}. Give a number from 1 to {REPLICATES * MOST_DRAWS}.")
+    if seed < 0:
+        raise InputError(f"seed: {seed} is negative. Give a whole number from 0.")
+    for number, trade in enumerate(trades, 1):
+        if trade.product == "american":
+            raise InputError(
+                f"trade {trade.id or number}: Monte Carlo does not price early exercise. "
+                "Use the method pde."
+            )
+
+
+def _uncertain_sizes(surface: Surface, trades: Sequence[Trade]) -> Floats:
+    """Return the payoffs' sizes, with 0 for those that a breached barrier has settled."""
+    settled = [is_breached(t, surface.spot) and t.product != "knock_in" for t in trades]
+    return np.where(settled, 0.0, payoff_sizes(surface, trades))
+
+
+def _converge(
+    surface: Surface,
+    leverage: Leverage,
+    trades: Sequence[Trade],
+    sizes: Floats,
+    accuracy: float,
+    seed: int,
+) -> Simulation:
+    """Double the paths where that is enough. For more, start again with finer steps."""
+
+    def plan(paths: int, budget: float) -> Simulation:
+        while True:
+            planned = Simulation(surface, leverage, trades, paths, seed, [(0.0, surface.heston.v0)])
+            if paths * planned.cost <= budget or paths <= REPLICATES:
+                return planned
+            paths //= 2
+
+    simulation, left = plan(_FIRST_PATHS, BUDGET), BUDGET
+    count = simulation.planned
+    while True:
+        left -= (count - simulation.paths) * simulation.cost
+        simulation.extend(count)
+        price, stderr = _estimate(simulation, sizes)
+        target = accuracy * np.maximum(price, _SMALL_PRICE * sizes)
+        shortfall = float(np.max(np.divide(stderr, target, out=0 * stderr, where=target > 0)))
+        if shortfall <= 1:
+            return simulation
+        # Sobol errors fall a little faster than the square root of the paths.
+        doublings = math.ceil(min(1.7 * math.log2(shortfall), 16))
+        if count << doublings > 2 * simulation.planned:
+            finer = plan(count << doublings, left)
+            if finer.planned > count:
+                simulation, count = finer, finer.planned
+                continue
+        if count > simulation.planned or count * simulation.cost > left:
+            return simulation
+        count *= 2
+
+
+def _estimate(simulation: Simulation, sizes: Floats) -> tuple[Floats, Floats]:
+    """Return the prices and their standard errors."""
+    replicates = simulation.prices()[0]
+    spread = replicates.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
+    # A payoff that no path reached shows no spread, but is uncertain by one path's worth.
+    stderr = np.where(sizes > 0, np.maximum(spread, sizes / simulation.paths), 0.0)
+    return np.maximum(replicates.mean(axis=0), 0.0), stderr  # below 0 by rounding only
+
+
+def _implied_vols(
+    surface: Surface, trades: Sequence[Trade], price: Floats, stderr: Floats
+) -> dict[int, float]:
+    """Return the vols, by row, of the Europeans whose time value stands clear of its error."""
+    rows = [row for row, trade in enumerate(trades) if trade.product == "european"]
+    maturity = np.array([trades[row].maturity for row in rows], float)
+    forward = surface.forward_at(maturity)
+    k = np.log(np.array([trades[row].strike for row in rows], float) / forward)
+    scale = forward * surface.discount_at(maturity)
+    value = price[rows] / scale - black.intrinsic(k, [trades[row].type == "call" for row in rows])
+    vol = black.implied_vol(value, k, maturity)
+    noise = np.maximum(_ERRORS * stderr[rows] / scale, SMALLEST_TIME_VALUE)
+    return {rows[n]: float(vol[n]) for n in np.flatnonzero(np.isfinite(vol) & (value > noise))}

@@ -1,0 +1,107 @@
+"""Greeks by central differences, with every bumped start driven by the same noise."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.barriers import is_breached
+from otlsv_cli.pricing.monte_carlo.leverage import Leverage
+from otlsv_cli.pricing.monte_carlo.scales import central_leverage, deviations
+from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start
+from otlsv_cli.pricing.trades import Trade, Valuation
+
+_SPOT_BUMP = 0.06  # of the deviation: less is noisier, more is biased
+_SMALLEST_BUMP, _LARGEST_BUMP = 1e-7, 0.02  # in X
+_SHARED = 3.0  # trades whose bumps are within this factor share the smallest
+_V0_BUMP = 0.05  # of v0
+_JOINT_V0_BUMP = 0.4  # of v0, at most, in the bump along V's noise
+
+
+def add_greeks(
+    surface: Surface,
+    leverage: Leverage,
+    valuations: Sequence[Valuation],
+    paths: int,
+    seed: int,
+    budget: float,
+) -> list[Valuation]:
+    """Return the valuations with Greeks, from `paths` paths or as many as `budget` affords."""
+    trades = [valuation.trade for valuation in valuations]
+    groups = list(_groups(_bumps(surface, trades)))
+    out = list(valuations)
+    for bump, rows in groups:
+        own, count = [trades[row] for row in rows], paths
+        starts = _starts(surface, bump)
+        simulation = Simulation(surface, leverage, own, count, seed, starts)
+        while count * simulation.cost > budget / len(groups) and count > REPLICATES:
+            count //= 2
+            simulation = Simulation(surface, leverage, own, count, seed, starts)
+        simulation.extend(count)
+        for row, prices in zip(rows, simulation.prices().mean(axis=1).T, strict=True):
+            out[row] = _differentiate(surface, out[row], prices, bump)
+    return out
+
+
+def _bumps(surface: Surface, trades: Sequence[Trade]) -> Floats:
+    """Return a bump of X for each trade, which stops short of its barriers."""
+    bumps = np.minimum(_SPOT_BUMP * deviations(surface, trades), _LARGEST_BUMP)
+    for row, trade in enumerate(trades):
+        if not is_breached(trade, surface.spot):
+            room = [abs(math.log(b / surface.spot)) for b in (trade.lower, trade.upper) if b]
+            bumps[row] = min([max(bumps[row], _SMALLEST_BUMP), *room])
+    return np.where(bumps > 0, bumps, _SMALLEST_BUMP)
+
+
+def _groups(bumps: Floats) -> Iterator[tuple[float, Ints]]:
+    left = np.arange(len(bumps))
+    while len(left):
+        bump = float(bumps[left].min())
+        shares = bumps[left] <= _SHARED * bump
+        yield bump, left[shares]
+        left = left[~shares]
+
+
+def _joint_bump(surface: Surface, bump: float) -> float:
+    """Return s, for a bump of (eta_bar s, xi s): the direction in which V's noise moves (X, V)."""
+    heston = surface.heston
+    return min(bump, _JOINT_V0_BUMP * heston.v0 / heston.xi) if heston.xi else bump
+
+
+def _starts(surface: Surface, bump: float) -> list[Start]:
+    heston, joint = surface.heston, _joint_bump(surface, bump)
+    moves = [(bump, 0.0), (0.0, _V0_BUMP * heston.v0), (heston.eta_bar * joint, heston.xi * joint)]
+    return [(0.0, heston.v0)] + [(s * x, heston.v0 + s * v) for x, v in moves for s in (1, -1)]
+
+
+def _differentiate(surface: Surface, valuation: Valuation, prices: Floats, h: float) -> Valuation:
+    """Starting X away from 0 moves the spot, and leaves the surface fixed in the spot's level."""
+    heston, spot, trade = surface.heston, surface.spot, valuation.trade
+    base, up, down, v_up, v_down, joint_up, joint_down = map(float, prices)
+    # Differences in the spot itself, so that a forward has a gamma of 0.
+    rise, fall = spot * math.expm1(h), -spot * math.expm1(-h)
+    above, below = (up - base) / rise, (base - down) / fall
+    delta = (above * fall + below * rise) / (rise + fall)
+    gamma = 2 * (above - below) / (rise + fall)
+    by_v0 = (v_up - v_down) / (2 * _V0_BUMP * heston.v0)
+
+    # Theta is what the pricing equation leaves over at t = 0.
+    rate = -math.log(surface.discount[1] / surface.discount[0]) / surface.t[1]
+    carry = math.log(surface.forward[1] / spot) / surface.t[1]
+    level, floor = central_leverage(surface, 0.0, heston.v0), heston.eta_bar**2
+    joint = (joint_up - 2 * base + joint_down) / _joint_bump(surface, h) ** 2
+    diffusion = joint - floor * spot * delta + (level - floor) * spot**2 * gamma
+    drift = carry * spot * delta + heston.kappa * (heston.theta - heston.v0) * by_v0
+    theta = float(rate * valuation.price - drift - 0.5 * heston.v0 * diffusion)
+    # Neither obeys that equation: one accrues, and the other's strike moved with the bump.
+    has_theta = trade.product != "variance_swap" and trade.start != 0
+    return replace(
+        valuation,
+        delta=delta,
+        gamma=gamma,
+        v0_sensitivity=by_v0,
+        theta=theta if has_theta else None,
+    )

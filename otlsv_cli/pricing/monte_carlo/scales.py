@@ -1,0 +1,38 @@
+"""Rough sizes, which set bumps and the floor under an error target. No price depends on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.trades import Trade
+
+
+def central_leverage(surface: Surface, time: float, v: float) -> float:
+    """Return L at x = 0."""
+    values = surface.sigma2[np.searchsorted(surface.t[1:-1], time), :, 1:] / surface.v[1:]
+    return float(np.interp(v, surface.v[1:], [np.interp(0.0, surface.x, c) for c in values.T]))
+
+
+def deviations(surface: Surface, trades: Sequence[Trade]) -> Floats:
+    """Return the deviation of X over each trade's life, if X stayed at 0 and V at its mean."""
+    middles = (surface.t[1:] + surface.t[:-1]) / 2
+    means = surface.heston.mean_variance(middles)
+    leverage = [central_leverage(surface, t, v) for t, v in zip(middles, means, strict=True)]
+    clock = surface.heston.total_variance(surface.t)
+    total = np.append(0.0, np.cumsum(leverage * np.diff(clock)))
+    dates = [[trade.start or 0.0, trade.maturity] for trade in trades]
+    start, end = np.interp(surface.heston.total_variance(dates), clock, total).T
+    return np.asarray(np.sqrt(np.maximum(end - start, 0.0)))
+
+
+def payoff_sizes(surface: Surface, trades: Sequence[Trade]) -> Floats:
+    """Return the size of each discounted payoff on a path that pays."""
+    maturity = np.array([trade.maturity for trade in trades])
+    cash = np.array([trade.strike is None or trade.product == "digital" for trade in trades])
+    swap = np.array([trade.product == "variance_swap" for trade in trades])
+    deviation = deviations(surface, trades)
+    option = surface.forward_at(maturity) * np.minimum(deviation, 1.0)
+    paid = surface.discount_at(maturity) * np.where(cash, 1.0, option)
+    return np.where(swap, deviation**2 / maturity, paid)

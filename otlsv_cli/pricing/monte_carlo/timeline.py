@@ -1,0 +1,60 @@
+"""The simulation's time steps, which shrink as paths are added so that the bias stays unseen."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.scheme import LARGEST_XI_STEP
+from otlsv_cli.pricing.trades import Trade
+
+_SAME = 1e-10  # times this close, relatively, share a node
+_STEPS, _PATHS = 32, 2**16  # this many steps to a time scale suit this many paths
+_FEWEST_STEPS = 16
+_SLICE_SHARE = 1 / 16  # of those steps, the fewest for a slice whose leverage varies
+_FACTOR_SCALE = 6.0  # V's time scale, in units of E[V] / xi^2
+_FASTEST = 8.0  # V's time scales count as no shorter than the maturity over this
+
+
+def fixing_times(trade: Trade) -> Floats:
+    """Return the times whose spots are averaged in the payoff: the maturity, unless Asian."""
+    count = int(trade.fixings or 1)
+    return trade.maturity * (np.arange(1, count + 1) / count)
+
+
+def plan_times(surface: Surface, constant: Bools, trades: Sequence[Trade], paths: int) -> Floats:
+    """Return times from 0 that hold the surface's own, and every date of every trade.
+
+    `constant` tells which slices of the surface have one leverage throughout.
+    """
+    # The bias falls as the step squared, and the standard error at best as paths^(-2/3).
+    density = max(_STEPS * (paths / _PATHS) ** (1 / 3), _FEWEST_STEPS)
+    expiries = np.unique([trade.maturity for trade in trades])
+    schedules = {(trade.maturity, trade.fixings): trade for trade in trades}
+    dates = [fixing_times(trade) for trade in schedules.values()]
+    starts = [trade.start or 0.0 for trade in trades]
+    knots = np.unique(np.concatenate([surface.t[surface.t < expiries[-1]], starts, *dates]))
+    knots = knots[np.append(True, np.diff(knots) > _SAME * knots[1:])]
+    middles = (knots[1:] + knots[:-1]) / 2
+
+    heston = surface.heston
+    horizon = expiries[np.searchsorted(expiries, middles)]
+    # A forward start is a short option, however late it begins.
+    for start, end in {(trade.start, trade.maturity) for trade in trades if trade.start}:
+        alive = (middles > start) & (middles < end)
+        horizon[alive] = np.minimum(horizon[alive], end - start)
+    level = heston.total_variance(knots[1:]) / knots[1:]
+    factor_rate = np.maximum(heston.kappa / 2, heston.xi**2 / (_FACTOR_SCALE * level))
+    rate = np.clip(factor_rate, 1 / horizon, _FASTEST / horizon)
+    slices = np.searchsorted(surface.t[1:-1], middles)
+    rate = np.maximum(rate, ~constant[slices] * _SLICE_SHARE / np.diff(surface.t)[slices])
+    per_year = np.maximum(density * rate, max(heston.xi / LARGEST_XI_STEP, 4 * heston.kappa))
+    ends = np.append(0, np.cumsum(np.ceil(np.diff(knots) * per_year * (1 - 1e-9))))
+    return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, knots))
+
+
+def nodes_at(times: Floats, dates: ArrayLike) -> Ints:
+    """Return the index of the time nearest to each date."""
+    return np.asarray(np.searchsorted((times[1:] + times[:-1]) / 2, np.asarray(dates, float)))
