@@ -10,6 +10,7 @@ from otlsv_cli.calibration import diagnosis
 from otlsv_cli.calibration.correction import solve_corrected, solve_uncorrected
 from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.grid import build_mesh
+from otlsv_cli.calibration.recentring import Freedom
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
@@ -44,7 +45,8 @@ def calibrate_model(
         targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT), mesh, solver, progress
     )
     if solver.correction:
-        outcome = solve_corrected(descent, market, may_lower_correlation=reference.eta_bar is None)
+        chosen_axis = (grid.v_nodes, grid.v_max, grid.spacing) == (None, None, "concentrated")
+        outcome = solve_corrected(descent, market, Freedom(reference.eta_bar is None, chosen_axis))
     else:
         outcome = solve_uncorrected(descent, market)
     vols = descent.vols(outcome.prices.price)
@@ -64,6 +66,7 @@ def calibrate_model(
         warnings=diagnosis.changes(descent, heston),
         evaluations=len(descent.history),
         cost=descent.dual.transport_cost(),
+        state=descent.state(outcome.finer, back),
         history=np.array(descent.history),
     )
 

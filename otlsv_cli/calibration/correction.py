@@ -13,7 +13,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.descent import Descent
-from otlsv_cli.calibration.recentring import ROUGH_GOAL, approach, calm
+from otlsv_cli.calibration.recentring import ROUGH_GOAL, Freedom, approach, regroup
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
@@ -27,7 +27,10 @@ _SETTLED = 0.2  # the miss at which the rounds end
 _CERTAIN = 0.4  # the error of the prices reported
 
 _GAIN = 0.7  # a round must bring the miss below this share of the last
+_STRAY = 3.0  # tolerances; a smaller drift is never taken for divergence
+_LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
 _MOST_ROUNDS = 8
+_MOST_RETRIES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,58 +38,69 @@ class Outcome:
     surface: Surface
     prices: Europeans
     converged: bool
+    finer: Floats  # what those prices add to the first rung's
 
 
-def solve_corrected(descent: Descent, market: Market, may_lower_correlation: bool) -> Outcome:
+@dataclass(frozen=True, eq=False)
+class _State:
+    ladder: Ladder  # of the surface that the descent stands at
+    converged: bool  # the optimiser
+    contracting: bool  # the rounds of correction
+
+
+def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outcome:
     """Alternate between the optimiser and the accurate prices until the two agree."""
-    targets, tolerance = descent.targets, _tolerance(descent)
+    targets = descent.targets
     exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-10)
     descent.shift(_reference_bias(descent, exact))
-    approach(descent, may_lower_correlation)
-    converged = descent.minimise(np.maximum(ROUGH_GOAL, _GOAL * tolerance))
-    ladder = _ladder(descent, market)
     finer = np.zeros(len(targets))  # what finer grids add to the prices of the first rung
-    if not (descent.multipliers.any() or descent.recentred):  # still Heston
-        finer = exact - ladder.extrapolate(1)
-    descent.stage = "correcting"
-    for rung in itertools.count(2):
-        if converged:
-            ladder, converged = _correct(descent, market, ladder, finer)
-        prices = ladder.estimate(rung)
-        surprise = np.abs(prices.price - ladder.extrapolate(1) - finer)
-        allowed = _allowed(descent, prices)
-        if np.all(np.maximum(surprise, prices.error) <= allowed) or not ladder.affords(rung + 1):
+    for retries in range(_MOST_RETRIES, -1, -1):
+        approach(descent, freedom)
+        converged = descent.minimise(np.maximum(ROUGH_GOAL, _GOAL * _tolerance(descent)))
+        state = _State(_ladder(descent, market), converged, contracting=False)
+        if not (descent.multipliers.any() or descent.recentred):  # still Heston
+            finer = exact - state.ladder.extrapolate(1)
+        descent.stage = "correcting"
+        state = _correct(descent, market, state, finer)
+        if state.contracting or descent.exhausted or not (retries and regroup(descent, freedom)):
             break
-        finer = prices.price - ladder.extrapolate(1)
-    return Outcome(ladder.surface, prices, converged)
+    for rung in itertools.count(2):
+        prices, first = state.ladder.estimate(rung), state.ladder.extrapolate(1)
+        doubt = np.maximum(np.abs(prices.price - first - finer), prices.error)
+        if np.all(doubt <= _allowed(descent, prices)) or not state.ladder.affords(rung + 1):
+            break
+        finer = prices.price - first
+        state = _correct(descent, market, state, finer)
+    return Outcome(state.ladder.surface, prices, state.converged, prices.price - first)
 
 
-def _correct(
-    descent: Descent, market: Market, ladder: Ladder, finer: Floats
-) -> tuple[Ladder, bool]:
+def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> _State:
     """Shift and solve until the first rung's prices, plus `finer`, match or get no better."""
     targets, tolerance = descent.targets, _tolerance(descent)
+    ladder, converged = state.ladder, state.converged
     tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
     last = np.inf
     for _ in range(_MOST_ROUNDS):
+        if not converged:
+            break
         vols = descent.vols(ladder.extrapolate(1) + finer)
-        miss = np.abs(targets.miss(vols))
-        bias = vols - descent.vols(descent.prices())
-        drift = bias - descent.bias
-        size = float(np.linalg.norm(miss))
+        miss, size = np.abs(targets.miss(vols)), float(np.linalg.norm(targets.miss(vols)))
+        drift = vols - descent.vols(descent.prices()) - descent.bias
         settled = np.all(np.abs(drift) <= _SETTLED * np.maximum(tolerance, miss))
         if np.all(miss <= _SETTLED * tolerance) or (settled and size > _GAIN * last):
             break
-        last = size
-        tried.append((bias, drift))
+        worst, last = float(np.abs(drift).max()), size
+        if len(tried) > 1 and worst > max(
+            _GAIN * np.abs(tried[-2][1]).max(), _STRAY * tolerance.max()
+        ):
+            return _State(ladder, converged, contracting=False)
+        step = _LARGEST_SHIFT * targets.vol
+        tried.append((descent.bias + np.clip(drift, -step, step), drift))
         descent.shift(_accelerate(tried))
         descent.relax()
-        calm(descent)
-        converged = descent.minimise(np.maximum(_GOAL * tolerance, 0.03 * np.abs(drift).max()))
+        converged = descent.minimise(np.maximum(_GOAL * tolerance, min(0.03 * worst, ROUGH_GOAL)))
         ladder = _ladder(descent, market)
-        if not converged:
-            return ladder, False
-    return ladder, True
+    return _State(ladder, converged, contracting=converged)
 
 
 def _accelerate(tried: Sequence[tuple[Floats, Floats]]) -> Floats:
@@ -115,7 +129,7 @@ def solve_uncorrected(descent: Descent, market: Market) -> Outcome:
         prices = ladder.estimate(rung)
         if np.all(prices.error <= _allowed(descent, prices)) or not ladder.affords(rung + 1):
             break
-    return Outcome(ladder.surface, prices, converged)
+    return Outcome(ladder.surface, prices, converged, prices.price - ladder.extrapolate(1))
 
 
 def _reference_bias(descent: Descent, exact: Floats) -> Floats:

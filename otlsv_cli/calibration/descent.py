@@ -1,20 +1,23 @@
 """One calibration's state on its grid: the dual, its optimiser, and the work done so far."""
 
 from collections.abc import Callable
+from dataclasses import astuple
 
 import numpy as np
 
-from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.calibration import hjb
 from otlsv_cli.calibration.dual import Dual
 from otlsv_cli.calibration.optimiser import Optimiser
 from otlsv_cli.calibration.result import Progress
 from otlsv_cli.calibration.settings import SolverSettings
+from otlsv_cli.calibration.state import DualState
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.pde.mesh import Mesh
 
 _PENALTY = 3e-8
+_FARTHEST_BEND = 3.0  # deviations, beyond which the penalty grows no more
 _STIFFENING, _STIFFEST = 4.0, 16.0
 _MOST_PASSES = 30
 _POLICY_TOLERANCE = 3e-3  # Newton's method: the prices are good to about its square
@@ -67,7 +70,9 @@ class Descent:
         targets, settings = self.targets, self.settings
         if not self.adapts_penalty:
             return np.full(len(targets), settings.penalty or 0.0)
-        bend = targets.vol / (self.dual.vega * np.sqrt(targets.maturity))
+        reach = _FARTHEST_BEND * targets.deviation
+        vega = black.vega(np.clip(targets.k, -reach, reach), targets.maturity, targets.vol)
+        bend = targets.vol / (vega * np.sqrt(targets.maturity))
         penalty: Floats = _PENALTY * self._stiffness * bend
         return penalty
 
@@ -113,6 +118,25 @@ class Descent:
         """Let the multipliers pull again from where they stand, but for the stiffened ones."""
         if self.adapts_penalty:
             self.optimiser.anchor = np.where(self._stiffness > 1, 0.0, self.multipliers)
+
+    def state(self, finer: Floats, rows: Ints) -> DualState:
+        """Return all that sets up this dual again, with the quotes in the order of `rows`."""
+        dual, mesh, optimiser = self.dual, self.dual.mesh, self.optimiser
+        # Where the anchor follows the multipliers, it takes nearly all of the penalty away.
+        kept = np.where(self.adapts_penalty & (self._stiffness == 1), 1 / 16, 1.0)
+        return DualState(
+            t=mesh.t,
+            x=mesh.x,
+            w=mesh.w,
+            implicitness=mesh.implicitness,
+            centre=dual.centre[:, :, 0],
+            scalars=np.array([dual.cost.p, dual.iteration.passes, mesh.follows_mean], float),
+            quotes=np.array(astuple(self.targets))[:, rows],
+            multipliers=self.multipliers[rows],
+            bias=self.bias[rows],
+            finer=(finer / dual.vega)[rows],
+            penalty=(kept * optimiser.penalty)[rows],
+        )
 
     def minimise(self, goal: float | Floats, steps: float = np.inf) -> bool:
         """Step until no residual is above `goal`, in vol. Return False if that is not reached."""

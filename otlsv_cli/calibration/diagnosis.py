@@ -46,7 +46,7 @@ def changes(descent: Descent, fitted: Heston) -> tuple[str, ...]:
         return ()
     return (
         f"The fitted eta_bar of {fitted.eta_bar:.2f} was lowered to {used.eta_bar:.2f}, because "
-        "its floor eta_bar^2 v put quotes out of reach. Set heston.eta_bar to keep a value.",
+        "it put some quotes out of reach. Set heston.eta_bar to keep a value.",
     )
 
 

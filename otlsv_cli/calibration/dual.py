@@ -37,7 +37,7 @@ class Dual:
         iteration: hjb.Iteration,
         centre: Floats | None = None,
     ) -> None:
-        self.mesh, self.iteration = mesh, iteration
+        self.mesh, self.targets, self.iteration = mesh, targets, iteration
         self.centre = (np.ones(mesh.shape[:2]) if centre is None else centre)[:, :, None]
         share = mesh.heston.eta_bar**2
         self.cost = hjb.Cost(p, share * mesh.v, (1 - share) * mesh.v[:, None] * self.centre)
@@ -47,15 +47,21 @@ class Dual:
         self.payoffs = averaged_payoffs(mesh.x, targets.k) / self.vega[:, None]
         self.ends: Ints = np.searchsorted(mesh.t, targets.maturity) - 1
         steps, self._starts = np.unique(self.ends, return_index=True)
+        self._smiles = list(zip(steps, np.split(self.payoffs, self._starts[1:]), strict=True))
         self._jump_at = np.full(len(mesh.dt), -1)
         self._jump_at[steps] = np.arange(len(steps))
 
     def evaluate(self, multipliers: Floats) -> tuple[float, Floats]:
         """Return the value and its gradient: one HJB solve, and one forward sweep."""
-        jumps = np.add.reduceat(multipliers[:, None] * self.payoffs, self._starts)
+        parts = zip(np.split(multipliers, self._starts[1:]), self._smiles, strict=True)
+        jumps = np.array([part @ payoffs for part, (_, payoffs) in parts])
         value = hjb.solve(self.mesh, self.cost, jumps, self._jump_at, self.iteration, self.policy)
         laws = douglas_sweep(self.mesh, self.policy.sigma2, self.weights)
-        return value, np.einsum("mi,mi->m", self.payoffs, laws[self.ends])
+        return value, self.prices(laws)
+
+    def prices(self, laws: Floats) -> Floats:
+        """Return each option's price under the laws of x at the end of each step, (n, nx)."""
+        return np.concatenate([payoffs @ laws[step] for step, payoffs in self._smiles])
 
     def reset(self) -> None:
         """Forget the last control, which the next policy iteration would start from."""

@@ -5,7 +5,6 @@ The penalty keeps that bounded whatever the quotes. At the optimum a price lies 
 outside it by the penalty times lambda - anchor, which shrinks each time the anchor moves there.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,10 +12,11 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import quadratic
+from otlsv_cli.calibration.curvature import Curvature, working_rows
 from otlsv_cli.calibration.dual import Dual
 
-_MEMORY = 12
-_PLAIN_MEMORY = 100  # with no preconditioner, the pairs are all that is known of the curvature
+_INCUMBENCY = 2.0  # how much worse a quote must be missed than those being worked with, to join
+_SLACK = 0.05  # of the worst residual: a step may leave a quote this far outside its interval
 _REBUILD = 0.4  # the Hessian is stale once the multipliers have moved by this share
 _SLOW, _MOST_SLOW_STEPS = 0.6, 2  # or once two steps have each left this share of the residual
 _MOST_TRIALS = 12
@@ -45,10 +45,7 @@ class Optimiser:
     ) -> None:
         self.dual, self.penalty = dual, penalty
         self._preconditioned, self._on_evaluation = preconditioned, on_evaluation
-        self._pairs: deque[tuple[Floats, Floats]] = deque(
-            maxlen=_MEMORY if preconditioned else _PLAIN_MEMORY
-        )
-        self._base: Floats | None = None
+        self._curvature = Curvature(len(start), preconditioned=preconditioned)
         self._slow_steps = 0
         self.anchor = np.zeros(len(start))
         self.aim(low, high)
@@ -81,8 +78,7 @@ class Optimiser:
                 slow = np.abs(self.residual()).max() > _SLOW * before
                 self._slow_steps += bool(slow)
                 return True
-            self._base = None
-            self._pairs.clear()
+            self._curvature.forget()
         return False
 
     def _evaluate(self, multipliers: Floats) -> Point:
@@ -102,40 +98,31 @@ class Optimiser:
         return point.value + float(extra)
 
     def _direction(self) -> Floats:
-        here = self.point.multipliers
-        matrix = self._curvature()
-        matrix.flat[:: len(here) + 1] += self.penalty
-        linear = self._slope(self.point) - matrix @ here
-        slack = 0.02 * float(np.abs(self.residual()).max())
-        return quadratic.minimise(matrix, linear, self.half_width, here, slack) - here
+        residual = np.abs(self.residual())
+        if self._preconditioned and self._is_stale(residual):
+            self._rebuild(residual)
+        rows = self._curvature.rows
+        here, worst = self.point.multipliers[rows], float(residual.max())
+        matrix = self._curvature.matrix(scale=worst)
+        matrix.flat[:: len(rows) + 1] += self.penalty[rows]
+        linear = self._slope(self.point)[rows] - matrix @ here
+        direction = np.zeros(len(residual))
+        goal = quadratic.minimise(matrix, linear, self.half_width[rows], here, _SLACK * worst)
+        direction[rows] = goal - here
+        return direction
 
-    def _curvature(self) -> Floats:
-        """Return the L-BFGS matrix: the base, with the recent pairs applied in order."""
-        here = self.point.multipliers
-        if self._preconditioned:
-            if self._base is None or self._is_stale():
-                self._base = self.dual.preconditioner(np.arange(len(here)))
-                self._built_at, self._slow_steps = self.point, 0
-                while len(self._pairs) > 1:
-                    self._pairs.popleft()
-            base = self._base
-        elif self._pairs:
-            step, change = self._pairs[-1]
-            base = np.eye(len(here)) * (change @ change) / (step @ change)
-        else:
-            base = np.eye(len(here)) * np.abs(self.residual()).max()
-        added = np.zeros((len(self._pairs), len(here)))
-        removed = np.zeros_like(added)
-        for n, (step, change) in enumerate(self._pairs):
-            pushed = base @ step + (added @ step) @ added - (removed @ step) @ removed
-            if step @ pushed > 0:
-                added[n] = change / np.sqrt(step @ change)
-                removed[n] = pushed / np.sqrt(step @ pushed)
-        matrix: Floats = base + np.r_[added, removed].T @ np.r_[added, -removed]
-        return matrix
+    def _rebuild(self, residual: Floats) -> None:
+        multipliers = self.point.multipliers
+        excess = np.abs(self._slope(self.point)) - self.half_width
+        urgency = np.where(multipliers == 0, excess, _INCUMBENCY * residual)
+        rows = working_rows(self.dual.targets, multipliers, urgency)
+        self._curvature.rebase(rows, self.dual.preconditioner(rows))
+        self._built_at, self._slow_steps = self.point, 0
 
-    def _is_stale(self) -> bool:
-        if self._slow_steps >= _MOST_SLOW_STEPS:
+    def _is_stale(self, residual: Floats) -> bool:
+        if self._curvature.base is None or self._slow_steps >= _MOST_SLOW_STEPS:
+            return True
+        if residual.max() > _INCUMBENCY * residual[self._curvature.rows].max():
             return True
         now, then = self.point, self._built_at
         moved = np.abs(now.multipliers - then.multipliers).max()
@@ -162,8 +149,7 @@ class Optimiser:
             ending = descent + float((change + self.penalty * step) @ direction)
             sloped = ending < -0.8 * descent and rise < _VALUE_NOISE * abs(before)
             if rise < 1e-4 * length * descent - _VALUE_NOISE * abs(before) or sloped:
-                if step @ change > 0:
-                    self._pairs.append((step, change))
+                self._curvature.learn(step, change)
                 self.point = trial
                 return True
             length *= float(np.clip(descent / min(descent - ending, descent), 0.1, 0.5))

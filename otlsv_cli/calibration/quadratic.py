@@ -38,7 +38,7 @@ def _descend(matrix: Floats, linear: Floats, signs: Floats, z: Floats) -> Floats
     """Minimise z'Mz / 2 + linear'z from z, holding at 0 each variable that would change sign."""
     if len(z) == 0:
         return z
-    factor = _cholesky(matrix)
+    factor = cholesky(matrix)
     goal: Floats = -cho_solve(factor, linear, check_finite=False)
     held: Ints = np.zeros(0, np.int64)
     # Holding a variable takes a rank-one term off the inverse, so one factorisation serves all.
@@ -59,7 +59,7 @@ def _descend(matrix: Floats, linear: Floats, signs: Floats, z: Floats) -> Floats
     return goal
 
 
-def _cholesky(matrix: Floats) -> tuple[Floats, bool]:
+def cholesky(matrix: Floats) -> tuple[Floats, bool]:
     for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding can cost a Gram matrix its rank
         shifted = matrix.copy()
         shifted.flat[:: len(matrix) + 1] *= 1 + shift

@@ -5,7 +5,7 @@ surface. Centring the cost on a smoothed copy of the last control, and solving a
 same quotes in small steps. Quotes near enough to Heston are never re-centred.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.diagnosis import WEAK_CORRELATION, floor_mass
 from otlsv_cli.market.black import BASIS_POINT
+from otlsv_cli.pde import axes
+from otlsv_cli.pde.mesh import Mesh
 
 ROUGH_GOAL = 5 * BASIS_POINT  # no use in more while the grid's bias is unknown
 _STEPS = 6  # of the optimiser, between looks at the control
@@ -26,29 +28,61 @@ _BLUR = 4  # passes of a (1, 2, 1) filter along x
 _TAIL = 1e-5  # the probability, on either side, that is not looked at
 _NEAR_FLOOR = 0.025  # of the control, which is 0 at the floor and 1 for Heston
 _LOWERING = 0.75  # of eta_bar, each time
+_STRONG_CORRELATION = 0.4
+_MORE_V_NODES = 8
 _FLOOR_MASS = 0.1
 
 
-def approach(descent: Descent, may_lower_correlation: bool) -> None:
+@dataclass(frozen=True)
+class Freedom:
+    """What the user left to be chosen, and so may be changed to reach the quotes."""
+
+    correlation: bool
+    variance_axis: bool
+
+
+def approach(descent: Descent, freedom: Freedom) -> None:
     """Get near the quotes, re-centring and lowering |eta_bar| as far as that takes."""
     for _ in range(_MOST_ROUNDS):
         reached = descent.minimise(ROUGH_GOAL, steps=_STEPS)
         if descent.exhausted:
             return
         likely = _likely(descent)
-        centre = np.minimum(blurred(local_mean(descent, descent.control())), _HIGHEST_CENTRE)
+        centre = _next_centre(descent)
         pulled = blurred(local_mean(descent, descent.dual.policy.u))
         distance = np.abs(np.log(pulled[likely & (centre < _HIGHEST_CENTRE)])).max(initial=0.0)
-        calmed = calm(descent)
-        if may_lower_correlation and _is_floored(descent, centre[likely]):
-            _lower_correlation(descent, centre)
+        calmed = _calm(descent)
+        if freedom.correlation and _is_floored(descent, centre[likely]):
+            descent.restart(*_lower_correlation(descent.dual.mesh, centre))
         elif distance > np.log(_STILL_STEEP if descent.recentred else _STEEP):
             descent.restart(descent.dual.mesh, centre)
         elif reached and not calmed:
             return
 
 
-def calm(descent: Descent) -> bool:
+def regroup(descent: Descent, freedom: Freedom) -> bool:
+    """Start again from the last leverage on easier terms, or return False if there are none.
+
+    With a strong correlation and few variance nodes, the grid's mass turns negative in the thin
+    wing, and its prices there stop following the model's.
+    """
+    mesh, centre = descent.dual.mesh, _next_centre(descent)
+    if freedom.variance_axis and mesh.heston.xi > 0:
+        count = len(mesh.w) + _MORE_V_NODES
+        mesh = replace(mesh, w=axes.factor_axis(mesh.heston, mesh.t[-1], count))
+    if freedom.correlation and abs(mesh.heston.eta_bar) > _STRONG_CORRELATION:
+        mesh, centre = _lower_correlation(mesh, centre)
+    if mesh is descent.dual.mesh:
+        return False
+    descent.restart(mesh, centre)
+    return True
+
+
+def _next_centre(descent: Descent) -> Floats:
+    return np.minimum(blurred(local_mean(descent, descent.control())), _HIGHEST_CENTRE)
+
+
+def _calm(descent: Descent) -> bool:
     """Stiffen the penalty of the quotes near which the control leaps from node to node, if any."""
     if not descent.recentred:
         return False
@@ -89,9 +123,8 @@ def _is_floored(descent: Descent, centre: Floats) -> bool:
     return bool(centre.min() < _NEAR_FLOOR or floor_mass(descent) > _FLOOR_MASS)
 
 
-def _lower_correlation(descent: Descent, centre: Floats) -> None:
+def _lower_correlation(mesh: Mesh, centre: Floats) -> tuple[Mesh, Floats]:
     """Lower the floor under the same leverage."""
-    mesh = descent.dual.mesh
     heston = replace(mesh.heston, eta_bar=_LOWERING * mesh.heston.eta_bar)
     old, new = mesh.heston.eta_bar**2, heston.eta_bar**2
-    descent.restart(replace(mesh, heston=heston), (old - new + (1 - old) * centre) / (1 - new))
+    return replace(mesh, heston=heston), (old - new + (1 - old) * centre) / (1 - new)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.state import DualState
 from otlsv_cli.model.surface import Surface
 
 
@@ -33,4 +34,5 @@ class Fit:
     warnings: tuple[str, ...]  # worth telling even where every quote is matched
     evaluations: int  # HJB solves
     cost: float  # the transport cost from the Heston reference
+    state: DualState
     history: Floats  # (evaluations,) the largest miss on the grid after each solve, in bp

@@ -16,17 +16,27 @@ _MOST_TENORS = 50
 def build_surface(mesh: Mesh, control: Floats, market: Market) -> Surface:
     """Return the model whose sigma2 / v is eta_bar^2 + (1 - eta_bar^2) control, (n, nx, nv)."""
     v = _fixed_axis(mesh)
-    first = 1 if len(mesh.w) > 1 else 0  # sigma2 is 0 at v = 0, whatever the control
-    below, share = bracket(mesh.w[first:], v / mesh.scale[:, None])
-    columns = np.arange(mesh.shape[2])[:, None] - first - below[:, None]
-    onto = (columns == 0) * (1 - share[:, None]) + (columns == 1) * share[:, None]
-    floor = mesh.heston.eta_bar**2
-    sigma2 = control @ (onto * ((1 - floor) * v))
-    sigma2 += floor * v
+    sigma2 = control @ _onto(mesh, v)
+    sigma2 += mesh.heston.eta_bar**2 * v
     t = _with_tenors(mesh.t, market)
     if len(t) > len(mesh.t):
         sigma2 = sigma2[np.searchsorted(mesh.t, t[:-1], side="right") - 1]
     return Surface(t, mesh.x, v, sigma2, market.forward(t), market.discount(t), mesh.heston)
+
+
+def control_gradient(mesh: Mesh, surface: Surface, gradient: Floats) -> Floats:
+    """Carry a gradient in the saved sigma2 back to the control that `build_surface` was given."""
+    by_step = np.add.reduceat(gradient, np.searchsorted(surface.t, mesh.t[:-1]))
+    return np.asarray(by_step @ _onto(mesh, surface.v).transpose(0, 2, 1))
+
+
+def _onto(mesh: Mesh, v: Floats) -> Floats:
+    """Return each step's map from the control to sigma2 above its floor, at the fixed nodes v."""
+    first = 1 if len(mesh.w) > 1 else 0  # sigma2 is 0 at v = 0, whatever the control
+    below, share = bracket(mesh.w[first:], v / mesh.scale[:, None])
+    columns = np.arange(mesh.shape[2])[:, None] - first - below[:, None]
+    weights = (columns == 0) * (1 - share[:, None]) + (columns == 1) * share[:, None]
+    return np.asarray(weights * ((1 - mesh.heston.eta_bar**2) * v))
 
 
 def _fixed_axis(mesh: Mesh) -> Floats:

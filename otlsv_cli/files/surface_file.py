@@ -13,6 +13,7 @@ from zipfile import ZipFile
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.state import DualState
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.limits import LARGEST_UNPACKED_SURFACE, MEGABYTE
 from otlsv_cli.files.quote_errors import COLUMNS, QuoteFit
@@ -26,6 +27,7 @@ _ARRAYS = ("t", "x", "v", "sigma2", "forward", "discount")
 _PARAMETERS = tuple(field.name for field in fields(Heston))
 _RECORDS = ("multipliers", "bias", "history")
 _DOCUMENTS = ("quotes", "settings", "summary")
+_DUAL = {f"dual_{field.name}": field.name for field in fields(DualState)}
 _ROUNDING = 1e-6  # relative; lets a surface saved in single precision pass
 
 Arrays = Mapping[str, Any]
@@ -41,6 +43,7 @@ class Provenance:
     history: Floats  # (evaluations,)
     settings: dict[str, Any]
     summary: dict[str, Any]
+    dual: DualState | None = None
 
     @property
     def kept(self) -> list[QuoteFit]:
@@ -67,6 +70,8 @@ def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> N
         **{name: getattr(provenance, name) for name in _RECORDS},
         **{name: json.dumps(value, allow_nan=False) for name, value in documents.items()},
     }
+    if provenance.dual:
+        arrays |= {key: getattr(provenance.dual, name) for key, name in _DUAL.items()}
     np.savez(file, **arrays)
 
 
@@ -101,7 +106,7 @@ def _read_archive(path: Path) -> Arrays:
                 if "format_version" not in archive:
                     raise InputError(f"{path}: not a surface: it has no format_version. {cure}")
                 _check_version(path, archive["format_version"])
-                known = (*_ARRAYS, "eta", *_PARAMETERS, *_RECORDS, *_DOCUMENTS)
+                known = (*_ARRAYS, "eta", *_PARAMETERS, *_RECORDS, *_DOCUMENTS, *_DUAL)
                 return {name: np.asarray(archive[name]) for name in known if name in archive}
         except InputError:
             raise
@@ -167,9 +172,12 @@ def _provenance(arrays: Arrays) -> Provenance | None:
         columns, settings, summary = (json.loads(arrays[name].item()) for name in _DOCUMENTS)
         rows = zip(*(columns[name] for name in COLUMNS), strict=True)
         quotes = tuple(QuoteFit(**dict(zip(COLUMNS, row, strict=True))) for row in rows)
-        provenance = Provenance(quotes, multipliers, bias, history, settings, summary)
+        provenance = Provenance(
+            quotes, multipliers, bias, history, settings, summary, _dual(arrays)
+        )
         sound = (
             multipliers.shape == bias.shape == (len(provenance.kept),)
+            and (provenance.dual is None or provenance.dual.bias.shape == bias.shape)
             and all(map(_can_be_priced, provenance.kept))
             and isinstance(summary["status"], str)
             and isinstance(provenance.valuation_date, date | None)
@@ -178,6 +186,12 @@ def _provenance(arrays: Arrays) -> Provenance | None:
         sound = False
     _require(sound, "its record of the quotes and settings is damaged")
     return provenance
+
+
+def _dual(arrays: Arrays) -> DualState | None:
+    if not all(key in arrays for key in _DUAL):
+        return None
+    return DualState(**{name: _numbers(arrays, key, None) for key, name in _DUAL.items()})
 
 
 def _can_be_priced(quote: QuoteFit) -> bool:

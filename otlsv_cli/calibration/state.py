@@ -1,0 +1,48 @@
+"""What it takes to set up a finished calibration's dual again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.market.targets import Targets
+
+
+@dataclass(frozen=True, eq=False)
+class DualState:
+    """Arrays of (m,) follow the kept quotes. Every field is an array, so that it saves as is."""
+
+    t: Floats  # (n + 1,) the calibration grid, as in `pde.mesh.Mesh`
+    x: Floats  # (nx,)
+    w: Floats  # (nv,)
+    implicitness: Floats  # (n,)
+    centre: Floats  # (n, nx) where the cost is least; all 1 unless it was re-centred
+    scalars: Floats  # (3,) the cost's p, the passes of policy iteration, and Mesh.follows_mean
+    quotes: Floats  # (5, m) the fields of the Targets that were aimed at
+    multipliers: Floats  # (m,)
+    bias: Floats  # (m,)
+    finer: Floats  # (m,) the part of the bias, in vol, that only the finer pricing grids see
+    penalty: Floats  # (m,) the miss per unit of multiplier that the last solve accepted
+
+    def __post_init__(self) -> None:
+        steps, count = len(self.t) - 1, len(self.multipliers)
+        shapes = [
+            array.shape for array in (self.implicitness, self.centre, self.scalars, self.quotes)
+        ]
+        sound = (
+            shapes == [(steps,), (steps, len(self.x)), (3,), (5, count)]
+            and all(array.shape == (count,) for array in (self.bias, self.finer, self.penalty))
+            and all(a.ndim == 1 and np.all(np.diff(a) > 0) for a in (self.t, self.x, self.w))
+            and min(len(self.x) - 3, len(self.w), steps, count, self.centre.min(), self.p - 1) > 0
+            and np.isin(self.targets.maturity, self.t).all()
+        )
+        if not sound:
+            raise ValueError("its record of the dual is damaged")
+
+    @property
+    def p(self) -> float:
+        return float(self.scalars[0])
+
+    @property
+    def targets(self) -> Targets:
+        return Targets(*self.quotes)

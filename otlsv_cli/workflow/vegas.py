@@ -1,0 +1,33 @@
+"""From a saved calibration and trades to each trade's vega by quote."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.files.surface_file import Provenance
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.trades import Trade
+
+_VOL_POINT = 0.01
+
+
+def quote_vegas(surface: Surface, provenance: Provenance | None, trades: Sequence[Trade]) -> Floats:
+    """Return each trade's change in price per vol point of each kept quote: (trades, quotes)."""
+    if provenance is None or provenance.dual is None:
+        raise InputError(
+            "it holds no record of its calibration, which vegas by quote need. "
+            "Use a surface that `otlsv calibrate` wrote."
+        )
+    from otlsv_cli.calibration.vegas import QuoteVegas
+    from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
+
+    linearised = QuoteVegas(surface, provenance.dual, partial(portfolio_gradient, surface))
+    vegas = np.zeros((len(trades), len(provenance.kept)))
+    for row, trade in zip(vegas, trades, strict=True):
+        row[:] = _VOL_POINT * linearised.of(trade_gradient(surface, trade))
+    if not np.isfinite(vegas).all():
+        raise SolverError("the vegas by quote have no finite solution. Calibrate again.")
+    return vegas
