@@ -1,0 +1,152 @@
+"""Where a pricing grid puts its nodes. Level n cuts every cell and step of level 1 into n."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde import axes, lanes
+from otlsv_cli.pde.claims import Claim
+from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA
+from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.window import Window, deviation, find_window
+
+_FACTOR_NODES = 24
+_FACTOR_BUMP = 1e-3  # with no vol of vol, two more nodes this close give the slope in v0
+_CELL = 0.18  # as a share of the distance from the nearest feature, or of that feature's width
+_FEWEST_CELLS = 16
+_STEP_RATIO = 1.4  # the most that a step may end later than it starts
+_FIRST_STEP = 1 / 64  # of the first maturity
+_LAST_STEP = 1 / 256  # of the maturity, where a barrier or exercise makes the end singular
+_SHORTEST_STEP = 1e-7  # of the first maturity
+_DRIFT_STEP = 0.15  # the most that the forward may cross in a step, in deviations
+_DAMPED_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A mesh whose x axis is the window's y: ln(S / spot) today."""
+
+    surface: Surface
+    mesh: Mesh
+    shift: Floats  # (n + 1,) how far the window has moved
+    forward: Floats  # (n + 1,) the y of the forward
+    absorbs: tuple[bool, bool]
+
+    def spots(self, step: int) -> Floats:
+        """Return the spot on each node at the time mesh.t[step]."""
+        return np.asarray(self.surface.spot * np.exp(self.mesh.x + self.shift[step]))
+
+    def step_at(self, time: float) -> int:
+        return int(np.argmin(np.abs(self.mesh.t - time)))
+
+
+class Layout:
+    """The grids for one claim of any kind, or for any number of plain ones."""
+
+    def __init__(self, surface: Surface, claims: Sequence[Claim]) -> None:
+        self.surface, self.claims = surface, claims
+        last = max(claims, key=lambda claim: claim.maturity)
+        self.window = find_window(surface, last)
+        self._singular = last.has_barrier or last.american
+        expiries = np.unique([claim.maturity for claim in claims])
+        spread = deviation(surface, expiries[0])
+        # Against a strong drift, a barrier or exercise acts within this share of a deviation.
+        layer = spread / max(self.window.travel, spread) if self._singular else 1.0
+        self._t = _times(surface, self.window, expiries, spread, layer, self._singular)
+        self._y = _nodes(surface, self.window, _features(self, spread, layer))
+
+    def size(self, level: int) -> int:
+        """Return the number of nodes times the number of steps."""
+        cells = (len(self._t) - 1) * (len(self._y) - 1) * level**2
+        return cells * lanes.padded(len(self._factors(level)))
+
+    def grid(self, level: int) -> Grid:
+        t, window = axes.split(self._t, level), self.window
+        implicitness = np.full(len(t) - 1, CRAIG_SNEYD_THETA)
+        implicitness[:_DAMPED_STEPS] = 1.0
+        if self._singular:
+            implicitness[-_DAMPED_STEPS:] = 1.0
+        y = axes.split(self._y, level)
+        mesh = Mesh(self.surface.heston, t, y, self._factors(level), implicitness)
+        shift, forward = (np.interp(t, window.t, path) for path in (window.shift, window.forward))
+        return Grid(self.surface, mesh, shift, forward, window.absorbs)
+
+    def _factors(self, level: int) -> Floats:
+        if self.surface.heston.xi == 0:
+            return 1 + _FACTOR_BUMP * np.array([-1.0, 0.0, 1.0])
+        return axes.factor_axis(self.surface.heston, self._t[-1], _FACTOR_NODES, level)
+
+
+def _times(
+    surface: Surface, window: Window, expiries: Floats, spread: float, layer: float, singular: bool
+) -> Floats:
+    """Return level 1's times: the model's own, with steps that grow from 0."""
+    end = expiries[-1]
+    apart = np.abs(window.t[:, None] - expiries).min(axis=1) > 1e-9 * expiries[0]
+    t = np.union1d(window.t[apart], expiries)
+    # The leverage is sharpest on the step before a quoted maturity, which is shorter than both of
+    # its neighbours, and one step misses its effect.
+    gaps = np.diff(surface.t, append=np.inf)
+    quoted = surface.t[2:][(gaps[1:-1] < gaps[:-2]) & (gaps[1:-1] < gaps[2:])]
+    sharp = np.searchsorted(t, np.union1d(quoted[quoted < end], expiries)).clip(1, len(t) - 1)
+    t = np.union1d(t, (t[sharp - 1] + t[sharp]) / 2)
+    t = _graded(t, expiries[0] * max(min(_FIRST_STEP, layer**2 / 8), _SHORTEST_STEP))
+    if singular:
+        t = end - _graded(end - t[::-1], end * _LAST_STEP)[::-1]
+    crossed = np.abs(np.diff(np.interp(t, window.t, window.forward))) / spread
+    return axes.split(t, _parts(crossed / _DRIFT_STEP))
+
+
+def _graded(t: Floats, first: float) -> Floats:
+    """Cut the steps from t[0] = 0 so that they grow geometrically from about `first`."""
+    logs = np.log(np.r_[first, t[1:]] if first < 0.7 * t[1] else t[1:])
+    inner = np.exp(axes.split(logs, _parts(np.diff(logs) / np.log(_STEP_RATIO))))[:-1]
+    return np.r_[0.0, inner, t[-1]]
+
+
+def _features(layout: Layout, spread: float, layer: float) -> list[tuple[float, float, float]]:
+    """Return the start, end and width of each stretch of y that needs small cells."""
+    window, claim = layout.window, layout.claims[0]
+    width = min(spread, 1.0)
+    features = [(window.forward.min(), window.forward.max(), width)]
+    if claim.american:
+        features.append((0.0, 0.0, width * layer / 2))
+    for edge, absorbs in zip((window.bottom, window.top), window.absorbs, strict=True):
+        if absorbs:
+            features.append((edge, edge, width * layer / 3))
+    if len(layout.claims) == 1 and claim.strike:
+        strike = np.log(claim.strike) - np.log(layout.surface.spot) - window.shift[-1]
+        features.append((strike, strike, width))
+    return features
+
+
+def _nodes(surface: Surface, window: Window, features: list[tuple[float, float, float]]) -> Floats:
+    """Return level 1's y, with today's spot on a node."""
+    span = window.top - window.bottom
+    pins = np.array([window.bottom, 0.0, window.top])
+    samples = [np.linspace(window.bottom, window.top, 200)]
+    for start, end, width in features:
+        away = width * np.sinh(np.linspace(0.0, np.arcsinh(span / width), 200))
+        samples += [start - away, end + away]
+    y = np.union1d(np.concatenate(samples).clip(window.bottom, window.top), pins)
+    middle = (y[1:] + y[:-1]) / 2
+    cell = np.full(len(middle), span / _FEWEST_CELLS)
+    for start, end, width in features:
+        cell = np.minimum(cell, _CELL * np.hypot(width, middle - middle.clip(start, end)))
+    if np.any(window.forward):  # the leverage's kinks move through the grid, which must be as fine
+        x = middle - middle.clip(window.forward.min(), window.forward.max())
+        kinks = (surface.x[1:] + surface.x[:-1]) / 2
+        cell = np.minimum(cell, np.interp(x, kinks, np.diff(surface.x), np.inf, np.inf))
+    else:
+        own = surface.x[(surface.x > window.bottom) & (surface.x < window.top)]
+        pins = np.union1d(pins, own[np.abs(own[:, None] - pins).min(axis=1) > 0.1 * cell.min()])
+    count = np.append(0.0, np.cumsum(np.diff(y) / cell))
+    ends = np.interp(pins, y, count)
+    return np.asarray(np.interp(axes.split(ends, _parts(np.diff(ends))), count, y))
+
+
+def _parts(needed: Floats) -> Ints:
+    return np.maximum(np.ceil(needed - 1e-9), 1).astype(np.int64)

@@ -1,0 +1,50 @@
+"""The price and its Greeks, as weights on the values around today's spot and variance."""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde import operators
+from otlsv_cli.pde.layout import Grid
+
+PRICE, DELTA, GAMMA, THETA, V0 = range(5)  # the order of every array of measures
+MEASURES = 5
+
+
+def probes(grid: Grid) -> Floats:
+    """Return one field for each measure, whose product with today's value is that measure.
+
+    Theta comes from the pricing equation itself: r u minus the generator applied to u.
+    """
+    mesh, surface, h = grid.mesh, grid.surface, grid.surface.heston
+    i, j = mesh.origin
+    spots, factors = np.exp(mesh.x[i - 1 : i + 2]), h.v0 * mesh.w[j - 1 : j + 2]
+    here = np.array([0.0, 1.0, 0.0])
+    d_s, d_v = (operators.first_derivative(nodes)[:, 1] for nodes in (spots, factors))
+    d_ss, d_vv = (operators.second_derivative(nodes)[:, 1] for nodes in (spots, factors))
+    rate, carry = short_rates(surface)
+    along_spot = carry * d_s + spot_variance(surface) / 2 * d_ss - rate * here
+    along_v = h.kappa * (h.theta - h.v0) * d_v + h.xi**2 * h.v0 / 2 * d_vv
+    mixed = h.eta_bar * h.xi * h.v0 * np.outer(d_s, d_v)
+    fields = mesh.work(MEASURES)
+    fields[:, i - 1 : i + 2, j : j + 3] = [
+        np.outer(here, here),
+        np.outer(d_s, here) / surface.spot,
+        np.outer(d_ss, here) / surface.spot**2,
+        -(np.outer(along_spot, here) + np.outer(here, along_v) + mixed),
+        np.outer(here, d_v),
+    ]
+    return fields
+
+
+def short_rates(surface: Surface) -> tuple[float, float]:
+    """Return today's interest rate, and the rate at which the forward grows."""
+    discounting, growth = np.log([surface.discount[:2], surface.forward[:2]]) @ [-1.0, 1.0]
+    return float(-discounting / surface.t[1]), float(growth / surface.t[1])
+
+
+def spot_variance(surface: Surface) -> float:
+    """Return sigma2 today, at the spot and v0."""
+    v0 = surface.heston.v0
+    column = [np.interp(0.0, surface.x, values) for values in surface.sigma2[0].T[1:]]
+    return float(v0 * np.interp(v0, surface.v[1:], column / surface.v[1:]))

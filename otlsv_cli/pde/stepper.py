@@ -1,0 +1,118 @@
+"""One step of the modified Craig-Sneyd scheme (in 't Hout and Welfert 2009), and its transpose.
+
+With P = (I - theta dt A1) (I - theta dt A2) and B = A0 / 2 + (1/2 - theta) (A1 + A2), a value
+steps back by u + P^-1 (I + dt B P^-1) (dt A u + source). Fully implicit steps drop B, which
+leaves Douglas's scheme.
+"""
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.pde import adi, operators, spot_kernels
+from otlsv_cli.pde.forward import interpolate, leverage_lookup
+from otlsv_cli.pde.lanes import WIDTH
+from otlsv_cli.pde.layout import Grid
+
+
+class Stepper:
+    """Call `prepare` for a step, and then `back`, or `advance` if `transposed`."""
+
+    def __init__(self, grid: Grid, transposed: bool = False) -> None:
+        mesh, surface = grid.mesh, grid.surface
+        self._mesh, self._transposed = mesh, int(transposed)
+        spots = np.exp(mesh.x)
+        gamma, slope = mesh.stencils.gamma, spots * operators.first_derivative(spots)
+        self._drift = np.diff(grid.forward) / mesh.dt
+        # Where the drift leaves an end, a negative weight on that end would send ripples inward.
+        self._outflow = -slope[0, 1] / gamma[0, 1], -slope[2, -2] / gamma[2, -2]
+        self._gamma, _, self._cross, self._along_v = (
+            mesh.transposed if transposed else mesh.stencils
+        )
+        self._slope = operators.transpose(slope) if transposed else slope
+
+        moneyness = mesh.x - (grid.forward[1:] + grid.forward[:-1])[:, None] / 2
+        self._saved, x_below, x_share, to_v, v_weights = leverage_lookup(surface, moneyness, mesh.v)
+        self._lookups = list(zip(x_below, x_share, to_v, v_weights, strict=True))
+        slices = np.searchsorted(surface.t, mesh.t[:-1] + mesh.dt / 2) - 1
+        self._slices = np.clip(slices, 0, len(surface.t) - 2)
+
+        nv = mesh.shape[2]
+        self.sigma2 = np.empty(mesh.shape[1:])  # on the prepared step
+        self._halfway = np.empty((len(surface.x), nv))
+        self._factors, self._columns = np.empty((3, nv)), np.empty((nv, WIDTH))
+        self._bands = mesh.work(3)
+        self._pivots, self._right, self._half, self._solved, self._extra = mesh.work(5)
+        self._k, self._dt, self._theta = 0, 0.0, 1.0
+
+    def prepare(self, k: int) -> None:
+        """Set up the operators between the times k and k + 1."""
+        self._k, self._dt, self._theta = k, self._mesh.dt[k], self._mesh.implicitness[k]
+        sigma2, drift, weight = self.sigma2, self._drift[k], self._dt * self._theta
+        interpolate(self._saved[self._slices[k]], *self._lookups[k], self._halfway, sigma2)
+        if drift:
+            row = sigma2[1 if drift > 0 else -2]
+            np.maximum(row, drift * self._outflow[int(drift < 0)], out=row)
+        adi.factor_v(self._along_v[k], weight, self._factors)
+        spot_kernels.factor(
+            self._gamma,
+            self._slope,
+            drift,
+            sigma2,
+            self._transposed,
+            weight,
+            self._bands,
+            self._pivots,
+        )
+
+    def back(self, value: Floats, source: Floats, middle: Floats | None = None) -> None:
+        """Step a value back in place. `middle` receives the blend of stages that A1 acted on."""
+        rest = 0.5 - self._theta if self._theta < 1 else 0.0
+        self._add(1.0, 1.0, value, source, self._right)
+        self._solve(self._right)
+        if middle is not None:
+            np.multiply(self._solved, rest, out=middle)
+        if self._theta < 1:
+            self._add(0.5, rest, self._solved, self._right, self._right)
+            self._solve(self._right)
+        if middle is not None:
+            self._half *= self._theta
+            middle += self._half
+            middle += value
+        value += self._solved
+
+    def advance(self, mass: Floats) -> Floats:
+        """Step a mass forward in place, and return what a unit of source on each node is worth."""
+        self._solve(mass)
+        if self._theta < 1:
+            self._add(0.5, 0.5 - self._theta, self._solved, mass, self._right)
+            self._solve(self._right)
+        self._add(1.0, 1.0, self._solved, mass, mass)
+        return self._solved
+
+    def add_gradient(self, middle: Floats, direct: float, worth: Floats, gradient: Floats) -> None:
+        """Add this step's part of d(price) / d(saved sigma2), from `back` and `advance`."""
+        spot_kernels.scatter(
+            self._mesh.stencils.gamma,
+            middle,
+            direct,
+            worth,
+            self._dt,
+            *self._lookups[self._k],
+            self._halfway,
+            gradient[self._slices[self._k]],
+        )
+
+    def _add(self, mixed: float, rest: float, field: Floats, base: Floats, out: Floats) -> None:
+        """Set out = base + dt (mixed A0 + rest (A1 + A2)) field."""
+        dt, along_v = self._dt, self._along_v[self._k]
+        adi.apply_v(self._slope, self._cross, along_v, mixed * dt, rest * dt, field, self._extra)
+        spot_kernels.add(self._bands, rest * dt, field, self._extra, base, out)
+
+    def _solve(self, right: Floats) -> None:
+        weight = self._dt * self._theta
+        if self._transposed:
+            adi.solve_v(self._factors, right, self._columns, self._half)
+            spot_kernels.solve(self._bands, weight, self._pivots, self._half, self._solved)
+        else:
+            spot_kernels.solve(self._bands, weight, self._pivots, right, self._half)
+            adi.solve_v(self._factors, self._half, self._columns, self._solved)

@@ -1,0 +1,55 @@
+"""How prices move with the variance at each node of the saved surface."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.claims import Claim
+from otlsv_cli.pde.layout import Layout
+from otlsv_cli.pde.sweeps import sigma2_gradient
+from otlsv_cli.pricing import legs
+from otlsv_cli.pricing.trades import Trade
+
+_FINEST_LEVEL = 4
+_NODE_STEP_BUDGET = 1.2e7  # the backward value is kept on every node and step: about 100 MB
+
+
+def trade_gradient(surface: Surface, trade: Trade) -> Floats:
+    """Return d(price) / d(sigma2), shaped like `surface.sigma2`, for any product of the PDE."""
+    claim = legs.claim_of(surface, trade)
+    if claim.is_plain:
+        side = legs.out_of_the_money(surface, claim)
+        flipped = claim.payoff == "digital" and side != claim
+        return _gradient(surface, [side], np.array([-1.0 if flipped else 1.0]))
+    held = _gradient(surface, [claim], np.ones(1))
+    if trade.product == "knock_in":
+        vanilla = legs.out_of_the_money(surface, legs.vanilla_of(claim))
+        return _gradient(surface, [vanilla], np.ones(1)) - held
+    return -held if trade.product == "one_touch" else held
+
+
+def portfolio_gradient(surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Floats:
+    """Return the same for a weighted sum of out-of-the-money options at log-moneyness k.
+
+    Their prices are undiscounted and over the forward, as in `market.black`.
+    """
+    forward = surface.forward_at(maturity)
+    claims = [
+        Claim("option", float(years), float(strike), 1.0 if moneyness > 0 else -1.0)
+        for years, strike, moneyness in zip(maturity, forward * np.exp(k), k, strict=True)
+    ]
+    return _gradient(surface, claims, weights / (forward * surface.discount_at(maturity)))
+
+
+def _gradient(surface: Surface, claims: Sequence[Claim], weights: Floats) -> Floats:
+    """Extrapolate from the two finest levels that fit in memory."""
+    layout = Layout(surface, claims)
+    if layout.window.doomed:
+        return np.zeros(surface.sigma2.shape)
+    top = max(
+        (n for n in range(3, _FINEST_LEVEL + 1) if layout.size(n) <= _NODE_STEP_BUDGET), default=2
+    )
+    coarse, fine = (sigma2_gradient(layout.grid(n), claims, weights) for n in (top - 1, top))
+    return np.asarray(fine + (fine - coarse) / ((top / (top - 1)) ** 2 - 1))

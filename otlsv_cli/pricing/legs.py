@@ -1,0 +1,73 @@
+"""Each product as the claims that the PDE solves, and the values that need no solve."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import InputError
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.claims import Claim, Payoff
+from otlsv_cli.pde.probes import DELTA, MEASURES, PRICE, THETA, short_rates
+from otlsv_cli.pricing.refinement import Estimate
+from otlsv_cli.pricing.trades import Product, Trade
+
+COMPLEMENTS: tuple[Product, ...] = ("knock_in", "one_touch")  # pay when their claim does not
+
+_PAYOFFS: dict[Product, Payoff] = {
+    "european": "option",
+    "american": "option",
+    "knock_out": "option",
+    "knock_in": "option",
+    "digital": "digital",
+    "one_touch": "cash",
+    "no_touch": "cash",
+    "variance_swap": "variance",
+}
+
+
+def claim_of(surface: Surface, trade: Trade) -> Claim:
+    """Return the trade's claim; for a knock-in or one-touch, the knock-out or no-touch."""
+    if trade.product not in _PAYOFFS:
+        raise InputError(f"product: the PDE cannot price {trade.product}. Use Monte Carlo.")
+    return Claim(
+        _PAYOFFS[trade.product],
+        min(float(trade.maturity), float(surface.t[-1])),  # it may be later by a rounding
+        trade.strike or 0.0,
+        -1.0 if trade.strike and trade.type == "put" else 1.0,
+        trade.lower or 0.0,
+        trade.upper or math.inf,
+        trade.product == "american",
+    )
+
+
+def vanilla_of(claim: Claim) -> Claim:
+    """Return the claim without its barriers or early exercise."""
+    return replace(claim, lower=0.0, upper=math.inf, american=False)
+
+
+def out_of_the_money(surface: Surface, claim: Claim) -> Claim:
+    """Return the call or put of the same strike that has no intrinsic value against the forward."""
+    return replace(claim, sign=1.0 if claim.strike > surface.forward_at(claim.maturity) else -1.0)
+
+
+def by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
+    """Return a plain call from the put of the same strike, or the put from the call."""
+    paid = cash(surface, claim.maturity)
+    if claim.payoff == "digital":
+        return Estimate.exact(paid) - other
+    rate, carry = short_rates(surface)
+    prepaid = float(surface.forward_at(claim.maturity) * surface.discount_at(claim.maturity))
+    asset = np.zeros(MEASURES)
+    asset[[PRICE, DELTA, THETA]] = prepaid, prepaid / surface.spot, (rate - carry) * prepaid
+    return other + Estimate.exact(claim.sign * (asset - claim.strike * paid))
+
+
+def cash(surface: Surface, maturity: float) -> Floats:
+    """Return the measures of 1 paid at maturity."""
+    measures = np.zeros(MEASURES)
+    measures[[PRICE, THETA]] = surface.discount_at(maturity) * np.array(
+        [1, short_rates(surface)[0]]
+    )
+    return measures

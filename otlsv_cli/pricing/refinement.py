@@ -1,0 +1,122 @@
+"""Solve claims on finer and finer grids, extrapolate, and estimate the error that is left."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import SolverError
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde import sweeps
+from otlsv_cli.pde.claims import Claim
+from otlsv_cli.pde.layout import Layout
+from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE
+from otlsv_cli.pde.window import deviation
+
+LEVELS = (1, 2, 3, 4, 6, 8, 12, 16)
+_NODE_STEP_BUDGET = 2e8  # for one level: a second or two
+_MARGIN = 0.5  # an estimate must be this far inside the accuracy asked for
+_DOUBT = 0.05  # the share of its own correction that an extrapolation is never trusted beyond
+_SLACK = {PRICE: 1.0, DELTA: 2.0, GAMMA: 10.0}  # multiples of the accuracy
+_SMALL = {
+    PRICE: 1e-3,
+    DELTA: 2e-2,
+    GAMMA: 2e-2,
+}  # of the natural size: below it errors are absolute
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A price and its Greeks, in the order of `pde.probes`, and the error of each."""
+
+    value: Floats  # (..., MEASURES)
+    error: Floats
+
+    @classmethod
+    def exact(cls, value: Floats) -> "Estimate":
+        return cls(value, np.zeros_like(value))
+
+    def __add__(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.value + other.value, self.error + other.error)
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.value - other.value, self.error + other.error)
+
+
+@dataclass(frozen=True)
+class Goal:
+    accuracy: float
+    greeks: bool
+
+    def tolerance(self, sizes: Floats, value: Floats) -> Floats:
+        """Return the error allowed in each measure; infinite where it does not steer the grid."""
+        allowed = np.full(value.shape, np.inf)
+        for n in _SLACK if self.greeks else (PRICE,):
+            size = np.maximum(np.abs(value[..., n]), _SMALL[n] * sizes[..., n])
+            allowed[..., n] = _MARGIN * _SLACK[n] * self.accuracy * size
+        return allowed
+
+
+class Refinement:
+    """One claim of any kind, or any number of plain ones, which share forward sweeps."""
+
+    def __init__(self, surface: Surface, claims: Sequence[Claim], greeks: bool) -> None:
+        self._layout = Layout(surface, claims)
+        self._count = MEASURES if greeks else 1
+        self._sweeps = self._count if claims[0].is_plain else 1
+        self.sizes = natural_sizes(surface, claims)
+        self._solved = [self.solve(level) for level in LEVELS[:3]]
+
+    def solve(self, level: int) -> Floats:
+        """Return the measures on one grid: (m, MEASURES)."""
+        claims = self._layout.claims
+        if self._layout.window.doomed:
+            return np.zeros((1, MEASURES))
+        grid = self._layout.grid(level)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if claims[0].is_plain:
+                measures = sweeps.forward_measures(grid, claims, self._count)
+            else:
+                measures = sweeps.backward_measures(grid, claims[0])[None]
+        if not np.all(np.isfinite(measures)):
+            raise SolverError(
+                "The pricing equation of this surface is unstable, so it gives no prices. "
+                "Check that sigma2 stays above eta_bar^2 v, or calibrate again."
+            )
+        return measures
+
+    def estimate(self) -> Estimate:
+        """Extrapolate the last two levels; the error is the distance from the pair before."""
+        rung = len(self._solved) - 1
+        value = self._extrapolate(rung)
+        # Two extrapolations can agree by chance, so the size of the correction counts too.
+        correction = _DOUBT * np.abs(value - self._solved[rung])
+        return Estimate(value, np.maximum(np.abs(value - self._extrapolate(rung - 1)), correction))
+
+    def refine(self) -> bool:
+        """Solve the next level, unless it is too dear."""
+        rung = len(self._solved)
+        if (
+            rung == len(LEVELS)
+            or self._sweeps * self._layout.size(LEVELS[rung]) > _NODE_STEP_BUDGET
+        ):
+            return False
+        self._solved.append(self.solve(LEVELS[rung]))
+        return True
+
+    def _extrapolate(self, rung: int) -> Floats:
+        coarse, fine = self._solved[rung - 1 : rung + 1]
+        return np.asarray(fine + (fine - coarse) / ((LEVELS[rung] / LEVELS[rung - 1]) ** 2 - 1))
+
+
+def natural_sizes(surface: Surface, claims: Sequence[Claim]) -> Floats:
+    """Return the order of size of each measure at the money: (m, MEASURES)."""
+    spreads = {t: deviation(surface, t) for t in {claim.maturity for claim in claims}}
+    sizes = np.zeros((len(claims), MEASURES))
+    for row, claim in zip(sizes, claims, strict=True):
+        spread = spreads[claim.maturity]
+        move = surface.spot * min(spread, 1.0)
+        size = {"option": move, "variance": spread**2 / claim.maturity}.get(claim.payoff, 1.0)
+        row[[PRICE, DELTA, GAMMA]] = size, size / move, size / move**2
+    return sizes
