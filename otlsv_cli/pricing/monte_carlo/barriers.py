@@ -44,7 +44,7 @@ class BarrierPayoffs:
         breached = self._terms[:, 0] == _FAR
         unpaid = np.zeros_like(pairs) + np.column_stack([~breached, breached])  # if no path paid
         shares = np.divide(pairs, whole, out=unpaid, where=whole > 0)[:, np.argsort(self._order)]
-        return np.where(self._knocks_in, shares[..., 1], shares[..., 0])
+        return np.asarray(np.where(self._knocks_in, shares[..., 1], shares[..., 0]))
 
 
 def _terms(trade: Trade, spot: float) -> tuple[float, float, float, float]:

@@ -21,7 +21,7 @@ from otlsv_cli.pricing.trades import Trade, Valuation
 # Work is counted in steps of one path and never timed, so that a seed fixes the result.
 BUDGET = 1.2e9
 _FIRST_PATHS = 2**14
-_GREEK_PATHS = 2**19  # gamma is far noisier than the price
+_GREEK_PATHS = 2**20  # gamma is far noisier than the price
 _SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
 _ERRORS = 3.0
 

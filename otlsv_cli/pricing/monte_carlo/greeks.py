@@ -14,9 +14,11 @@ from otlsv_cli.pricing.monte_carlo.scales import central_leverage, deviations
 from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start
 from otlsv_cli.pricing.trades import Trade, Valuation
 
-_SPOT_BUMP = 0.06  # of the deviation: less is noisier, more is biased
-_SMALLEST_BUMP, _LARGEST_BUMP = 1e-7, 0.02  # in X
-_SHARED = 3.0  # trades whose bumps are within this factor share the smallest
+_SPOT_BUMP = 0.2  # of the deviation: less is noisier, more is biased
+_SMALLEST_BUMP, _LARGEST_BUMP = 1e-6, 0.1  # in X
+_SPOT_STEPS = np.array([1.0, -1.0, 2.0, -2.0])  # in bumps: differences of fourth order
+_SHARED = 2.0  # trades whose bumps are within this factor share the smallest
+_COARSER = 16  # Greeks are noisier than prices, so the steps that suit fewer paths will do
 _V0_BUMP = 0.05  # of v0
 _JOINT_V0_BUMP = 0.4  # of v0, at most, in the bump along V's noise
 
@@ -36,10 +38,10 @@ def add_greeks(
     for bump, rows in groups:
         own, count = [trades[row] for row in rows], paths
         starts = _starts(surface, bump)
-        simulation = Simulation(surface, leverage, own, count, seed, starts)
+        simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts)
         while count * simulation.cost > budget / len(groups) and count > REPLICATES:
             count //= 2
-            simulation = Simulation(surface, leverage, own, count, seed, starts)
+            simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts)
         simulation.extend(count)
         for row, prices in zip(rows, simulation.prices().mean(axis=1).T, strict=True):
             out[row] = _differentiate(surface, out[row], prices, bump)
@@ -48,12 +50,12 @@ def add_greeks(
 
 def _bumps(surface: Surface, trades: Sequence[Trade]) -> Floats:
     """Return a bump of X for each trade, which stops short of its barriers."""
-    bumps = np.minimum(_SPOT_BUMP * deviations(surface, trades), _LARGEST_BUMP)
+    bumps = np.clip(_SPOT_BUMP * deviations(surface, trades), _SMALLEST_BUMP, _LARGEST_BUMP)
     for row, trade in enumerate(trades):
         if not is_breached(trade, surface.spot):
-            room = [abs(math.log(b / surface.spot)) for b in (trade.lower, trade.upper) if b]
-            bumps[row] = min([max(bumps[row], _SMALLEST_BUMP), *room])
-    return np.where(bumps > 0, bumps, _SMALLEST_BUMP)
+            room = [abs(math.log(b / surface.spot)) / 2 for b in (trade.lower, trade.upper) if b]
+            bumps[row] = min([bumps[row], *room])
+    return np.maximum(bumps, np.finfo(float).eps)
 
 
 def _groups(bumps: Floats) -> Iterator[tuple[float, Ints]]:
@@ -73,19 +75,19 @@ def _joint_bump(surface: Surface, bump: float) -> float:
 
 def _starts(surface: Surface, bump: float) -> list[Start]:
     heston, joint = surface.heston, _joint_bump(surface, bump)
-    moves = [(bump, 0.0), (0.0, _V0_BUMP * heston.v0), (heston.eta_bar * joint, heston.xi * joint)]
-    return [(0.0, heston.v0)] + [(s * x, heston.v0 + s * v) for x, v in moves for s in (1, -1)]
+    moves = [(0.0, _V0_BUMP * heston.v0), (heston.eta_bar * joint, heston.xi * joint)]
+    factor = [(sign * x, heston.v0 + sign * v) for x, v in moves for sign in (1, -1)]
+    return [(0.0, heston.v0), *factor, *((float(x), heston.v0) for x in bump * _SPOT_STEPS)]
 
 
 def _differentiate(surface: Surface, valuation: Valuation, prices: Floats, h: float) -> Valuation:
     """Starting X away from 0 moves the spot, and leaves the surface fixed in the spot's level."""
     heston, spot, trade = surface.heston, surface.spot, valuation.trade
-    base, up, down, v_up, v_down, joint_up, joint_down = map(float, prices)
-    # Differences in the spot itself, so that a forward has a gamma of 0.
-    rise, fall = spot * math.expm1(h), -spot * math.expm1(-h)
-    above, below = (up - base) / rise, (base - down) / fall
-    delta = (above * fall + below * rise) / (rise + fall)
-    gamma = 2 * (above - below) / (rise + fall)
+    base, v_up, v_down, joint_up, joint_down = map(float, prices[:5])
+    # A polynomial in the spot itself, so that a forward has a gamma of 0.
+    powers = (np.expm1(h * _SPOT_STEPS) / h)[:, None] ** np.arange(1, 5)
+    slope, curve, *_ = map(float, np.linalg.solve(powers, prices[5:] - base))
+    delta, gamma = slope / (spot * h), 2 * curve / (spot * h) ** 2
     by_v0 = (v_up - v_down) / (2 * _V0_BUMP * heston.v0)
 
     # Theta is what the pricing equation leaves over at t = 0.

@@ -11,9 +11,9 @@ from otlsv_cli.pricing.monte_carlo.scheme import LARGEST_XI_STEP
 from otlsv_cli.pricing.trades import Trade
 
 _SAME = 1e-10  # times this close, relatively, share a node
-_STEPS, _PATHS = 32, 2**16  # this many steps to a time scale suit this many paths
+_STEPS, _PATHS = 24, 2**16  # this many steps to a time scale suit this many paths
 _FEWEST_STEPS = 16
-_SLICE_SHARE = 1 / 16  # of those steps, the fewest for a slice whose leverage varies
+_SLICE_SHARE = 1 / 12  # of those steps, the fewest for a slice whose leverage varies
 _FACTOR_SCALE = 6.0  # V's time scale, in units of E[V] / xi^2
 _FASTEST = 8.0  # V's time scales count as no shorter than the maturity over this
 
@@ -31,7 +31,7 @@ def plan_times(surface: Surface, constant: Bools, trades: Sequence[Trade], paths
     """
     # The bias falls as the step squared, and the standard error at best as paths^(-2/3).
     density = max(_STEPS * (paths / _PATHS) ** (1 / 3), _FEWEST_STEPS)
-    expiries = np.unique([trade.maturity for trade in trades])
+    expiries = np.unique([float(trade.maturity) for trade in trades])
     schedules = {(trade.maturity, trade.fixings): trade for trade in trades}
     dates = [fixing_times(trade) for trade in schedules.values()]
     starts = [trade.start or 0.0 for trade in trades]

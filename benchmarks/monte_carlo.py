@@ -1,0 +1,109 @@
+"""Check the Monte Carlo engine at its default accuracy: python benchmarks/monte_carlo.py [CASE...].
+
+The cases are heston, feller, quotes and products. Each takes up to a minute of processor time.
+"""
+
+import csv
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import otlsv_cli
+from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.engine import price_mc
+from otlsv_cli.pricing.pde_engine import price_pde
+from otlsv_cli.pricing.trades import Trade
+
+ROOT = Path(__file__).parents[1]
+EURUSD = ROOT / "configs/eurusd_2012-08-23.yaml"
+PDE_ACCURACY = 1e-4
+
+
+def pure_heston(heston):
+    t, v = np.array([0.0, 1.0]), np.array([0.0, 0.5, 1.0])
+    forward, discount = 100 * np.exp(0.02 * t), np.exp(-0.03 * t)
+    return Surface(t, np.array([-1.0, 1.0]), v, np.tile(v, (1, 2, 1)), forward, discount, heston)
+
+
+def shared_products(spot):
+    lower, upper = 0.9 * spot, 1.12 * spot
+    terms = {
+        "digital": {"product": "digital", "strike": 1.03 * spot},
+        "up_and_out_call": {"product": "knock_out", "strike": spot, "upper": upper},
+        "down_and_in_put": {"product": "knock_in", "type": "put", "strike": spot, "lower": lower},
+        "double_out_call": {"product": "knock_out", "strike": spot, "lower": lower, "upper": upper},
+        "one_touch_up": {"product": "one_touch", "upper": upper},
+        "one_touch_down": {"product": "one_touch", "lower": lower},
+        "double_no_touch": {"product": "no_touch", "lower": lower, "upper": upper},
+        "variance_swap": {"product": "variance_swap"},
+    }
+    return [Trade(id=name, maturity=1.0, **own) for name, own in terms.items()]
+
+
+def against_pde(surface, trades):
+    return surface, trades, [v.price for v in price_pde(surface, trades, accuracy=PDE_ACCURACY)]
+
+
+def heston():
+    with (ROOT / "tests/heston_trades.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["product"] != "american"]
+    numbers = ("strike", "maturity", "lower", "upper", "start", "fixings")
+    trades = [
+        Trade(
+            id=row["id"],
+            product=row["product"],
+            type=row["type"] or "call",
+            **{name: float(row[name]) for name in numbers if row[name]},
+        )
+        for row in rows
+    ]
+    surface = pure_heston(Heston(1.5, 0.04, 0.3, -0.7, 0.04))
+    return surface, trades, [float(row["value"]) for row in rows]
+
+
+def feller():
+    surface = pure_heston(Heston(0.8721, 0.0276, 0.5338, -0.3566, 0.012))
+    return against_pde(surface, shared_products(surface.spot))
+
+
+def quotes():
+    calibration = otlsv_cli.calibrate(EURUSD)
+    trades = [
+        Trade(
+            id=f"line {quote.line}", maturity=quote.maturity, strike=quote.strike, type=quote.type
+        )
+        for quote in calibration.quotes
+    ]
+    return against_pde(calibration.surface, trades)
+
+
+def products():
+    surface = otlsv_cli.calibrate(EURUSD).surface
+    return against_pde(surface, shared_products(surface.spot))
+
+
+def report(name, surface, trades, expected):
+    price_mc(surface, trades, paths=64)  # compiles
+    wall, processor = time.perf_counter(), time.process_time()
+    valuations = price_mc(surface, trades)
+    wall, processor = time.perf_counter() - wall, time.process_time() - processor
+    print(f"\n{name}: {wall:.1f} s, {processor:.1f} s of processor time")
+    print(f"{'':26}{'price':>12}{'reference':>12}{'stderr':>9}{'miss':>9}{'/stderr':>9}")
+    scores = []
+    for valuation, value in zip(valuations, expected, strict=True):
+        scores.append((valuation.price - value) / valuation.stderr)
+        print(
+            f"{valuation.id:26}{valuation.price:12.7f}{value:12.7f}{valuation.stderr / value:9.3%}"
+            f"{valuation.price / value - 1:9.3%}{scores[-1]:9.1f}"
+        )
+    worst, typical = np.abs(scores).max(), np.sqrt(np.mean(np.square(scores)))
+    print(f"misses in standard errors: largest {worst:.1f}, rms {typical:.2f}")
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (heston, feller, quotes, products)}
+    for name in sys.argv[1:] or cases:
+        report(name, *cases[name]())
