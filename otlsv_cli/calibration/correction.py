@@ -29,6 +29,7 @@ _CERTAIN = 0.4  # the error of the prices reported
 _GAIN = 0.7  # a round must bring the miss below this share of the last
 _STRAY = 3.0  # tolerances; a smaller drift is never taken for divergence
 _LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
+_MANY_QUOTES = 300
 _MOST_ROUNDS = 8
 _MOST_RETRIES = 2
 
@@ -98,7 +99,7 @@ def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> 
         tried.append((descent.bias + np.clip(drift, -step, step), drift))
         descent.shift(_accelerate(tried))
         descent.relax()
-        converged = descent.minimise(np.maximum(_GOAL * tolerance, min(0.03 * worst, ROUGH_GOAL)))
+        converged = descent.minimise(np.maximum(_GOAL * tolerance, min(0.05 * worst, ROUGH_GOAL)))
         ladder = _ladder(descent, market)
     return _State(ladder, converged, contracting=converged)
 
@@ -157,5 +158,7 @@ def _allowed(descent: Descent, prices: Europeans) -> Floats:
 def _tolerance(descent: Descent) -> Floats:
     """Return each quote's tolerance in vol. One with a spread is aimed inside it, so has more."""
     targets, tolerance = descent.targets, descent.settings.tolerance_bp * BASIS_POINT
+    if len(targets) > _MANY_QUOTES:  # the worst of many lies far beyond the typical
+        tolerance *= 1.5
     room: Floats = tolerance + np.minimum(targets.room(targets.vol), 2 * tolerance)
     return room

@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.market.targets import Targets
 
-_MEMORY = 12
+_MEMORY = 20
 _PLAIN_MEMORY = 100  # with no preconditioner, the pairs are all that is known
 _FEW_QUOTES = 200  # up to this many are all worked with
 _BUCKET = 0.25  # deviations

@@ -18,6 +18,8 @@ from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.payoffs import averaged_payoffs
 
 _CRUDE_V_NODES = 5
+_RECENTRED_V_NODES = 8  # the far wings that call for re-centring need more
+_NO_MASS = 1e-12
 _CRUDE_CUTOFF = 1e-5
 _CRUDE_TOP = 0.3  # of the variance axis; what lies above has next to no mass
 
@@ -39,6 +41,7 @@ class Dual:
     ) -> None:
         self.mesh, self.targets, self.iteration = mesh, targets, iteration
         self.centre = (np.ones(mesh.shape[:2]) if centre is None else centre)[:, :, None]
+        self._crude_count = _CRUDE_V_NODES if centre is None else _RECENTRED_V_NODES
         share = mesh.heston.eta_bar**2
         self.cost = hjb.Cost(p, share * mesh.v, (1 - share) * mesh.v[:, None] * self.centre)
         self.policy = hjb.Policy.reference(self.cost)
@@ -85,13 +88,13 @@ class Dual:
         douglas_sweep(crude, sigma2, weights)
         cost = replace(self.cost, span=self.cost.span[:, :, kept])
         response = cost.response(self.policy.u[:, :, kept])
-        stiffness = np.maximum(weights[:, :, : len(kept)], 0.0) * response
+        stiffness = (weights * (weights > _NO_MASS))[:, :, : len(kept)] * response
         linearised = Linearised(crude, sigma2[:, :, : len(kept)].copy(), stiffness)
         return linearised.hessian(self.payoffs[rows], self.ends[rows], _CRUDE_CUTOFF)
 
     def _crude_nodes(self) -> Ints:
         w, pin = self.mesh.w, self.mesh.origin[1]
-        if len(w) <= _CRUDE_V_NODES:
+        if len(w) <= self._crude_count:
             return np.arange(len(w))
         top = max(int(np.searchsorted(w, _CRUDE_TOP * w[-1])), pin + 1)
-        return np.unique(np.round(axes.through(0, pin, top, _CRUDE_V_NODES)).astype(np.int64))
+        return np.unique(np.round(axes.through(0, pin, top, self._crude_count)).astype(np.int64))

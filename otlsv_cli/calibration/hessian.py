@@ -5,6 +5,7 @@ under the frozen control and q the forward weight. Options run along the vectors
 is (nx * nv, options).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.linalg import eigh
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.pde import adi
 from otlsv_cli.pde.jit import kernel
-from otlsv_cli.pde.lanes import WIDTH, load, padded, store
+from otlsv_cli.pde.lanes import WIDTH, load, padded, spread, store
 from otlsv_cli.pde.mesh import Mesh
 
 _JITTER = 1e-10  # strikes closer than the grid's cells are not independent
@@ -38,11 +39,15 @@ class Linearised:
         steps, starts = np.unique(ends, return_index=True)
         nv = self.sigma2.shape[2]
         carried, blocks = np.zeros((payoffs.shape[1] * nv, 0)), []
+        work = np.zeros(0)
         for n, own in reversed(list(enumerate(np.split(payoffs, starts[1:])))):
             count = len(own) + carried.shape[1]
             psi = np.zeros((len(carried), padded(count)))
             psi[:, : len(own)], psi[:, len(own) : count] = np.repeat(own.T, nv, axis=0), carried
-            gram, last = self._sweep(psi, count, range(steps[n], steps[n - 1] if n else -1, -1))
+            if len(work) < 2 * psi.size:
+                work = np.zeros(3 * psi.size)
+            interval = range(steps[n], steps[n - 1] if n else -1, -1)
+            gram, last = self._sweep(psi, count, interval, work)
             # The carried combinations are scaled to weigh 1 over the steps already swept.
             weight = gram + np.diag(
                 (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
@@ -53,21 +58,19 @@ class Linearised:
             blocks.append((len(own), gram, shapes.T @ weight))
         return _assemble(blocks[::-1])
 
-    def _sweep(self, psi: Floats, count: int, steps: range) -> tuple[Floats, Floats]:
+    def _sweep(self, psi: Floats, count: int, steps: range, work: Floats) -> tuple[Floats, Floats]:
         """Step psi back in place. Return its Gram matrix over the steps, and over the last one."""
         mesh, (_, nx, nv) = self.mesh, self.sigma2.shape
-        gamma, slope, cross, along_v = mesh.stencils
         scratch = np.empty((3, mesh.shape[2])), np.zeros((nx, nv))
-        change, gammas = np.zeros((2, *psi.shape))
+        change, gammas = work[: 2 * psi.size].reshape(2, *psi.shape)
         gram = np.zeros((count, count))
+        gamma, slope, cross, along_v = mesh.stencils
         for step in steps:
-            theta, sigma2 = mesh.implicitness[step], self.sigma2[step]
-            weight, roots = theta * mesh.dt[step], np.sqrt(mesh.dt[step] * self.stiffness[step])
-            _apply(gamma, slope, cross, along_v[step], sigma2, weight, psi, change)
-            _solve(
-                gamma, along_v[step], sigma2, roots, weight, theta, *scratch, psi, change, gammas
-            )
-            last = (gammas.T @ gammas)[:count, :count]
+            theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
+            _solve_x(gamma, slope, cross, along_v[step], sigma2, theta * dt, scratch[1], psi, change)
+            rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
+            _solve_v(along_v[step], theta * dt, theta, nv, scratch[0], change, psi)
+            last = (rows.T @ rows)[:count, :count]
             gram += last
         return gram, last
 
@@ -93,81 +96,81 @@ def _assemble(blocks: list[tuple[int, Floats, Floats]]) -> Floats:
 
 
 @kernel
-def _apply(
+def _solve_x(
     gamma: Floats,
     slope: Floats,
     cross: Floats,
     along_v: Floats,
     sigma2: Floats,
     weight: float,
-    psi: Floats,
-    out: Floats,
-) -> None:
-    """Set out = weight A psi."""
-    nx, nv = sigma2.shape
-    for i in range(nx):
-        down, up = (max(i - 1, 0) - i) * nv, (min(i + 1, nx - 1) - i) * nv
-        for j in range(nv):
-            node = i * nv + j
-            lower, upper = sigma2[i, j] * gamma[0, i], sigma2[i, j] * gamma[2, i]
-            for m in range(0, psi.shape[1], WIDTH):
-                here = load(psi, node, m)
-                rate = lower * (load(psi, node + down, m) - here)
-                rate = rate + upper * (load(psi, node + up, m) - here)
-                for side in range(max(1 - j, 0), min(nv + 1 - j, 3) if nv > 1 else 0):
-                    other = node + side - 1
-                    middle = load(psi, other, m)
-                    across = slope[0, i] * load(psi, other + down, m) + slope[1, i] * middle
-                    across = across + slope[2, i] * load(psi, other + up, m)
-                    rate = rate + along_v[side, j] * middle + cross[side, j] * across
-                store(out, node, m, weight * rate)
-
-
-@kernel
-def _solve(
-    gamma: Floats,
-    along_v: Floats,
-    sigma2: Floats,
-    roots: Floats,
-    weight: float,
-    theta: float,
-    factors: Floats,
     ratios: Floats,
     psi: Floats,
     change: Floats,
-    gammas: Floats,
 ) -> None:
-    """Finish a Douglas step from change = weight A psi; store roots times gamma at the blend."""
-    (nx, nv), count = sigma2.shape, psi.shape[1]
-    for node in range(nv, (nx - 1) * nv):
-        i, j = divmod(node, nv)
-        a, c = weight * sigma2[i, j] * gamma[0, i], weight * sigma2[i, j] * gamma[2, i]
-        pivot = 1.0 / (1.0 + a + c - a * ratios[i - 1, j])
-        ratios[i, j] = c * pivot
-        for m in range(0, count, WIDTH):
-            store(change, node, m, (load(change, node, m) + a * load(change, node - nv, m)) * pivot)
-    for node in range((nx - 1) * nv - 1, nv - 1, -1):
-        ratio = ratios[node // nv, node % nv]
-        for m in range(0, count, WIDTH):
-            store(change, node, m, load(change, node, m) + ratio * load(change, node + nv, m))
-    for node in range(nv, (nx - 1) * nv):
-        i, j = divmod(node, nv)
-        lower, upper = roots[i, j] * gamma[0, i], roots[i, j] * gamma[2, i]
-        for m in range(0, count, WIDTH):
-            here = load(psi, node, m) + load(change, node, m)
-            below = load(psi, node - nv, m) + load(change, node - nv, m)
-            above = load(psi, node + nv, m) + load(change, node + nv, m)
-            store(gammas, node, m, lower * (below - here) + upper * (above - here))
+    """Solve (I - weight A1) change = weight A psi, so that psi + change is the blend."""
+    nx, nv = sigma2.shape
+    for i in range(nx):
+        down, up = (max(i - 1, 0) - i) * nv, (min(i + 1, nx - 1) - i) * nv
+        s0, s1, s2 = weight * slope[0, i], weight * slope[1, i], weight * slope[2, i]
+        for j in range(nv):
+            node = i * nv + j
+            left, right = node - min(j, 1), node + min(nv - 1 - j, 1)
+            a, c = weight * sigma2[i, j] * gamma[0, i], weight * sigma2[i, j] * gamma[2, i]
+            pivot = 1.0 / (1.0 + a + c - a * ratios[max(i - 1, 0), j])
+            ratios[i, j] = c * pivot
+            c0, c1, c2 = cross[0, j], cross[1, j], cross[2, j]
+            a0, a2 = weight * along_v[0, j] + s1 * c0, weight * along_v[2, j] + s1 * c2
+            a1 = weight * along_v[1, j] + s1 * c1 - a - c
+            for m in range(0, psi.shape[1], WIDTH):
+                below = c0 * load(psi, left + down, m) + c2 * load(psi, right + down, m)
+                above = c0 * load(psi, left + up, m) + c2 * load(psi, right + up, m)
+                level = a0 * load(psi, left, m) + a1 * load(psi, node, m) + a2 * load(psi, right, m)
+                below = s0 * below + (a + s0 * c1) * load(psi, node + down, m)
+                above = s2 * above + (c + s2 * c1) * load(psi, node + up, m)
+                known = below + level + above
+                store(change, node, m, (known + a * load(change, node + down, m)) * pivot)
+    for i in range(nx - 2, 0, -1):
+        for j in range(nv):
+            node, ratio = i * nv + j, ratios[i, j]
+            for m in range(0, psi.shape[1], WIDTH):
+                store(change, node, m, load(change, node, m) + ratio * load(change, node + nv, m))
+
+
+@kernel
+def _weigh(
+    gamma: Floats, stiffness: Floats, dt: float, psi: Floats, change: Floats, gammas: Floats
+) -> int:
+    """Store sqrt(dt stiffness) gamma(blend) for each node that has a weight, and count those."""
+    (nx, nv), count = stiffness.shape, 0
+    for i in range(1, nx - 1):
+        for j in range(nv):
+            if stiffness[i, j] > 0.0:
+                node, root = i * nv + j, math.sqrt(dt * stiffness[i, j])
+                lower, upper = root * gamma[0, i], root * gamma[2, i]
+                for m in range(0, psi.shape[1], WIDTH):
+                    here = load(psi, node, m) + load(change, node, m)
+                    below = load(psi, node - nv, m) + load(change, node - nv, m)
+                    above = load(psi, node + nv, m) + load(change, node + nv, m)
+                    store(gammas, count, m, lower * (below - here) + upper * (above - here))
+                count += 1
+    return count
+
+
+@kernel
+def _solve_v(
+    along_v: Floats, weight: float, theta: float, nv: int, factors: Floats, change: Floats, psi: Floats
+) -> None:
+    """Finish the Douglas step: add (I - weight A2)^-1 change / theta to psi."""
     adi.factor_v(along_v, weight, factors)
-    for first in range(0, nx * nv, nv):
-        for j in range(1, nv):
-            for m in range(0, count, WIDTH):
-                carried = factors[0, j] * load(change, first + j - 1, m)
-                store(change, first + j, m, load(change, first + j, m) + carried)
-        for j in range(nv - 1, -1, -1):
-            node, following = first + j, first + min(j + 1, nv - 1)
-            for m in range(0, count, WIDTH):
-                solved = factors[1, j] * load(change, node, m)
-                solved = solved + factors[2, j] * load(change, following, m)
-                store(change, node, m, solved)
-                store(psi, node, m, load(psi, node, m) + solved * (1.0 / theta))
+    scale = 1.0 / theta
+    for first in range(0, psi.shape[0], nv):
+        for m in range(0, psi.shape[1], WIDTH):
+            carried = spread(0.0)
+            for j in range(nv):
+                carried = load(change, first + j, m) + factors[0, j] * carried
+                store(change, first + j, m, carried)
+            solved = spread(0.0)
+            for back in range(nv):
+                j = max(nv - 1 - back, 0)  # visibly not negative, so no index wraps around
+                solved = factors[1, j] * load(change, first + j, m) + factors[2, j] * solved
+                store(psi, first + j, m, load(psi, first + j, m) + scale * solved)

@@ -19,6 +19,7 @@ _INCUMBENCY = 2.0  # how much worse a quote must be missed than those being work
 _SLACK = 0.05  # of the worst residual: a step may leave a quote this far outside its interval
 _REBUILD = 0.4  # the Hessian is stale once the multipliers have moved by this share
 _SLOW, _MOST_SLOW_STEPS = 0.6, 2  # or once two steps have each left this share of the residual
+_ROWS_PER_STEP = 100
 _MOST_TRIALS = 12
 _VALUE_NOISE = 1e-3  # relative; an unfinished policy iteration blurs the value, not the prices
 
@@ -46,7 +47,7 @@ class Optimiser:
         self.dual, self.penalty = dual, penalty
         self._preconditioned, self._on_evaluation = preconditioned, on_evaluation
         self._curvature = Curvature(len(start), preconditioned=preconditioned)
-        self._slow_steps = 0
+        self._slow_steps = self._age = 0  # since the last rebuild
         self.anchor = np.zeros(len(start))
         self.aim(low, high)
         self.point = self._built_at = self._evaluate(start)
@@ -77,6 +78,7 @@ class Optimiser:
             if self._search(self._direction()):
                 slow = np.abs(self.residual()).max() > _SLOW * before
                 self._slow_steps += bool(slow)
+                self._age += 1
                 return True
             self._curvature.forget()
         return False
@@ -117,13 +119,17 @@ class Optimiser:
         urgency = np.where(multipliers == 0, excess, _INCUMBENCY * residual)
         rows = working_rows(self.dual.targets, multipliers, urgency)
         self._curvature.rebase(rows, self.dual.preconditioner(rows))
-        self._built_at, self._slow_steps = self.point, 0
+        self._built_at, self._slow_steps, self._age = self.point, 0, 0
 
     def _is_stale(self, residual: Floats) -> bool:
-        if self._curvature.base is None or self._slow_steps >= _MOST_SLOW_STEPS:
+        rows = self._curvature.rows
+        price = max(len(rows) / _ROWS_PER_STEP, 1.0)  # of a rebuild, in steps
+        if self._curvature.base is None or self._slow_steps >= _MOST_SLOW_STEPS * price:
             return True
-        if residual.max() > _INCUMBENCY * residual[self._curvature.rows].max():
+        if residual.max() > _INCUMBENCY * np.sqrt(price) * residual[rows].max():
             return True
+        if self._age < price / 2:
+            return False
         now, then = self.point, self._built_at
         moved = np.abs(now.multipliers - then.multipliers).max()
         # A wing's multiplier is small, but its curvature follows its price.
