@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from otlsv_cli.model.surface import Surface
     from otlsv_cli.pricing.trades import Trade, Valuation
     from otlsv_cli.workflow.calibrate import calibrate
-    from otlsv_cli.workflow.price import price
+    from otlsv_cli.workflow.price import price, quote_vegas
     from otlsv_cli.workflow.result import Calibration, CalibrationError
 
 __version__ = VERSION
@@ -34,6 +34,7 @@ __all__ = [
     "calibrate",
     "load_surface",
     "price",
+    "quote_vegas",
 ]
 
 _HOMES = {
@@ -47,6 +48,7 @@ _HOMES = {
     "calibrate": "workflow.calibrate",
     "load_surface": "files.surface_file",
     "price": "workflow.price",
+    "quote_vegas": "workflow.price",
 }
 
 

@@ -27,6 +27,11 @@ class OptionType(StrEnum):
     PUT = "put"
 
 
+class Method(StrEnum):
+    PDE = "pde"
+    MC = "mc"
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"otlsv {VERSION}")
@@ -106,20 +111,71 @@ def calibrate(
 @app.command()
 def price(
     surface: Annotated[Path, typer.Option(metavar="FILE.npz", help="A calibrated surface.")],
+    trades: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="A CSV file or workbook of trades.")
+    ] = None,
+    product: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="european (the default), american, digital, knock_out, knock_in, one_touch, "
+            "no_touch, asian, forward_start or variance_swap.",
+        ),
+    ] = None,
     strike: Annotated[
-        float | None, typer.Option(metavar="K", help="In the currency of the spot.")
+        float | None,
+        typer.Option(metavar="K", help="In the spot's currency; for a forward start, a multiple."),
     ] = None,
     maturity: Annotated[
         str | None, typer.Option(metavar="T", help="Years (0.5), a tenor (6m) or a date.")
     ] = None,
-    option_type: Annotated[OptionType | None, typer.Option("--type", help="Default: call.")] = None,
+    option_type: Annotated[
+        OptionType | None, typer.Option("--type", case_sensitive=False, help="Default: call.")
+    ] = None,
+    lower: Annotated[float | None, typer.Option(metavar="B", help="The lower barrier.")] = None,
+    upper: Annotated[float | None, typer.Option(metavar="B", help="The upper barrier.")] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="T", help="When a forward start's strike is set.")
+    ] = None,
+    fixings: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of dates that an Asian averages.")
+    ] = None,
+    method: Annotated[
+        Method | None,
+        typer.Option(case_sensitive=False, help="Default: pde, or mc where only that applies."),
+    ] = None,
+    greeks: Annotated[
+        bool, typer.Option("--greeks", help="Add delta, gamma, theta and the sensitivity to v0.")
+    ] = False,
+    accuracy: Annotated[
+        float, typer.Option(metavar="SHARE", help="The error to aim for, as a share of the price.")
+    ] = 1e-3,
+    paths: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Monte Carlo paths. Default: as the accuracy needs."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Of the Monte Carlo paths.")] = 0,
+    quote_vegas: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Write each trade's vega to each quote here."),
+    ] = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the prices as CSV.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the prices as JSON.")] = False,
 ) -> None:
-    """Price European options under a calibrated surface.
+    """Price a file of trades, or one trade, under a calibrated surface.
 
-    Without --strike and --maturity, reprices the quotes that it was calibrated to.
+    With neither, reprices the quotes that it was calibrated to.
     """
     with exit_codes():
-        from otlsv_cli.cli.price import run
+        from otlsv_cli.cli.price import Terms, run
+        from otlsv_cli.pricing.book import Request
 
-        run(surface, strike, maturity, option_type, as_json=as_json)
+        terms = Terms(product, strike, maturity, option_type, lower, upper, start, fixings)
+        request = Request(
+            method=None if method is None else "mc" if method is Method.MC else "pde",
+            greeks=greeks,
+            accuracy=accuracy,
+            paths=paths,
+            seed=seed,
+        )
+        run(surface, trades, terms, request, quote_vegas, as_csv=as_csv, as_json=as_json)

@@ -6,7 +6,7 @@ import typer
 
 from otlsv_cli.cli.console import REJECTED, tell, warn
 from otlsv_cli.cli.progress import show_progress
-from otlsv_cli.cli.tables import maturity_table
+from otlsv_cli.cli.tables import exotic_table, maturity_table
 from otlsv_cli.errors import SolverError
 from otlsv_cli.files.outputs import Outputs, to_json
 from otlsv_cli.workflow.calibrate import load_job, run_job
@@ -73,6 +73,12 @@ def _closing(result: Calibration, written: Outputs, *, show_grid: bool) -> str:
             f"Error on the calibration grid: max {summary['grid_max_price_error']:.2e} in price"
             + ("" if vol_error is None else f", {vol_error:.2f} bp")
         )
+    if trials := summary["mixing_trials"]:
+        lines.append(
+            f"Mixing: {summary['mixing']:g}, fitted to the exotics in {len(trials)} trials"
+        )
+    if summary["exotics"]:
+        lines += ["", exotic_table(summary["exotics"]), ""]
     return "\n".join([*lines, f"Wrote {_names(written)}"])
 
 

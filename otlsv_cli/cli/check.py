@@ -6,7 +6,7 @@ from typing import Any
 import typer
 
 from otlsv_cli.cli.console import warn
-from otlsv_cli.cli.tables import forward_table
+from otlsv_cli.cli.tables import exotic_table, forward_table
 from otlsv_cli.files.outputs import to_json
 from otlsv_cli.workflow.calibrate import load_job
 from otlsv_cli.workflow.check import describe
@@ -15,12 +15,14 @@ _REPAIRS_SHOWN = 10
 
 
 def run(config: Path, as_json: bool) -> None:
-    report = describe(load_job(config).prepared)
+    job = load_job(config)
+    report = describe(job.prepared, job.exotics)
     if as_json:
         typer.echo(to_json(report), nl=False)
     else:
         sections = (_read(report), _forwards(report), _dropped(report), _repaired(report))
-        typer.echo("\n\n".join("\n".join(lines) for lines in sections if lines))
+        exotics = ["Exotics", exotic_table(report["exotics"])] if report["exotics"] else []
+        typer.echo("\n\n".join("\n".join(lines) for lines in (*sections, exotics) if lines))
         typer.echo(
             f"\n{report['quotes_kept']} of {report['quotes_read']} quotes kept, "
             f"{report['quotes_repaired']} of them repaired."

@@ -1,66 +1,161 @@
 """`otlsv price`."""
 
-from dataclasses import asdict
+from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any
 
 import typer
 
-from otlsv_cli.cli.console import COMPILING, tell, warn
+from otlsv_cli.cli.console import BAD_INPUT, COMPILING, tell, warn
 from otlsv_cli.cli.tables import price_table
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.outputs import to_json
+from otlsv_cli.files.atomic import write_together
+from otlsv_cli.files.doubt import listing
+from otlsv_cli.files.outputs import check_destination, to_json
+from otlsv_cli.files.trade_cells import parse_product
+from otlsv_cli.files.valuations import prices_csv, record, vegas_csv
 from otlsv_cli.market.maturities import MissingValuationDateError, parse_maturity
-from otlsv_cli.pricing.trades import Trade, Valuation
-from otlsv_cli.workflow.price import Model, open_model, price_trades
+from otlsv_cli.pricing.book import Request
+from otlsv_cli.pricing.trades import STRIKELESS, Trade, Valuation
+from otlsv_cli.workflow import price as workflow
+from otlsv_cli.workflow.price import Model, PricedBook
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One trade, as the flags give it."""
+
+    product: str | None
+    strike: float | None
+    maturity: str | None
+    type: str | None
+    lower: float | None
+    upper: float | None
+    start: str | None
+    fixings: int | None
+
+    def __bool__(self) -> bool:
+        return any(term is not None for term in astuple(self))
 
 
 def run(
     surface: Path,
-    strike: float | None,
-    maturity: str | None,
-    option_type: str | None,
+    trades: Path | None,
+    terms: Terms,
+    request: Request,
+    vega_file: Path | None,
     *,
+    as_csv: bool,
     as_json: bool,
 ) -> None:
-    model = open_model(surface)
-    trades = None
-    if strike is not None and maturity is not None:
-        years = _years(maturity, model)
-        trades = [
-            Trade(strike=strike, maturity=years, type="put" if option_type == "put" else "call")
-        ]
-    elif (strike, maturity, option_type) != (None, None, None):
-        raise InputError(
-            "an option needs both --strike and --maturity. "
-            "Give both, or neither and no --type to reprice the surface's quotes."
-        )
+    if as_csv and as_json:
+        raise InputError("--csv and --json are both given. Choose one.")
+    if trades and terms:
+        raise InputError("--trades and the terms of a single trade are both given. Choose one.")
+    model = workflow.open_model(surface)
+    if vega_file:
+        _check_vega_file(vega_file, model, request, [path for path in (surface, trades) if path])
     if model.provenance and (status := model.provenance.summary["status"]) != "calibrated":
         warn(f"{surface} has status {status}: it may not match all of its quotes.")
     from otlsv_cli.pde.jit import on_compile
 
     with on_compile(lambda: tell(COMPILING)):
-        valuations = price_trades(model, trades)
-    if as_json:
-        typer.echo(to_json([_flatten(valuation) for valuation in valuations]), nl=False)
+        book = _price(model, trades, terms, request)
+        if as_json:
+            typer.echo(to_json([record(value) for value in book.valuations]), nl=False)
+        elif as_csv:
+            is_market = not (trades or terms)
+            text = prices_csv(book.valuations, greeks=request.greeks, market=is_market)
+            typer.echo(text, nl=False)
+        elif book.valuations:
+            typer.echo(price_table(book.valuations))
+        _comment(model, book, request)
+        if vega_file and book.valuations:
+            _write_vegas(vega_file, model, book.valuations)
+    if book.failures:
+        raise typer.Exit(BAD_INPUT)
+
+
+def _price(model: Model, trades: Path | None, terms: Terms, request: Request) -> PricedBook:
+    if trades:
+        entries = workflow.open_book(model, trades)
+        if repeated := workflow.repeated_ids(entries):
+            warn(f"{trades}: these ids each name more than one trade: {listing(repeated)}.")
+        return workflow.price_entries(model, entries, request)
+    if terms:
+        entries = workflow.open_book(model, [_trade(terms, model)])
+        book = workflow.price_entries(model, entries, request)
     else:
-        typer.echo(price_table(valuations))
+        book = workflow.reprice_quotes(model, request)
+    workflow.raise_failures(book.failures)
+    return book
 
 
-def _years(maturity: str, model: Model) -> float:
-    valuation_date = model.provenance.valuation_date if model.provenance else None
+def _comment(model: Model, book: PricedBook, request: Request) -> None:
+    for warning in workflow.accuracy_warnings(model, book, request):
+        warn(warning)
+    if request.paths and book.valuations and all(v.method == "pde" for v in book.valuations):
+        warn("--paths was not used, since no trade was simulated. Add --method mc.")
+    for failure in book.failures:
+        tell(f"error: {failure}")
+    if book.failures:
+        tell(
+            f"Priced {len(book.valuations)} of {len(book.valuations) + len(book.failures)} trades."
+        )
+
+
+def _trade(terms: Terms, model: Model) -> Trade:
     try:
-        return parse_maturity(maturity, valuation_date)
-    except MissingValuationDateError as error:
-        raise InputError(f"--maturity: {error} in {model.name}. Give years or a tenor.") from None
+        product = "european" if terms.product is None else parse_product(terms.product)
     except ValueError as error:
-        raise InputError(f"--maturity: {error}.") from None
+        raise InputError(f"--product: {error}.") from None
+    if product in STRIKELESS and terms.type:
+        raise InputError(f"--type: {product} has none. Leave it out, or check the product.")
+    if terms.maturity is None or (terms.strike is None and product not in STRIKELESS):
+        needed = "--maturity" if product in STRIKELESS else "both --strike and --maturity"
+        raise InputError(
+            f"this {product} needs {needed}. Give its terms in full, "
+            "or none of them to reprice the surface's quotes."
+        )
+    maturity = _years("--maturity", terms.maturity, model)
+    start = None if terms.start is None else _years("--start", terms.start, model)
+    try:
+        return Trade(
+            product=product,
+            type="put" if terms.type == "put" else "call",
+            strike=terms.strike,
+            maturity=maturity,
+            lower=terms.lower,
+            upper=terms.upper,
+            start=start,
+            fixings=terms.fixings,
+        )
+    except InputError as error:  # it starts with the term's name, which is also the flag's
+        raise InputError(f"--{error}".replace("--lower, upper", "--lower, --upper")) from None
 
 
-def _flatten(valuation: Valuation) -> dict[str, Any]:
-    """Return the trade's terms and its results as one object, less what does not apply."""
-    results = asdict(valuation)
-    merged = {"id": None} | results.pop("trade") | results
-    return {
-        key: value for key, value in merged.items() if value is not None or key == "implied_vol"
-    }
+def _years(flag: str, text: str, model: Model) -> float:
+    try:
+        return parse_maturity(text, model.valuation_date)
+    except MissingValuationDateError as error:
+        raise InputError(f"{flag}: {error} in {model.name}. Give years or a tenor.") from None
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}.") from None
+
+
+def _check_vega_file(path: Path, model: Model, request: Request, inputs: list[Path]) -> None:
+    if request.method == "mc":
+        raise InputError("--quote-vegas needs prices from the PDE engine. Leave out --method mc.")
+    workflow.vega_provenance(model)
+    check_destination(path, inputs)
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"--quote-vegas: {path} does not end in .csv. Use a name like vegas.csv.")
+
+
+def _write_vegas(path: Path, model: Model, valuations: list[Valuation]) -> None:
+    if simulated := [value.id for value in valuations if value.method == "mc"]:
+        warn(f"{path} leaves out the trades priced by Monte Carlo: {', '.join(simulated)}.")
+    solved = [value for value in valuations if value.method == "pde"]
+    vegas = workflow.vegas_of(model, [value.trade for value in solved])
+    text = vegas_csv([value.id for value in solved], workflow.vega_provenance(model).kept, vegas)
+    write_together({path: lambda file: file.write(text.encode())})
+    tell(f"Wrote {path}")

@@ -6,8 +6,30 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from otlsv_cli.files.quote_errors import QuoteFit
+from otlsv_cli.files.valuations import record
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.pricing.trades import Valuation
+
+_TERMS = {
+    **dict.fromkeys(("id", "product", "type"), "s"),
+    "maturity": ".6g",
+    **dict.fromkeys(("strike", "lower", "upper"), ".8g"),
+    "start": ".6g",
+    "fixings": "d",
+}
+_PRICES = {
+    "method": "s",
+    "price": ".7g",
+    "error_estimate": ".0e",
+    "stderr": ".1e",
+    "market_price": ".7g",
+    "error_in_stderr": "+.1f",
+    "implied_vol": ".6f",
+    "market_vol": ".6f",
+    "error_bp": "+.2f",
+    **dict.fromkeys(("delta", "gamma", "theta", "v0_sensitivity"), "z.5g"),
+}
+_HEADINGS = {"error_estimate": "+/-", "error_in_stderr": "error/stderr"}
 
 
 def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float) -> str:
@@ -38,26 +60,31 @@ def forward_table(maturities: Sequence[Mapping[str, Any]]) -> str:
 
 
 def price_table(valuations: Sequence[Valuation]) -> str:
-    header = ["id", "type", "maturity", "strike", "price", "+/-", "implied vol"]
-    with_market = any(valuation.market_vol is not None for valuation in valuations)
-    if with_market:
-        header += ["market vol", "error bp"]
-    return _align(header, [_price_cells(valuation)[: len(header)] for valuation in valuations])
+    rows = [record(valuation) for valuation in valuations]
+    for row in rows:
+        if row.get("implied_vol") is not None and "market_vol" in row:
+            row["error_bp"] = (row["implied_vol"] - row["market_vol"]) / BASIS_POINT
+        if "stderr" not in row:  # a solve has next to no noise, so the vols say it all
+            row.pop("market_price", None)
+    return _sparse_table(rows, _TERMS | _PRICES)
 
 
-def _price_cells(valuation: Valuation) -> list[str]:
-    trade, vol, market = valuation.trade, valuation.implied_vol, valuation.market_vol
-    return [
-        valuation.id,
-        trade.type,
-        f"{trade.maturity:.6g}",
-        f"{trade.strike:.8g}",
-        f"{valuation.price:.7g}",
-        f"{valuation.error_estimate:.0e}",
-        "-" if vol is None else f"{vol:.6f}",
-        "-" if market is None else f"{market:.6f}",
-        "-" if vol is None or market is None else f"{(vol - market) / BASIS_POINT:+.2f}",
-    ]
+def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:
+    prices = dict.fromkeys(("bid", "ask", "market_price", "model_price"), ".6g")
+    return _sparse_table(exotics, _TERMS | prices | {"price_error": "+.2e"})
+
+
+def _sparse_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> str:
+    """Show only the columns that some row fills."""
+    keys = [key for key in formats if any(row.get(key) is not None for row in rows)]
+    header = [_HEADINGS.get(key, key.replace("_", " ")) for key in keys]
+    return _align(header, [[_cell(row.get(key), formats[key]) for key in keys] for row in rows])
+
+
+def _cell(value: object, spec: str) -> str:
+    text = "-" if value is None else format(value, spec)
+    # An id is the user's text, and must not break the line or steer the terminal.
+    return "".join(char if char.isprintable() else " " for char in text)
 
 
 def _align(header: list[str], rows: list[list[str]]) -> str:

@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.cells import is_number
-from otlsv_cli.files.config_schema import ConfigSchema, CurveSection
+from otlsv_cli.files.config_schema import TAGS, ConfigSchema, CurveSection
 from otlsv_cli.files.limits import MOST_GRID_NODES
 from otlsv_cli.files.quote_schema import QuotesSection
 from otlsv_cli.files.section import Section
@@ -23,6 +23,7 @@ from otlsv_cli.files.yaml_file import Document, KeyPath, read_yaml
 from otlsv_cli.market.curves import Curve, GivenMarket
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each exotic, and its keys as text
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Config:
     quote_file: Path
     quotes: QuotesSection  # how to read that file
     reference: Reference
+    fits_mixing: bool  # if so, the reference's mixing is not used
+    exotics: Path | Listed
     grid: GridSettings
     solver: SolverSettings
     output: Path | None
@@ -55,17 +58,22 @@ def load_config(source: ConfigSource) -> Config:
         raise all_problems([_describe(detail, document) for detail in details]) from None
     market = schema.market
     quote_file = folder / schema.quotes.file
+    exotics = _exotics(schema, document, folder)
+    files += [quote_file, exotics] if isinstance(exotics, Path) else [quote_file]
+    mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
     return Config(
         name=document.name,
         market=GivenMarket(market.spot, _curve(market.rate), _curve(market.dividend)),
         valuation_date=market.valuation_date,
         quote_file=quote_file,
         quotes=schema.quotes,
-        reference=Reference(**schema.heston.model_dump(), mixing=schema.mixing),
+        reference=Reference(**schema.heston.model_dump(), mixing=mixing),
+        fits_mixing=schema.mixing == "fit",
+        exotics=exotics,
         grid=GridSettings(**schema.grid.model_dump()),
         solver=SolverSettings(**schema.solver.model_dump()),
         output=None if schema.output is None else folder / schema.output,
-        inputs=tuple(file.absolute() for file in (*files, quote_file)),
+        inputs=tuple(file.absolute() for file in files),
         settings=schema.model_dump(mode="json"),
     )
 
@@ -92,6 +100,18 @@ def _plain(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _exotics(schema: ConfigSchema, document: Document, folder: Path) -> Path | Listed:
+    if isinstance(schema.exotics, str):
+        return folder / schema.exotics
+    return tuple(
+        (
+            f"{document.place(('exotics', i))}: exotics[{i}]",
+            {key: str(value) for key, value in exotic.model_dump(exclude_none=True).items()},
+        )
+        for i, exotic in enumerate(schema.exotics or ())
+    )
+
+
 def _curve(section: CurveSection | None) -> Curve | None:
     if section is None:
         return None
@@ -99,7 +119,7 @@ def _curve(section: CurveSection | None) -> Curve | None:
 
 
 def _describe(detail: ErrorDetails, document: Document) -> str:
-    keys, kind = detail["loc"], detail["type"]
+    keys, kind = [key for key in detail["loc"] if key not in TAGS], detail["type"]
     if kind in ("extra_forbidden", "invalid_key"):
         known = _keys_under(keys[:-1])
         guess = nearest(str(keys[-1]), known)
@@ -127,13 +147,20 @@ def _is_number_as_text(value: object) -> bool:
 def _section_at(keys: KeyPath) -> type[Section] | None:
     section: type[Section] = ConfigSchema
     for key in keys:
-        field = section.model_fields.get(str(key))
-        kinds = (field.annotation, *get_args(field.annotation)) if field else ()
-        inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Section)]
+        if isinstance(key, int):  # an item of a list, whose section is the list's
+            continue
+        field = section.model_fields.get(key)
+        inner = _sections_in(field.annotation) if field else []
         if not inner:
             return None
         section = inner[0]
     return section
+
+
+def _sections_in(kind: object) -> list[type[Section]]:
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return [kind]
+    return [section for part in get_args(kind) for section in _sections_in(part)]
 
 
 def _keys_under(keys: KeyPath) -> list[str]:

@@ -1,13 +1,14 @@
 """The keys of a config, and the values that each may take."""
 
+from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from otlsv_cli.calibration.settings import GridSettings, SolverSettings
 from otlsv_cli.files.limits import MOST_GRID_NODES, MOST_SLICE_NODES
-from otlsv_cli.files.quote_schema import QuotesSection
+from otlsv_cli.files.quote_schema import Name, QuotesSection
 from otlsv_cli.files.section import (
     FileName,
     NonNegative,
@@ -27,6 +28,16 @@ def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
             "Write one like [-1.5, 1.5]"
         )
     return ends
+
+
+def _check_fit(text: str) -> str:
+    if text.lower() != "fit":
+        raise ValueError(f"{text!r:.40} is not a mixing. Write a bare number from 0 to 1, or fit")
+    return "fit"
+
+
+def _as_text(value: object) -> object:
+    return str(value) if isinstance(value, int | float | date) else value
 
 
 Range = Annotated[tuple[float, float], Field(strict=False), AfterValidator(_check_range)]
@@ -107,17 +118,52 @@ class SolverSection(Section):
     max_evaluations: Annotated[int, Field(ge=1)] = SolverSettings.max_evaluations
 
 
+class ExoticSection(Section):
+    """A quoted touch or barrier. Its terms are checked later, as a trade file's are."""
+
+    id: Name | None = None
+    product: str
+    type: str | None = None
+    strike: float | None = None
+    maturity: Annotated[str, BeforeValidator(_as_text)]
+    lower: float | None = None
+    upper: float | None = None
+    price: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+    weight: float | None = None
+
+
+# A tag picks one side of a union, so that only that side's errors are reported.
+TAGS = ("<text>", "<other>")
+_BY_KIND = Discriminator(lambda value: TAGS[0] if isinstance(value, str) else TAGS[1])
+Mixing = Annotated[
+    Annotated[Literal["fit"], BeforeValidator(_check_fit), Tag(TAGS[0])]
+    | Annotated[float, Field(ge=0, le=1), Tag(TAGS[1])],
+    _BY_KIND,
+]
+Exotics = Annotated[
+    Annotated[FileName, Tag(TAGS[0])] | Annotated[list[ExoticSection], Tag(TAGS[1])], _BY_KIND
+]
+
+
 class ConfigSchema(Section):
     market: MarketSection = Field(default_factory=MarketSection.model_construct)
     quotes: QuotesSection
     heston: HestonSection = Field(default_factory=HestonSection.model_construct)
-    mixing: Annotated[float, Field(ge=0, le=1)] = 1.0
+    mixing: Mixing = 1.0
+    exotics: Exotics | None = None
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
     output: FileName | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.mixing == "fit" and not self.exotics:
+            raise ValueError(
+                "mixing: fit needs touch or barrier quotes, since vanillas do not determine it. "
+                "List some under `exotics:`, or give a number from 0 to 1"
+            )
         if self.grid.v_max is not None and self.grid.v_max <= (self.heston.v0 or 0):
             raise ValueError(
                 f"grid.v_max: {self.grid.v_max:g} is not above heston.v0, {self.heston.v0:g}. "

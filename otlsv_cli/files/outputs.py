@@ -42,17 +42,9 @@ class Outputs:
 
     def check(self, inputs: Iterable[Path]) -> None:
         """Refuse a destination that cannot be written or that is one of the inputs."""
-        try:
-            sources = [source for source in inputs if source.exists()]
-            for path in filter(Path.exists, self.paths):
-                if not path.is_file():
-                    raise InputError(f"{path}: exists and is not a file. Choose another name.")
-                if any(path.samefile(source) for source in sources):
-                    raise InputError(f"{path}: is an input of this run. Choose another name.")
-            folder = next(filter(Path.exists, self.surface.absolute().parents))
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            raise unwritable(self.surface, error) from None
+        sources = list(inputs)
+        for path in self.paths:
+            check_destination(path, sources)
 
     def write(self, surface: Surface, provenance: Provenance) -> None:
         write_together(
@@ -71,6 +63,20 @@ class Outputs:
                 path.unlink(missing_ok=True)
             except OSError as error:
                 raise unwritable(path, error) from None
+
+
+def check_destination(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a file that cannot be written or that is one of the inputs."""
+    try:
+        if path.exists():
+            if not path.is_file():
+                raise InputError(f"{path}: exists and is not a file. Choose another name.")
+            if any(source.exists() and path.samefile(source) for source in inputs):
+                raise InputError(f"{path}: is an input of this run. Choose another name.")
+        folder = next(filter(Path.exists, path.absolute().parents))
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise unwritable(path, error) from None
 
 
 def to_json(document: object) -> str:

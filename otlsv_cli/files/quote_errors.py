@@ -36,11 +36,11 @@ def errors_csv(rows: Sequence[QuoteFit]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(COLUMNS)
-    writer.writerows([_inert(getattr(row, column)) for column in COLUMNS] for row in rows)
+    writer.writerows([inert(getattr(row, column)) for column in COLUMNS] for row in rows)
     return text.getvalue()
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """Keep a spreadsheet from running text as a formula."""
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{cell}"

@@ -64,6 +64,10 @@ class Document:
         """Return the name, with the line of the deepest of these nested keys that is there."""
         node, place = self.root, self.name
         for wanted in keys:
+            if isinstance(node, yaml.SequenceNode) and wanted in range(len(node.value)):
+                node = node.value[int(wanted)]
+                place = f"{self.name}, line {node.start_mark.line + 1}"
+                continue
             pairs = node.value if isinstance(node, yaml.MappingNode) else []
             found = [(key, value) for key, value in pairs if key.value == str(wanted)]
             if not found:

@@ -94,6 +94,7 @@ class Valuation:
     stderr: float | None = None  # Monte Carlo only
     implied_vol: float | None = None  # Europeans whose time value is large enough to fix one
     market_vol: float | None = None  # where the trade is one of the calibration's quotes
+    market_price: float | None = None  # likewise
     delta: float | None = None  # in the spot, with v0 and sigma2(t, spot, v) held fixed
     gamma: float | None = None
     theta: float | None = None  # per year that passes, with the spot and V unchanged

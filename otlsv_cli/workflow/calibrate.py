@@ -8,8 +8,10 @@ from typing import Any
 from otlsv_cli.calibration.result import Progress
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.config import Config, ConfigSource, load_config
+from otlsv_cli.files.exotics import Exotic, read_exotics
 from otlsv_cli.files.quote_file import read_quotes
 from otlsv_cli.files.surface_file import Provenance
+from otlsv_cli.workflow.mixing import solve
 from otlsv_cli.workflow.prepare import Prepared, prepare_quotes
 from otlsv_cli.workflow.result import Calibration, CalibrationError, is_accepted
 from otlsv_cli.workflow.summary import summarise
@@ -22,6 +24,7 @@ class Job:
 
     config: Config
     prepared: Prepared
+    exotics: tuple[Exotic, ...]
     seconds: float  # spent preparing the quotes, once read
 
 
@@ -47,37 +50,34 @@ def load_job(source: ConfigSource) -> Job:
     quotes = read_quotes(config)
     start = time.perf_counter()
     prepared = prepare_quotes(quotes, config.market)
-    return Job(config, prepared, time.perf_counter() - start)
+    seconds = time.perf_counter() - start
+    today, horizon = quotes.valuation_date or config.valuation_date, prepared.targets.maturity.max()
+    return Job(config, prepared, read_exotics(config, today, float(horizon)), seconds)
 
 
 def run_job(job: Job, progress: Callable[[Progress], None] | None = None) -> Calibration:
     """Return the result whatever its status."""
     # Imported late, so that bad input is refused without waiting for Numba.
-    from otlsv_cli.calibration.calibrate import calibrate_model, load_kernels
+    from otlsv_cli.calibration.calibrate import load_kernels
 
     config, prepared = job.config, job.prepared
     load_kernels()
     start = time.perf_counter()
     try:
-        fit = calibrate_model(
-            prepared.repair.targets,
-            prepared.market,
-            config.reference,
-            config.grid,
-            config.solver,
-            progress,
-        )
+        solved = solve(config, prepared, job.exotics, progress)
     except InputError as error:
         raise InputError(f"{config.name}: {error}") from None
     seconds = job.seconds + time.perf_counter() - start
+    fit = solved.fit
     verdict = judge(prepared, fit, config.solver.tolerance_bp)
     provenance = Provenance(
         quotes=verdict.quotes,
         multipliers=fit.multipliers,
         bias=fit.bias,
         history=fit.history,
+        dual=fit.state,
         settings=_settings(job),
-        summary=summarise(config, prepared, fit, verdict, seconds),
+        summary=summarise(config, prepared, fit, verdict, seconds) | solved.summary,
     )
     return Calibration(verdict.status, fit.surface, provenance, config.inputs)
 

@@ -1,14 +1,17 @@
 """What was read, dropped and repaired, and the forwards: the figures of `otlsv check`."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from otlsv_cli.files.exotics import Exotic
+from otlsv_cli.workflow.exotics import describe_quote
 from otlsv_cli.workflow.prepare import Prepared
 
 
-def describe(prepared: Prepared) -> dict[str, Any]:
+def describe(prepared: Prepared, exotics: Sequence[Exotic] = ()) -> dict[str, Any]:
     """Return the document that `otlsv check --json` prints."""
     quotes, maturity = prepared.quotes, prepared.values.maturity
     return {
@@ -26,6 +29,7 @@ def describe(prepared: Prepared) -> dict[str, Any]:
         "arbitrage": [asdict(arbitrage) for arbitrage in prepared.arbitrage],
         "repaired": [_row(prepared, i) for i in np.flatnonzero(prepared.repaired).tolist()],
         "dropped": [_row(prepared, i) for i in np.flatnonzero(~prepared.kept).tolist()],
+        "exotics": [describe_quote(exotic) for exotic in exotics],
         "warnings": list(prepared.warnings),
     }
 

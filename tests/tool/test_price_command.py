@@ -50,7 +50,7 @@ def test_a_date_counts_from_the_valuation_date_and_a_poor_fit_is_told(
     market = {"spot": 100, "rate": 0, "dividend": 0, "valuation_date": date(2025, 1, 1)}
     otlsv("calibrate", write_config(market=market))
     result = otlsv("price", "--surface", "out.npz", "--strike", 100, "--maturity", "2025-03-15")
-    assert result.stdout.splitlines()[1].split()[:4] == ["1", "call", "0.2", "100"]
+    assert result.stdout.splitlines()[1].split()[:5] == ["1", "european", "call", "0.2", "100"]
     assert "has status best_fit" in result.stderr
 
 
@@ -64,6 +64,18 @@ def test_a_date_counts_from_the_valuation_date_and_a_poor_fit_is_told(
         ("--strike 100 --maturity 0", "maturity: 0 cannot be priced"),
         ("--strike nan --maturity 1", "strike: nan cannot be priced"),
         ("--strike 100 --maturity soon", "'soon' is not a maturity"),
+        ("--product ko --strike 100 --maturity 1", "--lower, --upper: knock_out needs a barrier"),
+        ("--product one_touch --upper 120", "needs --maturity"),
+        ("--product one_touch --upper 120 --maturity 1 --type put", "--type: one_touch has none"),
+        ("--product asain --strike 100 --maturity 1", "Did you mean asian?"),
+        ("--product american --strike 100 --maturity 1 --method mc", "or choose pde"),
+        ("--strike 100 --maturity 1 --upper 120", "--upper: european has none"),
+        ("--strike 100 --maturity 1 --accuracy 0", "accuracy: 0 is out of range"),
+        ("--strike 100 --maturity 1 --paths 0", "paths: 0 is not allowed"),
+        ("--strike 100 --maturity 1 --seed -1", "seed: -1 is not allowed"),
+        ("--strike 100 --maturity 1 --csv --json", "Choose one"),
+        ("--strike 100 --trades book.csv", "Choose one"),
+        ("--strike 100 --maturity 1 --quote-vegas v.csv", "holds no quotes"),
         ("--strike 100 --maturity 2030-01-01", "no valuation date"),
     ],
 )

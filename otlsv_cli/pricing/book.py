@@ -1,0 +1,152 @@
+"""A book of trades: each goes to its engine, and one that fails does not stop the others."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.market.maturities import SAME_TIME
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.trades import Method, Trade, Valuation
+
+DEFAULT_ACCURACY = 1e-3
+FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
+FEWEST_PATHS, MOST_PATHS = 100, 10**10
+
+_ONLY: dict[str, Method] = {"american": "pde", "asian": "mc", "forward_start": "mc"}
+_PER_UNIT = ("digital", "one_touch", "no_touch", "variance_swap")  # not on the spot's scale
+_ROUNDING = 1e-12  # of the trade's scale
+_NEGLIGIBLE = 1e-3  # of the trade's scale: a smaller price is judged as if it were this
+
+Failure = InputError | SolverError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How to price. A method of None leaves each product to its default engine."""
+
+    method: Method | None = None
+    greeks: bool = False
+    accuracy: float = DEFAULT_ACCURACY  # relative to the price
+    paths: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, "pde", "mc"):
+            raise InputError(f"method: {self.method!r} is unknown. Write pde or mc.")
+        if not FINEST_ACCURACY <= self.accuracy <= COARSEST_ACCURACY:
+            raise InputError(
+                f"accuracy: {self.accuracy:g} is out of range. Give a share of the price from "
+                f"{FINEST_ACCURACY:g} to {COARSEST_ACCURACY:g}, such as 0.001 for 0.1%."
+            )
+        if self.paths is not None:
+            _check_whole("paths", self.paths, FEWEST_PATHS, MOST_PATHS)
+        _check_whole("seed", self.seed, 0, 2**63 - 1)
+
+
+def _check_whole(name: str, value: object, least: int, most: int) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise InputError(
+            f"{name}: {value} is not allowed. Give a whole number from {least} to {most:,}."
+        )
+
+
+def price_book(
+    surface: Surface, trades: Sequence[Trade], request: Request
+) -> list[Valuation | Failure]:
+    """Return, for each trade in order, its valuation or the reason why it has none."""
+    results: dict[int, Valuation | Failure] = {}
+    queues: dict[Method, dict[int, Trade]] = {"pde": {}, "mc": {}}
+    for i, trade in enumerate(trades):
+        try:
+            queues[engine_for(trade, request.method)][i] = admit(surface, trade, i + 1)
+        except InputError as error:
+            results[i] = error
+    for method, queue in queues.items():
+        values = _price_isolating(surface, list(queue.values()), method, request) if queue else []
+        for i, value in zip(queue, values, strict=True):
+            results[i] = _vet(surface, value, trades[i]) if isinstance(value, Valuation) else value
+    return [results[i] for i in range(len(trades))]
+
+
+def engine_for(trade: Trade, method: Method | None) -> Method:
+    only = _ONLY.get(trade.product)
+    if method and only and method != only:
+        raise InputError(
+            f"method {method} cannot price the product {trade.product}. "
+            f"Leave the method out, or choose {only}."
+        )
+    return method or only or "pde"
+
+
+def admit(surface: Surface, trade: Trade, position: int) -> Trade:
+    """Return the trade as the engines expect it: with an id, and ending within the surface."""
+    last = float(surface.t[-1])
+    check_horizon(trade, last)
+    name = str(position if trade.id is None else trade.id)
+    return replace(trade, id=name, maturity=min(trade.maturity, last))
+
+
+def check_horizon(trade: Trade, last: float) -> None:
+    if trade.maturity > last + SAME_TIME:
+        raise InputError(
+            f"maturity {trade.maturity:.10g} is beyond the surface, which ends at {last:.10g} "
+            "years. Shorten it, or calibrate to longer-dated quotes."
+        )
+
+
+def is_inexact(surface: Surface, valuation: Valuation, accuracy: float) -> bool:
+    """Whether the grid's error, or one standard error, is above what was asked for."""
+    error = valuation.error_estimate if valuation.stderr is None else valuation.stderr
+    return error > accuracy * max(valuation.price, _NEGLIGIBLE * _scale(surface, valuation.trade))
+
+
+def _scale(surface: Surface, trade: Trade) -> float:
+    return 1.0 if trade.product in _PER_UNIT else surface.spot
+
+
+def _price_isolating(
+    surface: Surface, trades: list[Trade], method: Method, request: Request
+) -> list[Valuation | Failure]:
+    """Price the trades together. If that fails, halve the book until the culprits stand alone."""
+    try:
+        return [*_run_engine(surface, trades, method, request)]
+    except (InputError, SolverError) as error:
+        if len(trades) == 1:
+            return [error]
+    halves = trades[: len(trades) // 2], trades[len(trades) // 2 :]
+    return [value for half in halves for value in _price_isolating(surface, half, method, request)]
+
+
+def _run_engine(
+    surface: Surface, trades: list[Trade], method: Method, request: Request
+) -> list[Valuation]:
+    # Imported late, so that a refusal need not wait for Numba.
+    if method == "pde":
+        from otlsv_cli.pricing.pde_engine import price_pde
+
+        return price_pde(surface, trades, accuracy=request.accuracy, greeks=request.greeks)
+    from otlsv_cli.pricing.monte_carlo.engine import price_mc
+
+    return price_mc(
+        surface,
+        trades,
+        accuracy=request.accuracy,
+        paths=request.paths,
+        seed=request.seed,
+        greeks=request.greeks,
+    )
+
+
+def _vet(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Failure:
+    """Let no NaN and no negative price out, and hand back the trade as it was given."""
+    greeks = (value.delta, value.gamma, value.theta, value.v0_sensitivity)
+    numbers = (value.price, value.error_estimate, value.stderr, value.implied_vol, *greeks)
+    cure = "Check the trade's terms, or try the other method."
+    if not all(math.isfinite(number) for number in numbers if number is not None):
+        return SolverError(f"method {value.method} gave no finite result. {cure}")
+    if value.price < -value.error_estimate - _ROUNDING * _scale(surface, trade):
+        return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
+    # No payoff is negative, so zero is nearer the truth, and it is within the stated error.
+    return replace(value, trade=trade, price=value.price if value.price > 0 else 0.0)
