@@ -39,19 +39,31 @@ class Claim:
     def terminal(self, spots: Floats) -> Floats:
         """Return the payoff on increasing nodes.
 
-        An option is the cubic, in the strike, through the options struck at the four nearest
-        nodes, and a digital is its derivative. The error is then smooth in the step wherever the
+        Around the strike it is adjusted so that the error is smooth in the step wherever the
         strike falls, which extrapolation needs.
         """
         if self.payoff in ("cash", "variance"):
             return np.full(len(spots), float(self.payoff == "cash"))
-        digital = self.payoff == "digital"
-        values = np.sign(self.gain(spots)) if digital else self.gain(spots)
+        if self.payoff == "digital":
+            return _share_above(spots, self.strike) * self.sign + (self.sign < 0)
+        values = self.gain(spots)
         if spots[0] < self.strike < spots[-1]:
+            # The cubic, in the strike, through the options struck at the four nearest nodes.
             first = min(max(int(np.searchsorted(spots, self.strike)) - 2, 0), len(spots) - 4)
             near = spots[first : first + 4]
             options = np.maximum(self.sign * (near - near[:, None]), 0.0)  # by strike and node
-            width = near[-1] - near[0]
-            cubic = np.linalg.solve(np.vander((near - self.strike) / width), options)
-            values[first : first + 4] = -self.sign * cubic[2] / width if digital else cubic[3]
+            powers = np.vander((near - self.strike) / (near[-1] - near[0]))
+            values[first : first + 4] = np.linalg.solve(powers, options)[-1]
         return values
+
+
+def _share_above(spots: Floats, strike: float) -> Floats:
+    """Return how much of each node's hat function lies above the strike.
+
+    Unlike the slope of an option's cubic, this stays of second order where cells change size.
+    """
+    gaps = np.diff(spots)
+    below, above = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
+    left = 1 - np.clip((strike - spots) / below + 1, 0.0, 1.0) ** 2
+    right = np.clip(1 - (strike - spots) / above, 0.0, 1.0) ** 2
+    return np.asarray((below * left + above * right) / (below + above))

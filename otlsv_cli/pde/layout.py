@@ -22,6 +22,7 @@ _FIRST_STEP = 1 / 64  # of the first maturity
 _LAST_STEP = 1 / 256  # of the maturity, where a barrier or exercise makes the end singular
 _SHORTEST_STEP = 1e-7  # of the first maturity
 _DRIFT_STEP = 0.15  # the most that the forward may cross in a step, in deviations
+_LONGEST_DRIFT = 60.0  # deviations; a longer one gets coarser cells and steps, not more of them
 _DAMPED_STEPS = 2
 
 
@@ -96,8 +97,9 @@ def _times(
     t = _graded(t, expiries[0] * max(min(_FIRST_STEP, layer**2 / 8), _SHORTEST_STEP))
     if singular:
         t = end - _graded(end - t[::-1], end * _LAST_STEP)[::-1]
-    crossed = np.abs(np.diff(np.interp(t, window.t, window.forward))) / spread
-    return axes.split(t, _parts(crossed / _DRIFT_STEP))
+    crossed = np.abs(np.diff(np.interp(t, window.t, window.forward)))
+    unit = max(spread, crossed.sum() / _LONGEST_DRIFT)
+    return axes.split(t, _parts(crossed / (_DRIFT_STEP * unit)))
 
 
 def _graded(t: Floats, first: float) -> Floats:
@@ -111,7 +113,8 @@ def _features(layout: Layout, spread: float, layer: float) -> list[tuple[float, 
     """Return the start, end and width of each stretch of y that needs small cells."""
     window, claim = layout.window, layout.claims[0]
     width = min(spread, 1.0)
-    features = [(window.forward.min(), window.forward.max(), width)]
+    start, end = window.forward.min(), window.forward.max()
+    features = [(0.0, 0.0, width), (start, end, max(width, (end - start) / _LONGEST_DRIFT))]
     if claim.american:
         features.append((0.0, 0.0, width * layer / 2))
     for edge, absorbs in zip((window.bottom, window.top), window.absorbs, strict=True):

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.claims import Claim
 from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE, THETA, V0
+from otlsv_cli.pde.window import find_window
 from otlsv_cli.pricing import legs
-from otlsv_cli.pricing.european import implied_vols, solve_plain
-from otlsv_cli.pricing.refinement import Estimate, Goal, Refinement
+from otlsv_cli.pricing.european import PlainBook
+from otlsv_cli.pricing.refinement import Estimate, Goal, Refinement, natural_sizes
 from otlsv_cli.pricing.trades import Trade, Valuation
+
+_LEAST_KNOCK_IN = 0.01  # of its vanilla: a difference of two solves cannot resolve a smaller one
 
 
 def price_pde(
@@ -23,7 +27,7 @@ def price_pde(
     would take too long, and `error_estimate` then tells what was reached.
     """
     book = _Book(surface, trades, Goal(accuracy, greeks))
-    vols = implied_vols(surface, book.plain)
+    vols = book.plain.implied_vols()
     valuations = []
     for trade in trades:
         claim, estimate = legs.claim_of(surface, trade), book.estimate(trade)
@@ -59,49 +63,74 @@ class _Book:
             for claim in sides
             if claim.is_plain or claim.american or (claim.strike and True in sides[claim])
         ]
-        self.plain = solve_plain(surface, vanillas, goal)
+        self.plain = PlainBook(surface, vanillas, goal)
         self._solved = {c: self._solve(c, sides[c]) for c in sides if not c.is_plain}
+        self.plain.tighten(self._option_limits(sides))
 
     def estimate(self, trade: Trade) -> Estimate:
         claim = legs.claim_of(self._surface, trade)
         if claim.is_plain:
-            limit = legs.cash(self._surface, claim.maturity)[PRICE]
-            return _within(self._vanilla(claim), 0.0, limit if trade.product == "digital" else None)
+            return self._vanilla(claim)
         held = self._solved[claim]
+        complement = trade.product in legs.COMPLEMENTS
+        if held is None:
+            return Estimate.exact(np.zeros(MEASURES)) if complement else self._vanilla(claim)
         if claim.american:
             return self._american(claim, held)
-        if claim.payoff == "variance" or not self._knows_vanilla(claim):
+        if not self._has_vanilla(claim):
             return _within(held, 0.0)
         vanilla = self._vanilla(claim)
         held = _within(held, 0.0, vanilla.value[PRICE])
-        return vanilla - held if trade.product in legs.COMPLEMENTS else held
+        return vanilla - held if complement else held
 
-    def _solve(self, claim: Claim, sides: set[bool]) -> Estimate:
-        refinement = Refinement(self._surface, [claim], self._goal.greeks)
+    def _solve(self, claim: Claim, sides: set[bool]) -> Estimate | None:
+        """Refine until the claim and its complement are settled; None if it is its vanilla."""
+        if claim.has_barrier and self._has_vanilla(claim):
+            window = find_window(self._surface, claim)
+            if not (window.doomed or any(window.absorbs)):
+                return None
+        refinement = Refinement(self._surface, [claim], self._goal)
         while True:
             rows = refinement.estimate()
             held = Estimate(rows.value[0], rows.error[0])
-            values = [(self._vanilla(claim) - held if side else held).value for side in sides]
-            allowed = self._goal.tolerance(refinement.sizes, np.array(values))
-            if np.all(held.error <= allowed) or not refinement.refine():
+            values = [self._complement_size(claim, held) if side else held.value for side in sides]
+            settled = np.all(held.error <= refinement.tolerance(np.array(values)))
+            if settled or not refinement.refine():
                 return held
 
-    def _knows_vanilla(self, claim: Claim) -> bool:
-        side = legs.out_of_the_money(self._surface, legs.vanilla_of(claim))
-        return claim.payoff == "cash" or side in self.plain
+    def _complement_size(self, claim: Claim, held: Estimate) -> Floats:
+        vanilla = self._vanilla(claim).value
+        least = _LEAST_KNOCK_IN if claim.strike else 0.0  # cash is known exactly
+        return np.maximum(np.abs(vanilla - held.value), least * np.abs(vanilla))
+
+    def _option_limits(self, sides: dict[Claim, set[bool]]) -> dict[Claim, float]:
+        """Return the error that the Europeans and knock-ins allow each option that they rest on."""
+        limits: dict[Claim, float] = {}
+        for claim, size in zip(sides, natural_sizes(self._surface, list(sides)), strict=True):
+            held = self._solved.get(claim)
+            if claim.is_plain and claim.payoff == "option":
+                limit = self._goal.allowance(size, self._vanilla(claim).value)[PRICE]
+            elif held is not None and claim.strike and True in sides[claim]:
+                limit = self._goal.allowance(size, self._complement_size(claim, held))[PRICE] / 2
+            else:
+                continue
+            side = legs.out_of_the_money(self._surface, legs.vanilla_of(claim))
+            limits[side] = min(limit, limits.get(side, math.inf))
+        return limits
+
+    def _has_vanilla(self, claim: Claim) -> bool:
+        return claim.payoff == "cash" or legs.vanilla_of(claim) in self.plain
 
     def _vanilla(self, claim: Claim) -> Estimate:
+        paid = legs.cash(self._surface, claim.maturity)
         if claim.payoff == "cash":
-            return Estimate.exact(legs.cash(self._surface, claim.maturity))
-        vanilla = legs.vanilla_of(claim)
-        if vanilla in self.plain:
-            return self.plain[vanilla]
-        other = self.plain[legs.out_of_the_money(self._surface, vanilla)]
-        return legs.by_parity(self._surface, vanilla, other)
+            return Estimate.exact(paid)
+        most = paid[PRICE] if claim.payoff == "digital" else None
+        return _within(self.plain[legs.vanilla_of(claim)], 0.0, most)
 
     def _american(self, claim: Claim, held: Estimate) -> Estimate:
         gain = claim.sign * (self._surface.spot - claim.strike)
-        european = max(self._vanilla(claim).value[PRICE], 0.0)
+        european = self._vanilla(claim).value[PRICE]
         held = _within(held, max(gain, european))
         if gain > european and math.isclose(held.value[PRICE], gain, rel_tol=1e-12):
             now = np.zeros(MEASURES)

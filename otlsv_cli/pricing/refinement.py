@@ -15,8 +15,10 @@ from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE
 from otlsv_cli.pde.window import deviation
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16)
-_NODE_STEP_BUDGET = 2e8  # for one level: a second or two
-_MARGIN = 0.5  # an estimate must be this far inside the accuracy asked for
+_NODE_STEP_BUDGET = 1e8  # for one level at the default accuracy: about a second
+_DEFAULT_ACCURACY = 1e-3
+_MOST_PATIENCE = 4.0  # how many times that budget a tighter accuracy may spend
+_MARGIN = 0.5  # the share of the allowed error that one solve may use
 _DOUBT = 0.05  # the share of its own correction that an extrapolation is never trusted beyond
 _SLACK = {PRICE: 1.0, DELTA: 2.0, GAMMA: 10.0}  # multiples of the accuracy
 _SMALL = {
@@ -49,24 +51,33 @@ class Goal:
     accuracy: float
     greeks: bool
 
-    def tolerance(self, sizes: Floats, value: Floats) -> Floats:
+    @property
+    def budget(self) -> float:
+        patience = np.clip(np.sqrt(_DEFAULT_ACCURACY / self.accuracy), 1.0, _MOST_PATIENCE)
+        return float(_NODE_STEP_BUDGET * patience)
+
+    def allowance(self, sizes: Floats, value: Floats) -> Floats:
         """Return the error allowed in each measure; infinite where it does not steer the grid."""
         allowed = np.full(value.shape, np.inf)
         for n in _SLACK if self.greeks else (PRICE,):
             size = np.maximum(np.abs(value[..., n]), _SMALL[n] * sizes[..., n])
-            allowed[..., n] = _MARGIN * _SLACK[n] * self.accuracy * size
+            allowed[..., n] = _SLACK[n] * self.accuracy * size
         return allowed
 
 
 class Refinement:
     """One claim of any kind, or any number of plain ones, which share forward sweeps."""
 
-    def __init__(self, surface: Surface, claims: Sequence[Claim], greeks: bool) -> None:
-        self._layout = Layout(surface, claims)
-        self._count = MEASURES if greeks else 1
+    def __init__(self, surface: Surface, claims: Sequence[Claim], goal: Goal) -> None:
+        self._layout, self._goal = Layout(surface, claims), goal
+        self._count = MEASURES if goal.greeks else 1
         self._sweeps = self._count if claims[0].is_plain else 1
-        self.sizes = natural_sizes(surface, claims)
+        self._sizes = natural_sizes(surface, claims)
         self._solved = [self.solve(level) for level in LEVELS[:3]]
+
+    def tolerance(self, value: Floats) -> Floats:
+        """Return the errors at which measures of this size count as settled."""
+        return _MARGIN * self._goal.allowance(self._sizes, value)
 
     def solve(self, level: int) -> Floats:
         """Return the measures on one grid: (m, MEASURES)."""
@@ -97,10 +108,9 @@ class Refinement:
     def refine(self) -> bool:
         """Solve the next level, unless it is too dear."""
         rung = len(self._solved)
-        if (
-            rung == len(LEVELS)
-            or self._sweeps * self._layout.size(LEVELS[rung]) > _NODE_STEP_BUDGET
-        ):
+        if rung == len(LEVELS):
+            return False
+        if self._sweeps * self._layout.size(LEVELS[rung]) > self._goal.budget:
             return False
         self._solved.append(self.solve(LEVELS[rung]))
         return True
