@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from otlsv_cli.calibration import diagnosis
 from otlsv_cli.calibration.correction import solve_corrected, solve_uncorrected
@@ -14,6 +15,7 @@ from otlsv_cli.calibration.recentring import Freedom
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.targets import Targets
@@ -31,19 +33,45 @@ def calibrate_model(
     grid: GridSettings,
     solver: SolverSettings,
     progress: Callable[[Progress], None] | None = None,
+    warm: WarmStart | None = None,
 ) -> Fit:
     """Return the model nearest to the reference that matches the targets, or the best one found."""
+    objection = warm.objection(targets, reference, solver) if warm else None
+    # BLAS gains little on matrices this small, and its idle threads spin on the kernels' cores.
+    with _blas().limit(limits=1):
+        if warm and not objection:
+            fit = _calibrate(targets, market, reference, grid, solver, progress, warm)
+            if fit.converged:
+                return fit
+            objection = "the solver did not converge from it"
+        fit = _calibrate(targets, market, reference, grid, solver, progress, None)
+    if objection:
+        warning = f"The warm start was not used, since {objection}. This was a cold start."
+        return replace(fit, warnings=(warning, *fit.warnings))
+    return fit
+
+
+def _calibrate(
+    targets: Targets,
+    market: Market,
+    reference: Reference,
+    grid: GridSettings,
+    solver: SolverSettings,
+    progress: Callable[[Progress], None] | None,
+    warm: WarmStart | None,
+) -> Fit:
     order = np.lexsort((targets.k, targets.maturity))
     targets, back = targets.take(order), np.argsort(order)
-    pinned = {name: value for name, value in asdict(reference).items() if value is not None}
-    mixing = pinned.pop("mixing")
-    heston = fit_heston(targets, pinned)
-    heston = replace(heston, xi=mixing * heston.xi, eta_bar=mixing * heston.eta_bar)
+    if warm:
+        heston = warm.reference_model(reference)
+    else:
+        heston = Heston(**reference.mixed(asdict(fit_heston(targets, reference.given()))))
     mesh = build_mesh(targets, heston, grid)
+    if warm and grid == GridSettings():
+        mesh = warm.adapt(mesh, targets)
     # Aiming a little inside bid and ask leaves room for the errors that remain.
-    descent = Descent(
-        targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT), mesh, solver, progress
-    )
+    aims = targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT)
+    descent = Descent(aims, mesh, solver, progress, warm.start(mesh, aims) if warm else None)
     if solver.correction:
         chosen_axis = (grid.v_nodes, grid.v_max, grid.spacing) == (None, None, "concentrated")
         outcome = solve_corrected(descent, market, Freedom(reference.eta_bar is None, chosen_axis))
@@ -67,8 +95,14 @@ def calibrate_model(
         evaluations=len(descent.history),
         cost=descent.dual.transport_cost(),
         state=descent.state(outcome.finer, back),
+        warm=warm is not None,
         history=np.array(descent.history),
     )
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
@@ -81,3 +115,4 @@ def load_kernels() -> None:
     descent.dual.preconditioner(np.arange(1))
     market = Market(1.0, Curve.flat(0.0), Curve.flat(0.0))
     Ladder(build_surface(mesh, descent.control(), market), targets.maturity, targets.k).prices(1)
+    _blas()

@@ -32,6 +32,7 @@ _LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
 _MANY_QUOTES = 300
 _MOST_ROUNDS = 8
 _MOST_RETRIES = 2
+_WARM_STEPS = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +52,21 @@ class _State:
 
 def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outcome:
     """Alternate between the optimiser and the accurate prices until the two agree."""
-    targets = descent.targets
-    exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-10)
-    descent.shift(_reference_bias(descent, exact))
-    finer = np.zeros(len(targets))  # what finer grids add to the prices of the first rung
+    targets, start = descent.targets, descent.start
+    # What finer grids add to the prices of the first rung.
+    finer = start.finer if start else np.zeros(len(targets))
+    is_near = start is not None and descent.minimise(_tolerance(descent), steps=_WARM_STEPS)
+    exact = None
+    if start is None:
+        exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-9)
+        descent.shift(_reference_bias(descent, exact))
     for retries in range(_MOST_RETRIES, -1, -1):
-        approach(descent, freedom)
+        if not is_near:
+            approach(descent, freedom)
+        is_near = False
         converged = descent.minimise(np.maximum(ROUGH_GOAL, _GOAL * _tolerance(descent)))
         state = _State(_ladder(descent, market), converged, contracting=False)
-        if not (descent.multipliers.any() or descent.recentred):  # still Heston
+        if exact is not None and not (descent.multipliers.any() or descent.recentred):  # Heston
             finer = exact - state.ladder.extrapolate(1)
         descent.stage = "correcting"
         state = _correct(descent, market, state, finer)
@@ -101,6 +108,8 @@ def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> 
         descent.relax()
         converged = descent.minimise(np.maximum(_GOAL * tolerance, min(0.05 * worst, ROUGH_GOAL)))
         ladder = _ladder(descent, market)
+        if worst < tolerance.min():  # likely the last round, so its check can start
+            ladder.begin(2)
     return _State(ladder, converged, contracting=converged)
 
 

@@ -9,7 +9,7 @@ from otlsv_cli.market.targets import Targets
 
 _MEMORY = 20
 _PLAIN_MEMORY = 100  # with no preconditioner, the pairs are all that is known
-_FEW_QUOTES = 200  # up to this many are all worked with
+FEW_QUOTES = 200  # up to this many are all worked with
 _BUCKET = 0.25  # deviations
 
 
@@ -64,7 +64,7 @@ def working_rows(targets: Targets, multipliers: Floats, urgency: Floats) -> Ints
     Neighbouring strikes pull almost the same way, so on a dense chain a few of them hold the rest
     in place. Any that is still missed is the most urgent the next time.
     """
-    if len(targets) <= _FEW_QUOTES:
+    if len(targets) <= FEW_QUOTES:
         return np.arange(len(targets))
     bucket = np.floor(targets.k / targets.deviation / _BUCKET)
     order = np.lexsort((-urgency, bucket, targets.maturity))

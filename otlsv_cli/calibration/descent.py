@@ -1,12 +1,13 @@
 """One calibration's state on its grid: the dual, its optimiser, and the work done so far."""
 
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.calibration import hjb
+from otlsv_cli.calibration.curvature import FEW_QUOTES
 from otlsv_cli.calibration.dual import Dual
 from otlsv_cli.calibration.optimiser import Optimiser
 from otlsv_cli.calibration.result import Progress
@@ -25,6 +26,16 @@ _STRICT_POLICY_TOLERANCE = 1e-5
 _PATIENCE = 40  # evaluations in which the preconditioned residual must halve
 
 
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where an earlier calibration ended, carried over to these targets and this grid."""
+
+    multipliers: Floats
+    bias: Floats
+    finer: Floats  # what the finer pricing grids added to the first rung's prices
+    centre: Floats | None
+
+
 class Descent:
     """The targets come in order of maturity, then strike."""
 
@@ -34,16 +45,26 @@ class Descent:
         mesh: Mesh,
         settings: SolverSettings,
         progress: Callable[[Progress], None] | None = None,
+        start: Start | None = None,
     ) -> None:
         self.targets, self.settings, self._progress = targets, settings, progress
         self.stage = "fitting"
         self.history: list[float] = []  # the largest miss after each evaluation, in bp
-        self.bias = np.zeros(len(targets))
+        self.start = start
+        self.bias = start.bias if start else np.zeros(len(targets))
         self._stiffness = np.ones(len(targets))
-        self.restart(mesh)
+        if start:
+            self.restart(mesh, start.centre, start.multipliers)
+            self.relax()
+            if len(targets) <= FEW_QUOTES:  # one Hessian will serve, so it may as well be exact
+                self.dual.crude_count = len(mesh.w)
+        else:
+            self.restart(mesh)
 
-    def restart(self, mesh: Mesh, centre: Floats | None = None) -> None:
-        """Begin again from no multipliers, with the cost least at `centre`."""
+    def restart(
+        self, mesh: Mesh, centre: Floats | None = None, multipliers: Floats | None = None
+    ) -> None:
+        """Begin again from these multipliers or none, with the cost least at `centre`."""
         settings = self.settings
         self.recentred = centre is not None
         strict = settings.price_tolerance is not None
@@ -54,7 +75,7 @@ class Descent:
         self.dual = Dual(mesh, self.targets, settings.p, iteration, centre)
         self.optimiser = Optimiser(
             self.dual,
-            np.zeros(len(self.targets)),
+            np.zeros(len(self.targets)) if multipliers is None else multipliers,
             *self._intervals(),
             self._penalty(),
             settings.preconditioner == "hessian",

@@ -41,7 +41,7 @@ class Dual:
     ) -> None:
         self.mesh, self.targets, self.iteration = mesh, targets, iteration
         self.centre = (np.ones(mesh.shape[:2]) if centre is None else centre)[:, :, None]
-        self._crude_count = _CRUDE_V_NODES if centre is None else _RECENTRED_V_NODES
+        self.crude_count = _CRUDE_V_NODES if centre is None else _RECENTRED_V_NODES
         share = mesh.heston.eta_bar**2
         self.cost = hjb.Cost(p, share * mesh.v, (1 - share) * mesh.v[:, None] * self.centre)
         self.policy = hjb.Policy.reference(self.cost)
@@ -94,7 +94,7 @@ class Dual:
 
     def _crude_nodes(self) -> Ints:
         w, pin = self.mesh.w, self.mesh.origin[1]
-        if len(w) <= self._crude_count:
+        if len(w) <= self.crude_count:
             return np.arange(len(w))
         top = max(int(np.searchsorted(w, _CRUDE_TOP * w[-1])), pin + 1)
-        return np.unique(np.round(axes.through(0, pin, top, self._crude_count)).astype(np.int64))
+        return np.unique(np.round(axes.through(0, pin, top, self.crude_count)).astype(np.int64))

@@ -67,7 +67,9 @@ class Linearised:
         gamma, slope, cross, along_v = mesh.stencils
         for step in steps:
             theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
-            _solve_x(gamma, slope, cross, along_v[step], sigma2, theta * dt, scratch[1], psi, change)
+            _solve_x(
+                gamma, slope, cross, along_v[step], sigma2, theta * dt, scratch[1], psi, change
+            )
             rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
             _solve_v(along_v[step], theta * dt, theta, nv, scratch[0], change, psi)
             last = (rows.T @ rows)[:count, :count]
@@ -158,7 +160,13 @@ def _weigh(
 
 @kernel
 def _solve_v(
-    along_v: Floats, weight: float, theta: float, nv: int, factors: Floats, change: Floats, psi: Floats
+    along_v: Floats,
+    weight: float,
+    theta: float,
+    nv: int,
+    factors: Floats,
+    change: Floats,
+    psi: Floats,
 ) -> None:
     """Finish the Douglas step: add (I - weight A2)^-1 change / theta to psi."""
     adi.factor_v(along_v, weight, factors)

@@ -31,15 +31,19 @@ class Cost:
 
     def running(self, u: Floats) -> Floats:
         p = self.p
-        value: Floats = (p - 1) * u ** (1 + p) + (p + 1) * u ** (1 - p) - 2 * p
+        raised = self._raised(u)
+        value: Floats = u * ((p - 1) * raised + (p + 1) / raised) - 2 * p
         return value
 
     def response(self, u: Floats) -> Floats:
         """Return N'': the change of the optimal sigma2 per unit of gamma(phi)."""
         p = self.p
-        raised = np.square(np.square(u)) if p == 4 else u**p
+        raised = self._raised(u)
         response: Floats = self.span**2 * u / (p * (p**2 - 1) * (raised + 1 / raised))
         return response
+
+    def _raised(self, u: Floats) -> Floats:
+        return np.asarray(np.square(np.square(u)) if self.p == 4 else u**self.p)
 
 
 @dataclass(frozen=True, eq=False)

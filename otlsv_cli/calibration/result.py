@@ -34,5 +34,6 @@ class Fit:
     warnings: tuple[str, ...]  # worth telling even where every quote is matched
     evaluations: int  # HJB solves
     cost: float  # the transport cost from the Heston reference
+    warm: bool  # it began from an earlier calibration
     state: DualState
     history: Floats  # (evaluations,) the largest miss on the grid after each solve, in bp

@@ -1,6 +1,7 @@
 """What a user may choose about the grid and the solver."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 
@@ -14,6 +15,16 @@ class Reference:
     eta_bar: float | None = None
     v0: float | None = None
     mixing: float = 1.0  # scales xi and eta_bar
+
+    def given(self) -> dict[str, float]:
+        values = asdict(self)
+        return {name: v for name, v in values.items() if v is not None and name != "mixing"}
+
+    def mixed(self, parameters: Mapping[str, float] | None = None) -> dict[str, float]:
+        """Return these parameters, or else the given ones, after mixing."""
+        parameters = self.given() if parameters is None else parameters
+        scales = {"xi": self.mixing, "eta_bar": self.mixing}
+        return {name: value * scales.get(name, 1.0) for name, value in parameters.items()}
 
 
 @dataclass(frozen=True)

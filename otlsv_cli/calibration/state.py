@@ -44,5 +44,13 @@ class DualState:
         return float(self.scalars[0])
 
     @property
+    def passes(self) -> int:
+        return int(self.scalars[1])
+
+    @property
+    def follows_mean(self) -> bool:
+        return bool(self.scalars[2])
+
+    @property
     def targets(self) -> Targets:
         return Targets(*self.quotes)

@@ -38,12 +38,11 @@ class QuoteVegas:
         self._count, self._penalty = len(targets), state.penalty[self._rows]
         if len(binding) == 0:
             return
-        p, passes, follows_mean = state.scalars
         mesh = Mesh(
-            surface.heston, state.t, state.x, state.w, state.implicitness, bool(follows_mean)
+            surface.heston, state.t, state.x, state.w, state.implicitness, state.follows_mean
         )
-        iteration = hjb.Iteration(int(passes), tolerance=1e-6)
-        self._dual = dual = Dual(mesh, targets.take(self._rows), p, iteration, state.centre)
+        iteration = hjb.Iteration(state.passes, tolerance=1e-6)
+        self._dual = dual = Dual(mesh, targets.take(self._rows), state.p, iteration, state.centre)
         dual.evaluate(state.multipliers[self._rows])
         hessian = dual.linearised().hessian(dual.payoffs, dual.ends)
         self._factor = quadratic.cholesky(hessian + np.diag(self._penalty))

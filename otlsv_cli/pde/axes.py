@@ -11,7 +11,7 @@ _NARROWEST_FACTOR = 0.02  # below this the variance is as good as deterministic
 
 def split(nodes: Floats, parts: int | Ints) -> Floats:
     """Cut each cell into equal parts, keeping the given nodes."""
-    ends = np.r_[0, np.cumsum(np.broadcast_to(parts, len(nodes) - 1))]
+    ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(nodes) - 1)))
     return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, nodes))
 
 
@@ -43,9 +43,9 @@ def factor_axis(
     if heston.xi == 0 and top is None:
         return np.ones(1)
     spread = factor_spread(heston, horizon)
-    width = float(np.clip(2 * spread, _NARROWEST_FACTOR, 1.0))
-    # A wide law piles up at 0, so the nodes gather there and not at the mean.
-    centre = float(np.clip(1.5 - 1.5 * spread, 0.0, 1.0))
+    width = float(np.clip(2 * spread, _NARROWEST_FACTOR, 0.5))
+    # A wide law piles up at 0, so the nodes gather below the mean.
+    centre = float(np.clip(1.5 - 0.5 * spread, 0.0, 1.0))
     roots = np.array([0.0, 1.0, np.sqrt(top or factor_top(heston, horizon))])
     start, pin, end = np.arcsinh((roots - centre) / width)
     mapped = split(through(start, pin, end, count), level)

@@ -4,7 +4,9 @@ The grids form a ladder: level n cuts every cell and step of level 1 into n. Two
 extrapolate to a price, and its distance from the last such price estimates the error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes
 from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA, surface_sweep
 from otlsv_cli.pde.mesh import Mesh
-from otlsv_cli.pde.payoffs import prices_from_law
+from otlsv_cli.pde.payoffs import prices_from_laws
+from otlsv_cli.pde.threads import in_background
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12)
 _NODE_STEP_BUDGET = 2e8  # for one sweep: a second or two
@@ -61,13 +64,13 @@ class Ladder:
     """Prices of one set of options under one surface, level by level."""
 
     def __init__(self, surface: Surface, maturity: Floats, k: Floats) -> None:
-        self.surface, self._maturity, self._k = surface, maturity, k
-        self._expiries = np.unique(maturity)
+        self.surface, self._k = surface, k
+        self._expiries, self._which = np.unique(maturity, return_inverse=True)
         self._times = _time_knots(surface, self._expiries)
         first, last = typical_deviation(surface, self._expiries[[0, -1]])
         self._x_scale = float(first)
         self._mapped_x = _mapped_x(surface, first, last)
-        self._prices: dict[int, Floats] = {}
+        self._prices: dict[int, Callable[[], Floats]] = {}
 
     def mesh(self, level: int) -> Mesh:
         times = axes.split(self._times, level)
@@ -83,9 +86,12 @@ class Ladder:
         return bool(np.prod(self.mesh(LEVELS[rung]).shape) <= _NODE_STEP_BUDGET)
 
     def prices(self, level: int) -> Floats:
-        if level not in self._prices:
-            self._prices[level] = self._solve(self.mesh(level))
-        return self._prices[level]
+        return self._prices.setdefault(level, cache(lambda: self._solve(level)))()
+
+    def begin(self, rung: int) -> None:
+        """Start this rung's level on a spare core, if there is one."""
+        if (level := LEVELS[rung]) not in self._prices:
+            self._prices[level] = in_background(lambda: self._solve(level))
 
     def extrapolate(self, rung: int) -> Floats:
         """Remove the second-order error with the levels at this rung and the one below."""
@@ -96,24 +102,22 @@ class Ladder:
         return self.prices(fine) + change * coarse**2 / (fine**2 - coarse**2)
 
     def estimate(self, rung: int) -> Europeans:
-        price = self.extrapolate(rung)
+        self.begin(rung)
+        before, price = self.extrapolate(rung - 1), self.extrapolate(rung)
         # Far out, a price can fall below 0 by its own error; the error then covers that.
-        error = np.maximum(np.abs(price - self.extrapolate(rung - 1)), -price)
+        error = np.maximum(np.abs(price - before), -price)
         return Europeans(np.maximum(price, 0.0), error)
 
-    def _solve(self, mesh: Mesh) -> Floats:
+    def _solve(self, level: int) -> Floats:
+        mesh = self.mesh(level)
         laws = surface_sweep(mesh, self.surface)
         if not np.abs(laws).sum(axis=1).max() < 2:
             raise SolverError(
                 "The forward equation of this surface is unstable, so it gives no prices. "
                 "Check that sigma2 stays above eta_bar^2 v, or calibrate again."
             )
-        prices = np.empty(len(self._k))
-        for expiry in self._expiries:
-            rows = self._maturity == expiry
-            step = np.argmin(np.abs(mesh.t[1:] - expiry))
-            prices[rows] = prices_from_law(mesh.x, laws[step], self._k[rows])
-        return prices
+        steps = np.abs(mesh.t[1:, None] - self._expiries).argmin(axis=0)
+        return prices_from_laws(mesh.x, laws[steps], self._which, self._k)
 
 
 def typical_deviation(surface: Surface, times: Floats) -> Floats:

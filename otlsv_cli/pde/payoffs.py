@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Floats, Ints
 
 
 def averaged_payoffs(x: Floats, k: Floats) -> Floats:
@@ -15,17 +15,18 @@ def averaged_payoffs(x: Floats, k: Floats) -> Floats:
     return np.asarray(np.where(gain > half, gain, rounded))
 
 
-def prices_from_law(x: Floats, law: Floats, k: Floats) -> Floats:
-    """Price under masses on the nodes, by a cubic through the prices at the four nearest nodes.
+def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:
+    """Price option i under the masses laws[which[i]], by a cubic through the four nearest nodes.
 
     With strikes on nodes the error is smooth in the step, which extrapolation needs.
     """
     spot, strike = np.exp(x), np.exp(k)
     gaps = np.diff(spot)
-    puts = np.r_[0.0, np.cumsum(np.cumsum(law)[:-1] * gaps)]
-    calls = np.r_[np.cumsum(np.cumsum(law[::-1])[:-1] * gaps[::-1])[::-1], 0.0]
+    puts, calls = np.zeros((2, *laws.shape))
+    puts[:, 1:] = (laws.cumsum(axis=1)[:, :-1] * gaps).cumsum(axis=1)
+    calls[:, -2::-1] = (laws[:, :0:-1].cumsum(axis=1) * gaps[::-1]).cumsum(axis=1)
     nearest = np.clip(np.searchsorted(x, k) - 2, 0, len(x) - 4) + np.arange(4)[:, None]
-    knots, values = spot[nearest], np.where(k > 0, calls[nearest], puts[nearest])
+    knots, values = spot[nearest], np.where(k > 0, calls[which, nearest], puts[which, nearest])
     for order in range(1, 4):  # Neville's scheme
         left, right = knots[:-order], knots[order:]
         values = ((strike - left) * values[1:] + (right - strike) * values[:-1]) / (right - left)
