@@ -172,6 +172,14 @@ def test_greeks_match_the_reference_and_fourier_prices():
         assert valuation.v0_sensitivity == pytest.approx((high - low) / 0.0002, rel=5e-3)
 
 
+def test_a_variance_swap_ages_along_the_mean_variance():
+    heston, swap = replace(EQUITY, v0=0.09), Trade(product="variance_swap", maturity=1)
+    [valuation] = price_mc(heston_surface(heston), [swap], paths=2**13, greeks=True)
+    sooner, later = (heston.total_variance(years) / years for years in (0.999, 1.001))
+    assert valuation.theta == pytest.approx((sooner - later) / 0.002, rel=1e-2)
+    assert valuation.v0_sensitivity == pytest.approx(heston.reversion_time(1.0), rel=1e-3)
+
+
 def test_a_forward_start_is_proportional_to_the_spot():
     trade = Trade(product="forward_start", maturity=1, start=0.5, strike=0.9)
     [valuation] = price_mc(SURFACE, [trade], paths=1024, greeks=True)

@@ -14,15 +14,15 @@ from otlsv_cli.pricing.monte_carlo.barriers import is_breached
 from otlsv_cli.pricing.monte_carlo.greeks import add_greeks
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
 from otlsv_cli.pricing.monte_carlo.noise import MOST_DRAWS
-from otlsv_cli.pricing.monte_carlo.scales import payoff_sizes
+from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
 from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation
 from otlsv_cli.pricing.trades import Trade, Valuation
 
 # Work is counted in steps of one path and never timed, so that a seed fixes the result.
 BUDGET = 1.2e9
 _FIRST_PATHS = 2**14
+_LEAST_GAIN = 0.05  # a smaller share of new paths is not worth a round
 _GREEK_PATHS = 2**20  # gamma is far noisier than the price
-_SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
 _ERRORS = 3.0
 
 
@@ -98,7 +98,7 @@ def _converge(
     accuracy: float,
     seed: int,
 ) -> Simulation:
-    """Double the paths where that is enough. For more, start again with finer steps."""
+    """Add paths where few are missing. For many more, start again with finer steps."""
 
     def plan(paths: int, budget: float) -> Simulation:
         while True:
@@ -113,20 +113,21 @@ def _converge(
         left -= (count - simulation.paths) * simulation.cost
         simulation.extend(count)
         price, stderr = _estimate(simulation, sizes)
-        target = accuracy * np.maximum(price, _SMALL_PRICE * sizes)
+        target = accuracy * np.maximum(price, SMALL_PRICE * sizes)
         shortfall = float(np.max(np.divide(stderr, target, out=0 * stderr, where=target > 0)))
         if shortfall <= 1:
             return simulation
-        # Sobol errors fall a little faster than the square root of the paths.
-        doublings = math.ceil(min(1.7 * math.log2(shortfall), 16))
-        if count << doublings > 2 * simulation.planned:
-            finer = plan(count << doublings, left)
-            if finer.planned > count:
+        # Sobol errors fall a little faster than the root of the paths, if those are a power of 2.
+        wanted = 1 << math.ceil(math.log2(count) + min(1.7 * math.log2(shortfall), 16))
+        if wanted > 2 * simulation.planned:
+            finer = plan(wanted, left)
+            if finer.planned > 1.5 * count:
                 simulation, count = finer, finer.planned
                 continue
-        if count > simulation.planned or count * simulation.cost > left:
+        more = min(count * (1.1 * min(shortfall, 2.0) ** 2 - 1), left / simulation.cost)
+        if more < _LEAST_GAIN * count:
             return simulation
-        count *= 2
+        count += REPLICATES * math.ceil(more / REPLICATES)
 
 
 def _estimate(simulation: Simulation, sizes: Floats) -> tuple[Floats, Floats]:

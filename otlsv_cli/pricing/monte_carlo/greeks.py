@@ -97,9 +97,13 @@ def _differentiate(surface: Surface, valuation: Valuation, prices: Floats, h: fl
     joint = (joint_up - 2 * base + joint_down) / _joint_bump(surface, h) ** 2
     diffusion = joint - floor * spot * delta + (level - floor) * spot**2 * gamma
     drift = carry * spot * delta + heston.kappa * (heston.theta - heston.v0) * by_v0
-    theta = float(rate * valuation.price - drift - 0.5 * heston.v0 * diffusion)
-    # Neither obeys that equation: one accrues, and the other's strike moved with the bump.
-    has_theta = trade.product != "variance_swap" and trade.start != 0
+    if trade.product == "variance_swap":  # the fair variance of the time that is left
+        own = (valuation.price - level * heston.v0) / trade.maturity
+    else:
+        own = rate * valuation.price
+    theta = float(own - drift - 0.5 * heston.v0 * diffusion)
+    # A strike that is set today moved with the bump, but would not move with time.
+    has_theta = trade.start != 0
     return replace(
         valuation,
         delta=delta,

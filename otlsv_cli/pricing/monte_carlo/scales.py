@@ -8,6 +8,8 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.trades import Trade
 
+SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
+
 
 def central_leverage(surface: Surface, time: float, v: float) -> float:
     """Return L at x = 0."""

@@ -14,7 +14,7 @@ _SAME = 1e-10  # times this close, relatively, share a node
 _STEPS, _PATHS = 24, 2**16  # this many steps to a time scale suit this many paths
 _FEWEST_STEPS = 16
 _SLICE_SHARE = 1 / 12  # of those steps, the fewest for a slice whose leverage varies
-_FACTOR_SCALE = 6.0  # V's time scale, in units of E[V] / xi^2
+_FACTOR_SCALE = 10.0  # V's time scale, in units of E[V] / xi^2
 _FASTEST = 8.0  # V's time scales count as no shorter than the maturity over this
 
 
