@@ -3,6 +3,8 @@
 Each command imports its work when it runs, so that `--help` and `--version` answer at once.
 """
 
+import io
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -49,6 +51,8 @@ def main(
 
     Exit codes: 0 done, 2 bad input, 3 calibration rejected.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # for ids that its code page lacks
 
 
 @app.command()

@@ -9,7 +9,6 @@ from otlsv_cli.cli.console import BAD_INPUT, COMPILING, tell, warn
 from otlsv_cli.cli.tables import price_table
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.atomic import write_together
-from otlsv_cli.files.doubt import listing
 from otlsv_cli.files.outputs import check_destination, to_json
 from otlsv_cli.files.trade_cells import parse_product
 from otlsv_cli.files.valuations import prices_csv, record, vegas_csv
@@ -78,8 +77,8 @@ def run(
 def _price(model: Model, trades: Path | None, terms: Terms, request: Request) -> PricedBook:
     if trades:
         entries = workflow.open_book(model, trades)
-        if repeated := workflow.repeated_ids(entries):
-            warn(f"{trades}: these ids each name more than one trade: {listing(repeated)}.")
+        for warning in workflow.id_warnings(entries):
+            warn(warning)
         return workflow.price_entries(model, entries, request)
     if terms:
         entries = workflow.open_book(model, [_trade(terms, model)])

@@ -4,14 +4,14 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.limits import LARGEST_TABLE, MOST_CELLS, MOST_ROWS
-from otlsv_cli.files.text import all_problems, decode, read_bytes
+from otlsv_cli.files.text import all_problems, decode, is_legacy, read_bytes
 from otlsv_cli.files.workbook import is_workbook, read_sheets
 
 _DELIMITERS = "\t;|,"  # a tie goes to the first: commas may be decimal marks
@@ -31,6 +31,7 @@ class Table:
     rows: tuple[Row, ...]  # titles and headers too; their widths may differ
     delimiter: str | None = None  # None in a workbook
     sheet: str | None = None
+    legacy: bool = False  # its code page is unknown, so names may be garbled
 
     def place(self, line: int, column: str | None = None) -> str:
         return f"{self.name}, line {line}" + (f", column {column}" if column else "")
@@ -45,7 +46,8 @@ def read_tables(path: Path, encoding: str | None = None) -> tuple[Table, ...]:
             for sheet, cells in read_sheets(path, data)
         ]
     else:
-        tables = [_read_csv(path, decode(data, str(path), encoding).replace("\0", ""))]
+        table = _read_csv(path, decode(data, str(path), encoding).replace("\0", ""))
+        tables = [replace(table, legacy=encoding is None and is_legacy(data))]
     if not any(table.rows for table in tables):
         raise no_data(str(path))
     return tuple(table for table in tables if table.rows)

@@ -55,6 +55,13 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     return _CODE_FENCE.sub("", text) if "```" in text else text
 
 
+def is_legacy(data: bytes) -> bool:
+    """Whether `decode`, given no encoding, has to fall back on cp1252."""
+    if data.startswith(tuple(_MARKS)) or _unmarked_utf16(data):
+        return False
+    return data.decode("utf-8", "ignore").encode() != data
+
+
 def _unmarked_utf16(data: bytes) -> str | None:
     start = data[:200]
     for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):

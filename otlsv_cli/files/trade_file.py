@@ -20,6 +20,7 @@ class Entry:
 
     place: str
     trade: Trade | InputError
+    doubtful_id: bool = False  # it was read in a code page that may not be the file's
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class TradeRow:
     cells: Cells
     reader: TradeReader
     fault: str | None = None  # why its cells cannot be trusted
+    doubtful_id: bool = False
 
     def trade(self, position: int) -> Trade:
         if self.fault:
@@ -40,7 +42,7 @@ def read_trades(path: Path, valuation_date: date | None) -> list[Entry]:
     entries = []
     for position, row in enumerate(read_rows(path, valuation_date), 1):
         try:
-            entries.append(Entry(row.place, row.trade(position)))
+            entries.append(Entry(row.place, row.trade(position), row.doubtful_id))
         except InputError as error:
             entries.append(Entry(row.place, error))
     return entries
@@ -79,7 +81,8 @@ def _rows(table: Table, layout: Layout, valuation_date: date | None) -> Iterator
                 f"{len(row.cells)} cells under a header of {width}. Give every column a cell, "
                 "and put quotation marks round any that holds the separator."
             )
-        yield TradeRow(table.place(row.line), cells, reader, fault)
+        doubtful_id = table.legacy and not cells.get("id", "").isascii()
+        yield TradeRow(table.place(row.line), cells, reader, fault, doubtful_id)
 
 
 def _date_order(records: list[dict[str, str]]) -> str | None:

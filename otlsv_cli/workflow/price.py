@@ -42,11 +42,6 @@ class Model:
     def valuation_date(self) -> date | None:
         return self.provenance.valuation_date if self.provenance else None
 
-    def calibration(self, cure: str) -> Provenance:
-        if self.provenance is None:
-            raise InputError(f"{self.name}: it holds no quotes. {cure}")
-        return self.provenance
-
 
 @dataclass(frozen=True)
 class PricedBook:
@@ -91,7 +86,12 @@ def quote_vegas(surface: SurfaceSource, trades: TradeSource) -> Floats:
 
 
 def vega_provenance(model: Model) -> Provenance:
-    return model.calibration("Vegas by quote need a surface that `otlsv calibrate` wrote.")
+    if model.provenance is None or model.provenance.dual is None:
+        raise InputError(
+            f"{model.name}: it holds no record of its calibration, which vegas by quote need. "
+            "Write it again with `otlsv calibrate`."
+        )
+    return model.provenance
 
 
 def open_model(source: SurfaceSource) -> Model:
@@ -125,19 +125,23 @@ def price_entries(model: Model, entries: Sequence[Entry], request: Request) -> P
 
 
 def reprice_quotes(model: Model, request: Request) -> PricedBook:
-    quotes = model.calibration("Give trades to price, or a strike and a maturity.").kept
+    if model.provenance is None:
+        raise InputError(
+            f"{model.name}: it holds no quotes to reprice. Give a trade, or a file of them."
+        )
+    quotes = model.provenance.kept
     trades = [
         Trade(strike=quote.strike, maturity=quote.maturity, type=quote.type, id=str(quote.line))
         for quote in quotes
     ]
     book = price_entries(model, open_book(model, trades), request)
     quoted = dict(zip(trades, quotes, strict=True))
-    valuations = [
-        replace(value, market_vol=quote.market_vol, market_price=quote.market_price)
-        for value in book.valuations
-        for quote in [quoted[value.trade]]
-    ]
-    return PricedBook(valuations, book.failures)
+
+    def with_market(value: Valuation) -> Valuation:
+        quote = quoted[value.trade]
+        return replace(value, market_vol=quote.market_vol, market_price=quote.market_price)
+
+    return replace(book, valuations=list(map(with_market, book.valuations)))
 
 
 def vegas_of(model: Model, trades: Sequence[Trade]) -> Floats:
@@ -172,9 +176,17 @@ def accuracy_warnings(model: Model, book: PricedBook, request: Request) -> list[
     ]
 
 
-def repeated_ids(entries: Sequence[Entry]) -> list[str]:
+def id_warnings(entries: Sequence[Entry]) -> list[str]:
+    warnings = []
     counts = Counter(entry.trade.id for entry in entries if isinstance(entry.trade, Trade))
-    return [name for name, count in counts.items() if name and count > 1]
+    if repeated := [name for name, count in counts.items() if name and count > 1]:
+        warnings.append(f"these ids each name more than one trade: {listing(repeated)}.")
+    if place := next((entry.place for entry in entries if entry.doubtful_id), None):
+        warnings.append(
+            f"{place}: the file is not Unicode, so its ids are read as Western European "
+            "(cp1252). If they look wrong, save it as UTF-8."
+        )
+    return warnings
 
 
 def _admitted(model: Model, entries: Sequence[Entry], method: Method | None) -> list[Trade]:

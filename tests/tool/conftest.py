@@ -82,6 +82,8 @@ def solver_returns(monkeypatch):
                 evaluations=1,
                 cost=0.0,
                 history=np.array([12.5]),
+                warm=False,
+                state=None,
             )
             return dataclasses.replace(fit, **changes)
 

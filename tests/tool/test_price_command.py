@@ -75,7 +75,7 @@ def test_a_date_counts_from_the_valuation_date_and_a_poor_fit_is_told(
         ("--strike 100 --maturity 1 --seed -1", "seed: -1 is not allowed"),
         ("--strike 100 --maturity 1 --csv --json", "Choose one"),
         ("--strike 100 --trades book.csv", "Choose one"),
-        ("--strike 100 --maturity 1 --quote-vegas v.csv", "holds no quotes"),
+        ("--strike 100 --maturity 1 --quote-vegas v.csv", "holds no record"),
         ("--strike 100 --maturity 2030-01-01", "no valuation date"),
     ],
 )
