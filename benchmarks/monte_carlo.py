@@ -1,10 +1,10 @@
-"""Check the Monte Carlo engine at its default accuracy: python benchmarks/monte_carlo.py [CASE...].
+"""Check the Monte Carlo engine at its default accuracy against references and the PDE.
 
 The cases are heston, feller, quotes and products. Each takes up to a minute of processor time.
 """
 
+import argparse
 import csv
-import sys
 import time
 from pathlib import Path
 
@@ -85,10 +85,10 @@ def products():
     return against_pde(surface, shared_products(surface.spot))
 
 
-def report(name, surface, trades, expected):
+def report(name, seed, surface, trades, expected):
     price_mc(surface, trades, paths=64)  # compiles
     wall, processor = time.perf_counter(), time.process_time()
-    valuations = price_mc(surface, trades)
+    valuations = price_mc(surface, trades, seed=seed)
     wall, processor = time.perf_counter() - wall, time.process_time() - processor
     print(f"\n{name}: {wall:.1f} s, {processor:.1f} s of processor time")
     print(f"{'':26}{'price':>12}{'reference':>12}{'stderr':>9}{'miss':>9}{'/stderr':>9}")
@@ -105,5 +105,9 @@ def report(name, surface, trades, expected):
 
 if __name__ == "__main__":
     cases = {case.__name__: case for case in (heston, feller, quotes, products)}
-    for name in sys.argv[1:] or cases:
-        report(name, *cases[name]())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", action="append", choices=cases, help="default: all")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.case or cases:
+        report(name, arguments.seed, *cases[name]())

@@ -141,7 +141,7 @@ def assert_engines_agree(surface):
         Trade(product="variance_swap", maturity=1),
     ]
     expected = [valuation.price for valuation in price_pde(surface, trades)]
-    assert_within(price_mc(surface, trades, paths=2**15), expected)
+    assert_within(price_mc(surface, trades, paths=2**16), expected)
 
 
 def test_the_engines_agree_where_the_feller_condition_fails():

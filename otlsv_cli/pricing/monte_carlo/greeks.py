@@ -20,7 +20,7 @@ _SPOT_STEPS = np.array([1.0, -1.0, 2.0, -2.0])  # in bumps: differences of fourt
 _SHARED = 2.0  # trades whose bumps are within this factor share the smallest
 _COARSER = 16  # Greeks are noisier than prices, so the steps that suit fewer paths will do
 _V0_BUMP = 0.05  # of v0
-_JOINT_V0_BUMP = 0.4  # of v0, at most, in the bump along V's noise
+_JOINT_V0_BUMP = 0.7  # of v0, at most, in the bump along V's noise
 
 
 def add_greeks(
