@@ -1,6 +1,21 @@
-"""Run the command line as `python -m otlsv_cli`."""
+"""The `otlsv` program, which also runs as `python -m otlsv_cli`."""
 
-from otlsv_cli.cli.app import app
+import gc
+import os
+
+
+def main() -> None:
+    # Starting BLAS's threads takes longer than they would save.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make objects by the hundred thousand and no garbage, so collections only cost time.
+    gc.set_threshold(300_000)
+    from otlsv_cli.cli.app import app
+
+    try:
+        app(prog_name="otlsv")
+    finally:
+        gc.freeze()  # spares the interpreter a last collection of all of Numba
+
 
 if __name__ == "__main__":
-    app(prog_name="otlsv")
+    main()

@@ -15,7 +15,7 @@ from otlsv_cli.calibration.recentring import Freedom
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
-from otlsv_cli.calibration.warm import WarmStart
+from otlsv_cli.calibration.warm import COLD_START, WarmStart
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.targets import Targets
@@ -46,7 +46,7 @@ def calibrate_model(
             objection = "the solver did not converge from it"
         fit = _calibrate(targets, market, reference, grid, solver, progress, None)
     if objection:
-        warning = f"The warm start was not used, since {objection}. This was a cold start."
+        warning = f"{COLD_START}: {objection}."
         return replace(fit, warnings=(warning, *fit.warnings))
     return fit
 

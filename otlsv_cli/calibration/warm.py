@@ -13,6 +13,8 @@ from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde.european import floored_vega
 from otlsv_cli.pde.mesh import Mesh
 
+COLD_START = "The warm start was not used, and this was a cold start"
+
 _MATURITY_CHANGE = 0.25  # in its logarithm, for two smiles to count as the same
 _LEAST_SHARED = 0.5  # of the quotes, on a smile that both runs have
 _VOL_CHANGE = 0.15  # relative, in the median

@@ -97,6 +97,9 @@ def calibrate(
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 3 unless every quote is matched.")
     ] = False,
+    warm_start: Annotated[
+        Path | None, typer.Option(metavar="OLD.npz", help="Begin from this earlier calibration.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
     quiet: Annotated[
         bool, typer.Option("--quiet", help="Show no progress and no table; warnings remain.")
@@ -109,7 +112,7 @@ def calibrate(
     with exit_codes():
         from otlsv_cli.cli.calibrate import run
 
-        run(config, out, strict=strict, as_json=as_json, quiet=quiet)
+        run(config, out, warm_start, strict=strict, as_json=as_json, quiet=quiet)
 
 
 @app.command()

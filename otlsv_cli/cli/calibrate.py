@@ -14,7 +14,15 @@ from otlsv_cli.workflow.result import Calibration, is_accepted
 from otlsv_cli.workflow.summary import summarise_unsolved
 
 
-def run(config: Path, out: Path | None, *, strict: bool, as_json: bool, quiet: bool) -> None:
+def run(
+    config: Path,
+    out: Path | None,
+    warm_start: Path | None,
+    *,
+    strict: bool,
+    as_json: bool,
+    quiet: bool,
+) -> None:
     job = load_job(config)
     outputs = Outputs(out or job.config.output or Path("out.npz"))
     diagnostics = outputs.failed()
@@ -22,7 +30,7 @@ def run(config: Path, out: Path | None, *, strict: bool, as_json: bool, quiet: b
         destination.check(job.config.inputs)
     try:
         with show_progress(quiet=quiet) as progress:
-            result = run_job(job, progress)
+            result = run_job(job, progress, warm_start)
     except SolverError as error:
         summary = summarise_unsolved(job.config, job.prepared, (str(error),))
         diagnostics.write_summary_alone(summary)

@@ -4,9 +4,8 @@ The grids form a ladder: level n cuts every cell and step of level 1 into n. Two
 extrapolate to a price, and its distance from the last such price estimates the error.
 """
 
-from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from otlsv_cli.pde import axes
 from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA, surface_sweep
 from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.payoffs import prices_from_laws
-from otlsv_cli.pde.threads import in_background
+from otlsv_cli.pde.threads import thread_count
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12)
 _NODE_STEP_BUDGET = 2e8  # for one sweep: a second or two
@@ -70,7 +69,8 @@ class Ladder:
         first, last = typical_deviation(surface, self._expiries[[0, -1]])
         self._x_scale = float(first)
         self._mapped_x = _mapped_x(surface, first, last)
-        self._prices: dict[int, Callable[[], Floats]] = {}
+        self._prices: dict[int, Floats] = {}
+        self._begun: dict[int, Future[Floats]] = {}
 
     def mesh(self, level: int) -> Mesh:
         times = axes.split(self._times, level)
@@ -86,12 +86,18 @@ class Ladder:
         return bool(np.prod(self.mesh(LEVELS[rung]).shape) <= _NODE_STEP_BUDGET)
 
     def prices(self, level: int) -> Floats:
-        return self._prices.setdefault(level, cache(lambda: self._solve(level)))()
+        if level not in self._prices:
+            begun = self._begun.pop(level, None)
+            self._prices[level] = begun.result() if begun else self._solve(level)
+        return self._prices[level]
 
     def begin(self, rung: int) -> None:
         """Start this rung's level on a spare core, if there is one."""
-        if (level := LEVELS[rung]) not in self._prices:
-            self._prices[level] = in_background(lambda: self._solve(level))
+        level = LEVELS[rung]
+        if thread_count() > 1 and level not in self._prices and level not in self._begun:
+            pool = ThreadPoolExecutor(1)
+            self._begun[level] = pool.submit(self._solve, level)
+            pool.shutdown(wait=False)
 
     def extrapolate(self, rung: int) -> Floats:
         """Remove the second-order error with the levels at this rung and the one below."""

@@ -1,8 +1,9 @@
 """From a config to a judged calibration."""
 
+import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from otlsv_cli.calibration.result import Progress
@@ -32,6 +33,7 @@ def calibrate(
     config: ConfigSource,
     *,
     strict: bool = False,
+    warm_start: Calibration | str | os.PathLike[str] | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> Calibration:
     """Calibrate to a config, given as a YAML file or as a mapping with the same keys.
@@ -39,7 +41,7 @@ def calibrate(
     Nothing is written until `save` is called on the result. Raise InputError on bad input, and
     CalibrationError if the status is `failed`, or `best_fit` under `strict`.
     """
-    result = run_job(load_job(config), progress)
+    result = run_job(load_job(config), progress, warm_start)
     if not is_accepted(result, strict=strict):
         raise CalibrationError(result)
     return result
@@ -55,20 +57,33 @@ def load_job(source: ConfigSource) -> Job:
     return Job(config, prepared, read_exotics(config, today, float(horizon)), seconds)
 
 
-def run_job(job: Job, progress: Callable[[Progress], None] | None = None) -> Calibration:
+def run_job(
+    job: Job,
+    progress: Callable[[Progress], None] | None = None,
+    warm_start: Calibration | str | os.PathLike[str] | None = None,
+) -> Calibration:
     """Return the result whatever its status."""
     # Imported late, so that bad input is refused without waiting for Numba.
     from otlsv_cli.calibration.calibrate import load_kernels
 
     config, prepared = job.config, job.prepared
+    warm = None
+    if warm_start is not None:
+        from otlsv_cli.workflow.warm import open_warm_start
+
+        warm = open_warm_start(warm_start, config)
     load_kernels()
     start = time.perf_counter()
     try:
-        solved = solve(config, prepared, job.exotics, progress)
+        solved = solve(
+            config, prepared, job.exotics, progress, None if isinstance(warm, str) else warm
+        )
     except InputError as error:
         raise InputError(f"{config.name}: {error}") from None
     seconds = job.seconds + time.perf_counter() - start
     fit = solved.fit
+    if isinstance(warm, str):
+        fit = replace(fit, warnings=(warm, *fit.warnings))
     verdict = judge(prepared, fit, config.solver.tolerance_bp)
     provenance = Provenance(
         quotes=verdict.quotes,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from otlsv_cli.workflow.exotics import describe_exotic, error_scales, value_exot
 from otlsv_cli.workflow.mixing_search import MOST_TRIALS, SCAN, leans_toward, next_mixing
 from otlsv_cli.workflow.prepare import Prepared
 from otlsv_cli.workflow.verdict import Status, judge
+
+if TYPE_CHECKING:
+    from otlsv_cli.calibration.warm import WarmStart
 
 Reporter = Callable[[Progress], None] | None
 
@@ -43,11 +46,15 @@ class _Trial:
 
 
 def solve(
-    config: Config, prepared: Prepared, exotics: Sequence[Exotic], progress: Reporter
+    config: Config,
+    prepared: Prepared,
+    exotics: Sequence[Exotic],
+    progress: Reporter,
+    warm: "WarmStart | None" = None,
 ) -> Solved:
     if config.fits_mixing:
         return _Search(config, prepared, exotics, progress).run()
-    fit = _calibrate(config, prepared, config.reference, progress)
+    fit = _calibrate(config, prepared, config.reference, progress, warm)
     try:
         rows = list(map(describe_exotic, exotics, value_exotics(fit.surface, exotics)))
     except SolverError as error:  # the surface does not depend on them, so it is kept
@@ -56,13 +63,19 @@ def solve(
     return Solved(fit, {"exotics": rows})
 
 
-def _calibrate(config: Config, prepared: Prepared, reference: Reference, progress: Reporter) -> Fit:
+def _calibrate(
+    config: Config,
+    prepared: Prepared,
+    reference: Reference,
+    progress: Reporter,
+    warm: "WarmStart | None" = None,
+) -> Fit:
     # Imported late, so that bad input is refused without waiting for Numba.
     from otlsv_cli.calibration.calibrate import calibrate_model
 
     targets = prepared.repair.targets
     return calibrate_model(
-        targets, prepared.market, reference, config.grid, config.solver, progress
+        targets, prepared.market, reference, config.grid, config.solver, progress, warm
     )
 
 
@@ -70,11 +83,9 @@ def _pinned_reference(config: Config, prepared: Prepared) -> Reference:
     """Fit Heston once, so that the trials differ in nothing but the mixing."""
     from otlsv_cli.model.heston_fit import fit_heston
 
-    given = {name: value for name, value in asdict(config.reference).items() if value is not None}
-    del given["mixing"]
     targets = prepared.repair.targets
     targets = targets.take(np.lexsort((targets.k, targets.maturity)))
-    return Reference(**asdict(fit_heston(targets, given)))
+    return Reference(**asdict(fit_heston(targets, config.reference.given())))
 
 
 class _Search:

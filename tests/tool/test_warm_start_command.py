@@ -1,0 +1,29 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import otlsv_cli
+
+
+def test_a_run_starts_from_the_file_that_it_replaces(otlsv, write_config):
+    config = write_config()
+    cold = json.loads(otlsv("calibrate", config, "--json").stdout)
+    warm = json.loads(otlsv("calibrate", config, "--json", "--warm-start", "out.npz").stdout)
+    assert (cold["warm_start"], warm["warm_start"]) == (False, True)
+    assert warm["status"] == "calibrated"
+    assert warm["evaluations"] < cold["evaluations"] / 2
+
+
+def test_python_starts_from_a_calibration(write_config):
+    config = write_config()
+    assert otlsv_cli.calibrate(config, warm_start=otlsv_cli.calibrate(config)).summary["warm_start"]
+
+
+@pytest.mark.parametrize("name", ["missing.npz", "damaged.npz", "heston.npz"])
+def test_an_unusable_file_gives_a_cold_start(otlsv, write_config, heston_file, name):
+    heston_file()
+    Path("damaged.npz").write_bytes(b"PK\x03\x04 cut short")
+    result = otlsv("calibrate", write_config(), "--warm-start", name)
+    assert result.exit_code == 0
+    assert f"this was a cold start: {name}" in result.stderr
