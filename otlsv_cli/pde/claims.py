@@ -58,10 +58,7 @@ class Claim:
 
 
 def _share_above(spots: Floats, strike: float) -> Floats:
-    """Return how much of each node's hat function lies above the strike.
-
-    Unlike the slope of an option's cubic, this stays of second order where cells change size.
-    """
+    """Return how much of each node's hat function lies above the strike."""
     gaps = np.diff(spots)
     below, above = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
     left = 1 - np.clip((strike - spots) / below + 1, 0.0, 1.0) ** 2

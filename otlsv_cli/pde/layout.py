@@ -70,7 +70,7 @@ class Layout:
         implicitness[:_DAMPED_STEPS] = 1.0
         if self._singular:
             implicitness[-_DAMPED_STEPS:] = 1.0
-        y = axes.split(self._y, level)
+        y = _split_smoothly(self._y, level)
         mesh = Mesh(self.surface.heston, t, y, self._factors(level), implicitness)
         shift, forward = (np.interp(t, window.t, path) for path in (window.shift, window.forward))
         return Grid(self.surface, mesh, shift, forward, window.absorbs)
@@ -149,6 +149,18 @@ def _nodes(surface: Surface, window: Window, features: list[tuple[float, float, 
     count = np.append(0.0, np.cumsum(np.diff(y) / cell))
     ends = np.interp(pins, y, count)
     return np.asarray(np.interp(axes.split(ends, _parts(np.diff(ends))), count, y))
+
+
+def _split_smoothly(nodes: Floats, parts: int) -> Floats:
+    """Cut each cell along a monotone cubic through the nodes, so that cell sizes do not jump.
+
+    At a jump the mixed term leaves a digital struck nearby with an error of first order.
+    """
+    gaps = np.diff(nodes)
+    slopes = np.r_[gaps[0], 2 / (1 / gaps[1:] + 1 / gaps[:-1]), gaps[-1]][:, None]
+    s, gap = np.arange(parts) / parts, gaps[:, None]
+    bend = s * (1 - s) * ((1 - s) * (slopes[:-1] - gap) - s * (slopes[1:] - gap))
+    return np.append(nodes[:-1, None] + s * gap + bend, nodes[-1])
 
 
 def _parts(needed: Floats) -> Ints:

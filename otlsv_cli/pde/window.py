@@ -63,7 +63,12 @@ def find_window(surface: Surface, claim: Claim) -> Window:
 
 def deviation(surface: Surface, time: float) -> float:
     """Return the deviation of ln S, if the spot stayed at its forward and V at its mean."""
-    return float(np.interp(0.0, surface.x, _local_deviations(surface, time)))
+    return _rounded(float(np.interp(0.0, surface.x, _local_deviations(surface, time))))
+
+
+def _rounded(length: float) -> float:
+    """Round to within 9%, so that a slightly bumped surface usually gets the same grid."""
+    return float(2 ** (round(4 * math.log2(length)) / 4))
 
 
 def _local_deviations(surface: Surface, time: float) -> Floats:
@@ -90,7 +95,7 @@ def _reach(surface: Surface, maturity: float) -> tuple[float, float]:
     for side in (-1, 1):
         spread = np.maximum(np.interp(side * (x[1:] + x[:-1]) / 2, surface.x, local), centre)
         distance = np.append(0.0, np.cumsum(np.diff(x) / spread))
-        reach.append(float(np.interp(count + centre / 2, distance, x)))
+        reach.append(_rounded(float(np.interp(count + centre / 2, distance, x))))
     return reach[0], reach[1]
 
 
