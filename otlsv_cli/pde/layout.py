@@ -77,7 +77,7 @@ class Layout:
 
     def _factors(self, level: int) -> Floats:
         if self.surface.heston.xi == 0:
-            return 1 + _FACTOR_BUMP * np.array([-1.0, 0.0, 1.0])
+            return np.array([1 - _FACTOR_BUMP, 1.0, 1 + _FACTOR_BUMP])
         return axes.factor_axis(self.surface.heston, self._t[-1], _FACTOR_NODES, level)
 
 
@@ -106,7 +106,7 @@ def _graded(t: Floats, first: float) -> Floats:
     """Cut the steps from t[0] = 0 so that they grow geometrically from about `first`."""
     logs = np.log(np.r_[first, t[1:]] if first < 0.7 * t[1] else t[1:])
     inner = np.exp(axes.split(logs, _parts(np.diff(logs) / np.log(_STEP_RATIO))))[:-1]
-    return np.r_[0.0, inner, t[-1]]
+    return np.concatenate([t[:1], inner, t[-1:]])
 
 
 def _features(layout: Layout, spread: float, layer: float) -> list[tuple[float, float, float]]:

@@ -87,7 +87,7 @@ class Stepper:
             self._add(0.5, 0.5 - self._theta, self._solved, mass, self._right)
             self._solve(self._right)
         self._add(1.0, 1.0, self._solved, mass, mass)
-        return self._solved
+        return np.asarray(self._solved)
 
     def add_gradient(self, middle: Floats, direct: float, worth: Floats, gradient: Floats) -> None:
         """Add this step's part of d(price) / d(saved sigma2), from `back` and `advance`."""

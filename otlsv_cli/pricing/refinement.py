@@ -15,7 +15,7 @@ from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE
 from otlsv_cli.pde.window import deviation
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16)
-_NODE_STEP_BUDGET = 1e8  # for one level at the default accuracy: about a second
+_NODE_STEP_BUDGET = 2e8  # for one level at the default accuracy: a second or two
 _DEFAULT_ACCURACY = 1e-3
 _MOST_PATIENCE = 4.0  # how many times that budget a tighter accuracy may spend
 _MARGIN = 0.5  # the share of the allowed error that one solve may use
