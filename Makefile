@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test data
+.PHONY: demo test bench data
 
 demo: $(VENV)/.installed
 	$(BIN)/otlsv calibrate configs/eurusd_2012-08-23.yaml --out out.npz
@@ -14,6 +14,13 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python benchmarks/versus_quantlib.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/batch.py
+	$(BIN)/python benchmarks/barrier.py
 
 data: $(VENV)/.installed
 	$(BIN)/python data/simulate.py data

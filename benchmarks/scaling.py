@@ -1,0 +1,66 @@
+"""Time and peak memory against the number of quotes, maturities and grid nodes, and warm starts.
+
+The quotes come from one Heston model, and the reference is another. Each case has its own process.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from dataclasses import asdict
+
+import numpy as np
+
+from otlsv_cli.calibration.calibrate import calibrate_model, load_kernels
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.warm import WarmStart
+from otlsv_cli.market import black
+from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.targets import Targets
+from otlsv_cli.model.fourier import heston_prices
+from otlsv_cli.model.heston import Heston
+
+TRUTH = Heston(kappa=1.5, theta=0.05, xi=0.45, eta_bar=-0.5, v0=0.03)
+REFERENCE = Reference(**asdict(Heston(kappa=1.0, theta=0.04, xi=0.35, eta_bar=-0.4, v0=0.035)))
+CASES = [
+    {},
+    *({"strikes": count} for count in (15, 50)),
+    *({"maturities": count} for count in (30, 100)),
+    *({"x_nodes": count} for count in (200, 700)),
+    *({"v_nodes": count} for count in (48, 160)),
+    *({"steps_per_maturity": count} for count in (18, 60)),
+]
+
+
+def measure(strikes=5, maturities=10, **grid):
+    maturity = np.repeat(np.geomspace(1 / 12, 5, maturities), strikes)
+    k = np.tile(np.linspace(-1.5, 1.2, strikes), maturities) * 0.2 * np.sqrt(maturity)
+    vol = black.implied_vol(heston_prices(TRUTH, maturity, k), k, maturity)
+    settings = Market(1.0, Curve.flat(0), Curve.flat(0)), REFERENCE, GridSettings(**grid)
+    load_kernels()
+    start = time.perf_counter()
+    fit = calibrate_model(Targets.exact(maturity, k, vol), *settings, SolverSettings())
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / 2 ** (20 if sys.platform == "darwin" else 10)
+    moved = Targets.exact(maturity, k - 1e-3, vol + 1e-3)
+    earlier = WarmStart(fit.state, fit.surface.heston, 1.0)
+    warm = calibrate_model(moved, *settings, SolverSettings(), warm=earlier)
+    shape = " x ".join(str(len(axis)) for axis in (fit.state.t[1:], fit.state.x, fit.state.w))
+    error = 1e4 * np.abs(fit.model_vol - vol).max()
+    print(
+        f"| {maturities} x {strikes} | {shape} | {seconds:.2f} | {megabytes:.0f} | {error:.2f} "
+        f"| {fit.evaluations} | {warm.evaluations} |"
+    )
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        measure(**json.loads(sys.argv[1]))
+    else:
+        load_kernels()  # so that no case pays for compiling
+        print("| maturities x strikes | steps x nodes | s | peak MB | max bp | solves | warm |")
+        print("|---" * 7 + "|", flush=True)
+        for case in CASES:
+            subprocess.run([sys.executable, __file__, json.dumps(case)], check=True)
