@@ -159,7 +159,9 @@ def _mapped_x(surface: Surface, first: float, last: float) -> Floats:
     reach = min(_REACH * last + last**2 / 2, 40.0)
     # Leverage can fatten the tails far beyond what the variance at the money suggests.
     own = surface.x[np.abs(surface.x) < min(10 * reach, 40.0)]
-    own = own[np.abs(own) > 1e-6 * first]
+    # A node just beside 0 would leave a sliver of a cell, on which the mixed term is unstable.
+    cells = np.interp(own, surface.x, np.gradient(surface.x))
+    own = own[np.abs(own) > 0.2 * np.minimum(cells, _X_STEP * first)]
     ends = [min(-reach, 1.5 * own.min(initial=0.0)), max(reach, 1.5 * own.max(initial=0.0))]
     knots = np.arcsinh(np.union1d(own, [*ends, 0.0]) / first)
     return axes.split(knots, np.ceil(np.diff(knots) / _X_STEP).astype(np.int64))

@@ -8,6 +8,7 @@ from numbers import Integral
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.market.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
 from otlsv_cli.pricing.trades import Method, Trade, Valuation
 
 DEFAULT_ACCURACY = 1e-3
@@ -98,8 +99,11 @@ def check_horizon(trade: Trade, last: float) -> None:
 
 def is_inexact(surface: Surface, valuation: Valuation, accuracy: float) -> bool:
     """Whether the grid's error, or one standard error, is above what was asked for."""
-    error = valuation.error_estimate if valuation.stderr is None else valuation.stderr
-    return error > accuracy * max(valuation.price, _NEGLIGIBLE * _scale(surface, valuation.trade))
+    if valuation.stderr is None:
+        error, small = valuation.error_estimate, _NEGLIGIBLE * _scale(surface, valuation.trade)
+    else:
+        error, small = valuation.stderr, SMALL_PRICE * payoff_sizes(surface, [valuation.trade])[0]
+    return bool(error > accuracy * max(valuation.price, small))
 
 
 def _scale(surface: Surface, trade: Trade) -> float:

@@ -55,3 +55,11 @@ def test_a_constant_leverage_is_heston_with_other_parameters():
     assert (
         np.abs(vol_errors(prices, quantlib_prices(scaled, maturity, k), maturity, k)).max() < 2e-5
     )
+
+
+def test_a_node_just_beside_zero_does_no_harm():
+    base, x = heston_surface(FX), np.linspace(-0.5, 0.5, 41) + 1e-6
+    surface = replace(base, x=x, sigma2=np.tile(base.v, (1, 41, 1)))
+    maturity, k = ladder_of_strikes([1.0], 0.1)
+    prices = european_prices(surface, maturity, k).price
+    assert np.abs(vol_errors(prices, quantlib_prices(FX, maturity, k), maturity, k)).max() < 2e-5

@@ -1,7 +1,6 @@
 """One simulation of a book: independent replicates, advanced on a pool of threads."""
 
 import math
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.threads import thread_count
 from otlsv_cli.pricing.monte_carlo.book import Book
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.noise import Stream, plan_bridge
@@ -94,13 +94,3 @@ class Simulation:
                 evolve(self._steps, self._leverage, noise, float(v0), paths)
                 self._book.add(paths, own)
             count -= lanes
-
-
-def thread_count() -> int:
-    """Return NUMBA_NUM_THREADS where it is set, or else the cores that this process may use."""
-    asked = os.environ.get("NUMBA_NUM_THREADS", "").strip()
-    if asked.isdecimal() and int(asked) > 0:
-        return int(asked)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
