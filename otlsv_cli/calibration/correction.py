@@ -13,7 +13,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.descent import Descent
-from otlsv_cli.calibration.recentring import ROUGH_GOAL, Freedom, approach, regroup
+from otlsv_cli.calibration.recentring import Freedom, approach, regroup, rough_goal
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
@@ -30,6 +30,7 @@ _GAIN = 0.7  # a round must bring the miss below this share of the last
 _STRAY = 3.0  # tolerances; a smaller drift is never taken for divergence
 _LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
 _MANY_QUOTES = 300
+_HASTE = 15.0
 _MOST_ROUNDS = 8
 _MOST_RETRIES = 2
 _WARM_STEPS = 25
@@ -64,27 +65,33 @@ def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outco
         if not is_near:
             approach(descent, freedom)
         is_near = False
-        converged = descent.minimise(np.maximum(ROUGH_GOAL, _GOAL * _tolerance(descent)))
+        converged = descent.minimise(np.maximum(rough_goal(descent), _GOAL * _tolerance(descent)))
         state = _State(_ladder(descent, market), converged, contracting=False)
         if exact is not None and not (descent.multipliers.any() or descent.recentred):  # Heston
             finer = exact - state.ladder.extrapolate(1)
         descent.stage = "correcting"
-        state = _correct(descent, market, state, finer)
+        # On a dense, far surface the finer grids will move the targets, so precision can wait.
+        is_dense = np.sum(targets.low == targets.high) > _MANY_QUOTES
+        hasty = bool(is_dense and descent.recentred and state.ladder.affords(3))
+        state = _correct(descent, market, state, finer, _HASTE if hasty else 1.0)
         if state.contracting or descent.exhausted or not (retries and regroup(descent, freedom)):
             break
     for rung in itertools.count(2):
         prices, first = state.ladder.estimate(rung), state.ladder.extrapolate(1)
         doubt = np.maximum(np.abs(prices.price - first - finer), prices.error)
-        if np.all(doubt <= _allowed(descent, prices)) or not state.ladder.affords(rung + 1):
+        certain = not hasty and np.all(doubt <= _allowed(descent, prices))
+        if certain or not state.ladder.affords(rung + 1):
             break
-        finer = prices.price - first
+        finer, hasty = prices.price - first, False
         state = _correct(descent, market, state, finer)
     return Outcome(state.ladder.surface, prices, state.converged, prices.price - first)
 
 
-def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> _State:
+def _correct(
+    descent: Descent, market: Market, state: _State, finer: Floats, slack: float = 1.0
+) -> _State:
     """Shift and solve until the first rung's prices, plus `finer`, match or get no better."""
-    targets, tolerance = descent.targets, _tolerance(descent)
+    targets, tolerance = descent.targets, slack * _tolerance(descent)
     ladder, converged = state.ladder, state.converged
     tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
     last = np.inf
@@ -94,7 +101,7 @@ def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> 
         vols = descent.vols(ladder.extrapolate(1) + finer)
         miss, size = np.abs(targets.miss(vols)), float(np.linalg.norm(targets.miss(vols)))
         drift = vols - descent.vols(descent.prices()) - descent.bias
-        settled = np.all(np.abs(drift) <= _SETTLED * np.maximum(tolerance, miss))
+        settled = np.all(np.abs(drift) <= np.maximum(_CERTAIN * tolerance, _SETTLED * miss))
         if np.all(miss <= _SETTLED * tolerance) or (settled and size > _GAIN * last):
             break
         worst, last = float(np.abs(drift).max()), size
@@ -106,7 +113,9 @@ def _correct(descent: Descent, market: Market, state: _State, finer: Floats) -> 
         tried.append((descent.bias + np.clip(drift, -step, step), drift))
         descent.shift(_accelerate(tried))
         descent.relax()
-        converged = descent.minimise(np.maximum(_GOAL * tolerance, min(0.05 * worst, ROUGH_GOAL)))
+        converged = descent.minimise(
+            np.maximum(_GOAL * tolerance, np.minimum(0.05 * worst, rough_goal(descent)))
+        )
         ladder = _ladder(descent, market)
         if worst < tolerance.min():  # likely the last round, so its check can start
             ladder.begin(2)

@@ -6,6 +6,7 @@ is (nx * nv, options).
 """
 
 import math
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +17,10 @@ from otlsv_cli.pde import adi
 from otlsv_cli.pde.jit import kernel
 from otlsv_cli.pde.lanes import WIDTH, load, padded, spread, store
 from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.threads import pool_if
 
 _JITTER = 1e-10  # strikes closer than the grid's cells are not independent
+_WORTH_A_THREAD = 40_000  # nodes times options
 _TINY = 1e-30
 
 
@@ -44,8 +47,8 @@ class Linearised:
             count = len(own) + carried.shape[1]
             psi = np.zeros((len(carried), padded(count)))
             psi[:, : len(own)], psi[:, len(own) : count] = np.repeat(own.T, nv, axis=0), carried
-            if len(work) < 2 * psi.size:
-                work = np.zeros(3 * psi.size)
+            if len(work) < 3 * psi.size:
+                work = np.zeros(4 * psi.size)
             interval = range(steps[n], steps[n - 1] if n else -1, -1)
             gram, last = self._sweep(psi, count, interval, work)
             # The carried combinations are scaled to weigh 1 over the steps already swept.
@@ -61,20 +64,23 @@ class Linearised:
     def _sweep(self, psi: Floats, count: int, steps: range, work: Floats) -> tuple[Floats, Floats]:
         """Step psi back in place. Return its Gram matrix over the steps, and over the last one."""
         mesh, (_, nx, nv) = self.mesh, self.sigma2.shape
-        scratch = np.empty((3, mesh.shape[2])), np.zeros((nx, nv))
-        change, gammas = work[: 2 * psi.size].reshape(2, *psi.shape)
-        gram = np.zeros((count, count))
+        factors, ratios = np.empty((3, mesh.shape[2])), np.zeros((nx, nv))
+        change, *buffers = work[: 3 * psi.size].reshape(3, *psi.shape)
         gamma, slope, cross, along_v = mesh.stencils
-        for step in steps:
-            theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
-            _solve_x(
-                gamma, slope, cross, along_v[step], sigma2, theta * dt, scratch[1], psi, change
-            )
-            rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
-            _solve_v(along_v[step], theta * dt, theta, nv, scratch[0], change, psi)
-            last = (rows.T @ rows)[:count, :count]
-            gram += last
-        return gram, last
+        grams: list[Future[Floats]] = []
+        # On a large problem, a spare core multiplies out one step while the next is solved.
+        with pool_if(psi.size > _WORTH_A_THREAD) as pool:
+            for n, step in enumerate(steps):
+                theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
+                weight, gammas = theta * dt, buffers[n % 2]
+                _solve_x(gamma, slope, cross, along_v[step], sigma2, weight, ratios, psi, change)
+                if n > 1:
+                    grams[n - 2].result()  # frees this buffer
+                rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
+                grams.append(pool.submit(np.dot, rows.T, rows))
+                _solve_v(along_v[step], weight, theta, nv, factors, change, psi)
+        parts = [gram.result()[:count, :count] for gram in grams]
+        return np.sum(parts, axis=0), parts[-1]
 
 
 def _assemble(blocks: list[tuple[int, Floats, Floats]]) -> Floats:

@@ -16,7 +16,6 @@ from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.pde import axes
 from otlsv_cli.pde.mesh import Mesh
 
-ROUGH_GOAL = 5 * BASIS_POINT  # no use in more while the grid's bias is unknown
 _STEPS = 6  # of the optimiser, between looks at the control
 _MOST_ROUNDS = 8
 _STEEP = 4.0  # a smoothed u beyond this, or its inverse, is too far from Heston
@@ -41,10 +40,17 @@ class Freedom:
     variance_axis: bool
 
 
+def rough_goal(descent: Descent) -> Floats:
+    """Return how near is near enough while the grid's bias, largest in the wings, is unknown."""
+    targets = descent.targets
+    goal: Floats = 5 * BASIS_POINT * np.maximum(np.abs(targets.k) / targets.deviation / 2, 1) ** 4
+    return goal
+
+
 def approach(descent: Descent, freedom: Freedom) -> None:
     """Get near the quotes, re-centring and lowering |eta_bar| as far as that takes."""
     for _ in range(_MOST_ROUNDS):
-        reached = descent.minimise(ROUGH_GOAL, steps=_STEPS)
+        reached = descent.minimise(rough_goal(descent), steps=_STEPS)
         if descent.exhausted:
             return
         likely = _likely(descent)

@@ -1,6 +1,9 @@
 """How many cores the kernels may use."""
 
 import os
+from collections.abc import Callable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any
 
 
 def thread_count() -> int:
@@ -11,3 +14,15 @@ def thread_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def pool_if(worthwhile: bool) -> Executor:
+    """Return a spare thread, or else a stand-in that runs each task as it is given."""
+    return ThreadPoolExecutor(1) if worthwhile and thread_count() > 1 else _AtOnce()
+
+
+class _AtOnce(Executor):
+    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(task(*args, **kwargs))
+        return future
