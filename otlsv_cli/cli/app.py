@@ -116,6 +116,40 @@ def calibrate(
 
 
 @app.command()
+def batch(
+    configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="The YAML configs.")],
+    out_dir: Annotated[
+        Path, typer.Option(metavar="DIR", help="For every job's files, and summary.csv.")
+    ],
+    jobs: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, help="Jobs at a time. Default: one for each core."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Reject a job unless every quote is matched.")
+    ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Run unchanged jobs too.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", help="Show no progress and no table; warnings remain.")
+    ] = False,
+) -> None:
+    """Calibrate many configs, on local processes or a cluster.
+
+    One job's failure never stops the others. A rerun skips the jobs that have not changed.
+    """
+    with exit_codes():
+        from otlsv_cli.cli.batch import run
+        from otlsv_cli.workflow.batch.run import Options
+
+        options = Options(jobs=jobs, scheduler=scheduler, strict=strict, force=force)
+        run(configs, out_dir, options, as_json=as_json, quiet=quiet)
+
+
+@app.command()
 def price(
     surface: Annotated[Path, typer.Option(metavar="FILE.npz", help="A calibrated surface.")],
     trades: Annotated[

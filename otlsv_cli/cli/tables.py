@@ -74,6 +74,12 @@ def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:
     return _sparse_table(exotics, _TERMS | prices | {"price_error": "+.2e"})
 
 
+def batch_table(jobs: Sequence[Mapping[str, Any]]) -> str:
+    formats = {"name": "s", "status": "s", "quotes_fitted": "d"}
+    formats |= dict.fromkeys(("max_error_bp", "rms_error_bp", "seconds"), ".2f")
+    return _sparse_table(jobs, formats | {"note": "s"})
+
+
 def _sparse_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> str:
     """Show only the columns that some row fills."""
     keys = [key for key in formats if any(row.get(key) is not None for row in rows)]
@@ -83,7 +89,11 @@ def _sparse_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str])
 
 def _cell(value: object, spec: str) -> str:
     text = "-" if value is None else format(value, spec)
-    # An id is the user's text, and must not break the line or steer the terminal.
+    return printable(text)
+
+
+def printable(text: str) -> str:
+    """Keep the user's text from breaking the line or steering the terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.atomic import unwritable, write_together
+from otlsv_cli.files.atomic import Writer, unwritable, write_together
 from otlsv_cli.files.quote_errors import errors_csv
 from otlsv_cli.files.surface_file import Provenance, write_surface
 from otlsv_cli.model.surface import Surface
@@ -47,13 +47,7 @@ class Outputs:
             check_destination(path, sources)
 
     def write(self, surface: Surface, provenance: Provenance) -> None:
-        write_together(
-            {
-                self.surface: lambda file: write_surface(file, surface, provenance),
-                self.errors: lambda file: file.write(errors_csv(provenance.quotes).encode()),
-                self.summary: lambda file: file.write(to_json(provenance.summary).encode()),
-            }
-        )
+        write_together(dict(zip(self.paths, writers(surface, provenance), strict=True)))
 
     def write_summary_alone(self, summary: Mapping[str, Any]) -> None:
         """Record a run that made no surface, and remove an older run's companions."""
@@ -63,6 +57,15 @@ class Outputs:
                 path.unlink(missing_ok=True)
             except OSError as error:
                 raise unwritable(path, error) from None
+
+
+def writers(surface: Surface, provenance: Provenance) -> tuple[Writer, Writer, Writer]:
+    """Return what writes each of `Outputs.paths`."""
+    return (
+        lambda file: write_surface(file, surface, provenance),
+        lambda file: file.write(errors_csv(provenance.quotes).encode()),
+        lambda file: file.write(to_json(provenance.summary).encode()),
+    )
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:

@@ -2,7 +2,9 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -20,9 +22,22 @@ _ESCAPES_TO_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+_SUPPLIED: ContextVar[Mapping[str, bytes] | None] = ContextVar("supplied", default=None)
+
+
+@contextmanager
+def supplied(files: Mapping[str, bytes]) -> Iterator[None]:
+    """Serve this thread's reads from these contents, by POSIX path, and never from the disk."""
+    token = _SUPPLIED.set(files)
+    try:
+        yield
+    finally:
+        _SUPPLIED.reset(token)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    if (files := _SUPPLIED.get()) is not None:
+        return files[path.as_posix()]
     try:
         with path.open("rb") as file:
             # A pipe has no size, so the read is bounded too.

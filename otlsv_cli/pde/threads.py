@@ -11,6 +11,10 @@ def thread_count() -> int:
     asked = os.environ.get("NUMBA_NUM_THREADS", "").strip()
     if asked.isdecimal() and int(asked) > 0:
         return int(asked)
+    return core_count()
+
+
+def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
