@@ -92,8 +92,9 @@ class Descent:
         if not self.adapts_penalty:
             return np.full(len(targets), settings.penalty or 0.0)
         reach = _FARTHEST_BEND * targets.deviation
-        vega = black.vega(np.clip(targets.k, -reach, reach), targets.maturity, targets.vol)
-        bend = targets.vol / (vega * np.sqrt(targets.maturity))
+        k = np.clip(targets.k, -reach, reach)
+        vega = black.vega(k, targets.maturity, targets.vol)
+        bend = targets.vol * np.exp(np.minimum(k, 0.0)) / (vega * np.sqrt(targets.maturity))
         penalty: Floats = _PENALTY * self._stiffness * bend
         return penalty
 
