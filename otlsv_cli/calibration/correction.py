@@ -15,6 +15,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.recentring import Freedom, approach, regroup, rough_goal
 from otlsv_cli.calibration.saving import build_surface
+from otlsv_cli.calibration.smoothing import smooth
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
 from otlsv_cli.model.fourier import heston_prices
@@ -64,6 +65,7 @@ def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outco
     for retries in range(_MOST_RETRIES, -1, -1):
         if not is_near:
             approach(descent, freedom)
+            smooth(descent)
         is_near = False
         converged = descent.minimise(np.maximum(rough_goal(descent), _GOAL * _tolerance(descent)))
         state = _State(_ladder(descent, market), converged, contracting=False)
@@ -137,6 +139,9 @@ def solve_uncorrected(descent: Descent, market: Market) -> Outcome:
     if settings.price_tolerance is not None:
         currency = market.forward(maturity) * market.discount(maturity) * descent.dual.vega
         goal = settings.price_tolerance / currency
+    if settings.smoothing:
+        descent.minimise(rough_goal(descent))
+        smooth(descent)
     for _ in range(_MOST_ROUNDS):
         converged = descent.minimise(goal)
         optimiser = descent.optimiser

@@ -151,7 +151,7 @@ class Descent:
             x=mesh.x,
             w=mesh.w,
             implicitness=mesh.implicitness,
-            centre=dual.centre[:, :, 0],
+            centre=dual.centre,
             scalars=np.array([dual.cost.p, dual.iteration.passes, mesh.follows_mean], float),
             quotes=np.array(astuple(self.targets))[:, rows],
             multipliers=self.multipliers[rows],

@@ -27,8 +27,8 @@ _CRUDE_TOP = 0.3  # of the variance axis; what lies above has next to no mass
 class Dual:
     """Holds the control and the forward weights of the last evaluation.
 
-    The targets come in order of maturity. `centre`, (n, nx), is the control at which the cost
-    is least, as a multiple of Heston's.
+    The targets come in order of maturity. `centre`, (n, nx) or (n, nx, nv), is the control at
+    which the cost is least, as a multiple of Heston's.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Dual:
         centre: Floats | None = None,
     ) -> None:
         self.mesh, self.targets, self.iteration = mesh, targets, iteration
-        self.centre = (np.ones(mesh.shape[:2]) if centre is None else centre)[:, :, None]
+        self.centre = np.atleast_3d(np.ones(mesh.shape[:2]) if centre is None else centre)
         self.crude_count = _CRUDE_V_NODES if centre is None else _RECENTRED_V_NODES
         share = mesh.heston.eta_bar**2
         self.cost = hjb.Cost(p, share * mesh.v, (1 - share) * mesh.v[:, None] * self.centre)

@@ -20,7 +20,7 @@ _STEPS = 6  # of the optimiser, between looks at the control
 _MOST_ROUNDS = 8
 _STEEP = 4.0  # a smoothed u beyond this, or its inverse, is too far from Heston
 _STILL_STEEP = 3.0  # the same, from a centre that has been moved
-_HIGHEST_CENTRE = 30.0  # a hole in the density would drive it up without end
+HIGHEST_CENTRE = 30.0  # a hole in the density would drive it up without end
 _LARGEST_LEAP = 8.0  # beyond this the grid no longer stands for the saved model
 _REACH = 6  # cells on either side of a strike
 _BLUR = 4  # passes of a (1, 2, 1) filter along x
@@ -56,7 +56,7 @@ def approach(descent: Descent, freedom: Freedom) -> None:
         likely = _likely(descent)
         centre = _next_centre(descent)
         pulled = blurred(local_mean(descent, descent.dual.policy.u))
-        distance = np.abs(np.log(pulled[likely & (centre < _HIGHEST_CENTRE)])).max(initial=0.0)
+        distance = np.abs(np.log(pulled[likely & (centre < HIGHEST_CENTRE)])).max(initial=0.0)
         calmed = _calm(descent)
         if freedom.correlation and _is_floored(descent, centre[likely]):
             descent.restart(*_lower_correlation(descent.dual.mesh, centre))
@@ -85,7 +85,7 @@ def regroup(descent: Descent, freedom: Freedom) -> bool:
 
 
 def _next_centre(descent: Descent) -> Floats:
-    return np.minimum(blurred(local_mean(descent, descent.control())), _HIGHEST_CENTRE)
+    return np.minimum(blurred(local_mean(descent, descent.control())), HIGHEST_CENTRE)
 
 
 def _calm(descent: Descent) -> bool:
@@ -108,13 +108,12 @@ def local_mean(descent: Descent, control: Floats) -> Floats:
     return mean
 
 
-def blurred(values: Floats) -> Floats:
-    """Smooth the logarithm of (n, nx) positive values along x."""
+def blurred(values: Floats, passes: int = _BLUR) -> Floats:
+    """Smooth the logarithm of positive values, (n, nx) or (n, nx, nv), along x."""
     logs = np.log(values)
-    for _ in range(_BLUR):
+    for _ in range(passes):
         logs[:, 1:-1] = (logs[:, :-2] + 2 * logs[:, 1:-1] + logs[:, 2:]) / 4
-    smooth: Floats = np.exp(logs)
-    return smooth
+    return np.asarray(np.exp(logs))
 
 
 def _likely(descent: Descent) -> Bools:

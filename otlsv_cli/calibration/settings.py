@@ -46,6 +46,7 @@ class SolverSettings:
     algorithm: Literal["policy_iteration", "single_pass"] = "policy_iteration"
     preconditioner: Literal["hessian", "none"] = "hessian"
     correction: bool = True  # remove the grid's bias
+    smoothing: int = 0  # rounds of re-centring on a blurred copy of the surface
     tolerance_bp: float = 1.0  # a quote is matched when the saved model is this close in vol
     price_tolerance: float | None = None  # stop on the grid's price errors, as the paper does
     penalty: float | None = None  # on the squared multipliers; None is chosen from the quotes

@@ -16,7 +16,7 @@ class DualState:
     x: Floats  # (nx,)
     w: Floats  # (nv,)
     implicitness: Floats  # (n,)
-    centre: Floats  # (n, nx) where the cost is least; all 1 unless it was re-centred
+    centre: Floats  # (n, nx, 1) where the cost is least; (n, nx, padded nv) after smoothing
     scalars: Floats  # (3,) the cost's p, the passes of policy iteration, and Mesh.follows_mean
     quotes: Floats  # (5, m) the fields of the Targets that were aimed at
     multipliers: Floats  # (m,)
@@ -26,11 +26,11 @@ class DualState:
 
     def __post_init__(self) -> None:
         steps, count = len(self.t) - 1, len(self.multipliers)
-        shapes = [
-            array.shape for array in (self.implicitness, self.centre, self.scalars, self.quotes)
-        ]
+        shapes = [array.shape for array in (self.implicitness, self.scalars, self.quotes)]
         sound = (
-            shapes == [(steps,), (steps, len(self.x)), (3,), (5, count)]
+            shapes == [(steps,), (3,), (5, count)]
+            and self.centre.shape
+            in ((steps, len(self.x), nv) for nv in (1, -(-len(self.w) // 4) * 4))
             and all(array.shape == (count,) for array in (self.bias, self.finer, self.penalty))
             and all(a.ndim == 1 and np.all(np.diff(a) > 0) for a in (self.t, self.x, self.w))
             and min(len(self.x) - 3, len(self.w), steps, count, self.centre.min(), self.p - 1) > 0
@@ -42,6 +42,10 @@ class DualState:
     @property
     def p(self) -> float:
         return float(self.scalars[0])
+
+    @property
+    def smoothed(self) -> bool:
+        return bool(self.centre.shape[2] > 1)
 
     @property
     def passes(self) -> int:

@@ -12,6 +12,7 @@ from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde.european import floored_vega
 from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.operators import bracket
 
 COLD_START = "The warm start was not used, and this was a cold start"
 
@@ -34,6 +35,8 @@ class WarmStart:
         """Return why this run is no place to start from, or None if it is."""
         if not solver.correction or solver.p != self.state.p:
             return "it suits only runs with the same solver.p, and with solver.correction on"
+        if self.state.multipliers.any() and self.state.smoothed != (solver.smoothing > 0):
+            return "one of the two runs has solver.smoothing and the other has none"
         if reference.mixing != self.mixing:
             return f"it has mixing {self.mixing:g}, not {reference.mixing:g}"
         for name, value in asdict(self.reference_model(reference)).items():
@@ -102,4 +105,13 @@ class WarmStart:
         times = np.interp(middles, knots, old_knots) + np.maximum(middles - knots[-1], 0.0)
         steps = np.minimum(np.searchsorted(state.t, times), len(state.centre)) - 1
         logs = np.log(state.centre[steps])
-        return np.exp([np.interp(mesh.x, state.x, row) for row in logs])
+        logs = _resample(logs, state.x, mesh.x, axis=1)
+        if state.smoothed:
+            logs = _resample(logs, state.w, mesh.v[0] / mesh.scale[0], axis=2)
+        return np.ascontiguousarray(np.exp(logs))
+
+
+def _resample(values: Floats, nodes: Floats, points: Floats, axis: int) -> Floats:
+    below, share = bracket(nodes, points)
+    low, high = (values.take(below + n, axis).swapaxes(axis, -1) for n in (0, 1))
+    return np.asarray((low + share * (high - low)).swapaxes(axis, -1))

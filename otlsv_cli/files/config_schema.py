@@ -112,6 +112,7 @@ class SolverSection(Section):
     algorithm: Literal["policy_iteration", "single_pass"] = SolverSettings.algorithm
     preconditioner: Literal["hessian", "none"] = SolverSettings.preconditioner
     correction: bool = SolverSettings.correction
+    smoothing: Annotated[int, Field(ge=0, le=30)] = SolverSettings.smoothing
     tolerance_bp: Positive = SolverSettings.tolerance_bp
     price_tolerance: Positive | None = SolverSettings.price_tolerance
     penalty: NonNegative | None = SolverSettings.penalty
