@@ -54,8 +54,8 @@ def main():
         summary, surface = results[0].summary, results[0].surface
         gamma, density = greek_noise(surface)
         print(
-            f"| {rounds} | {seconds:.2f} | {summary['evaluations']} | {summary['max_error_bp']:.2f} "
-            f"| {total_variation(surface):.2f} | {gamma:.2%} | {density:.2%} |"
+            f"| {rounds} | {seconds:.2f} | {summary['evaluations']} "
+            f"| {summary['max_error_bp']:.2f} | {total_variation(surface):.2f} | {gamma:.2%} | {density:.2%} |"
         )
 
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import diagnosis
 from otlsv_cli.calibration.correction import solve_corrected, solve_uncorrected
 from otlsv_cli.calibration.descent import Descent
@@ -34,17 +35,22 @@ def calibrate_model(
     solver: SolverSettings,
     progress: Callable[[Progress], None] | None = None,
     warm: WarmStart | None = None,
+    repairs: Floats | None = None,
 ) -> Fit:
-    """Return the model nearest to the reference that matches the targets, or the best one found."""
+    """Return the model nearest to the reference that matches the targets, or the best one found.
+
+    `repairs` says how far, in vol, each target was moved to remove arbitrage.
+    """
+    moves = np.zeros(len(targets)) if repairs is None else np.abs(repairs)
     objection = warm.objection(targets, reference, solver) if warm else None
     # BLAS gains little on matrices this small, and its idle threads spin on the kernels' cores.
     with _blas().limit(limits=1):
         if warm and not objection:
-            fit = _calibrate(targets, market, reference, grid, solver, progress, warm)
+            fit = _calibrate(targets, moves, market, reference, grid, solver, progress, warm)
             if fit.converged:
                 return fit
             objection = "the solver did not converge from it"
-        fit = _calibrate(targets, market, reference, grid, solver, progress, None)
+        fit = _calibrate(targets, moves, market, reference, grid, solver, progress, None)
     if objection:
         warning = f"{COLD_START}: {objection}."
         return replace(fit, warnings=(warning, *fit.warnings))
@@ -53,6 +59,7 @@ def calibrate_model(
 
 def _calibrate(
     targets: Targets,
+    repairs: Floats,
     market: Market,
     reference: Reference,
     grid: GridSettings,
@@ -72,6 +79,7 @@ def _calibrate(
     # Aiming a little inside bid and ask leaves room for the errors that remain.
     aims = targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT)
     descent = Descent(aims, mesh, solver, progress, warm.start(mesh, aims) if warm else None)
+    descent.distrust(repairs[order])
     if solver.correction:
         chosen_axis = (grid.v_nodes, grid.v_max, grid.spacing) == (None, None, "concentrated")
         outcome = solve_corrected(descent, market, Freedom(reference.eta_bar is None, chosen_axis))

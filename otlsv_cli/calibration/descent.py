@@ -20,6 +20,7 @@ from otlsv_cli.pde.mesh import Mesh
 _PENALTY = 3e-8
 _FARTHEST_BEND = 3.0  # deviations, beyond which the penalty grows no more
 _STIFFENING, _STIFFEST = 4.0, 16.0
+_SLIGHT_REPAIR, _MOST_DISTRUST = 7.5 * black.BASIS_POINT, 400.0
 _MOST_PASSES = 30
 _POLICY_TOLERANCE = 3e-3  # Newton's method: the prices are good to about its square
 _STRICT_POLICY_TOLERANCE = 1e-5
@@ -52,7 +53,7 @@ class Descent:
         self.history: list[float] = []  # the largest miss after each evaluation, in bp
         self.start = start
         self.bias = start.bias if start else np.zeros(len(targets))
-        self._stiffness = np.ones(len(targets))
+        self._stiffness, self._spared = np.ones(len(targets)), np.zeros(len(targets), bool)
         if start:
             self.restart(mesh, start.centre, start.multipliers)
             self.relax()
@@ -102,9 +103,27 @@ class Descent:
     def adapts_penalty(self) -> bool:
         return self.settings.penalty is None and self.settings.price_tolerance is None
 
+    def distrust(self, repairs: Floats) -> None:
+        """Let each lone repaired quote, and not its neighbours, bear what cannot be matched.
+
+        A repair leaves the quote near the edge of arbitrage, which no diffusion quite reaches. The
+        farther it was moved, the less it is worth.
+        """
+        same_smile = np.diff(self.targets.maturity) == 0
+
+        def beside(rows: Bools) -> Bools:
+            return np.append(False, rows[:-1] & same_smile) | np.append(
+                rows[1:] & same_smile, False
+            )
+
+        lone = (repairs > 0) & ~beside(repairs > 0)
+        self._spared = beside(lone) | beside(beside(lone))
+        self._stiffness[lone] = np.clip((repairs[lone] / _SLIGHT_REPAIR) ** 3, 1.0, _MOST_DISTRUST)
+        self.optimiser.penalty = self._penalty()
+
     def stiffen(self, rows: Bools) -> bool:
         """Raise these quotes' penalties, up to a limit, and return whether any rose."""
-        rows = rows & (self._stiffness < _STIFFEST) & self.adapts_penalty
+        rows = rows & ~self._spared & (self._stiffness < _STIFFEST) & self.adapts_penalty
         self._stiffness[rows] *= _STIFFENING
         self.optimiser.penalty = self._penalty()
         return bool(rows.any())

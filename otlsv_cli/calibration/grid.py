@@ -1,9 +1,11 @@
 """The grid that the dual is solved on, chosen from the quotes where the user gives none."""
 
+import math
+
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.settings import GridSettings
+from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
@@ -36,7 +38,14 @@ def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh
         w = axes.through(0.0, 1.0, top or axes.factor_top(heston, horizon), count)
     else:
         w = axes.factor_axis(heston, horizon, count, top=top)
-    return Mesh(heston, times, _x_axis(targets, settings), w, implicitness, top is None)
+    mesh = Mesh(heston, times, _x_axis(targets, settings), w, implicitness, top is None)
+    if (size := math.prod(mesh.shape)) > MOST_GRID_NODES:
+        raise InputError(
+            f"grid: these quotes and settings need {size:,} nodes over {len(times) - 1:,} steps, "
+            f"and the limit is {MOST_GRID_NODES:,}. Lower grid.x_nodes, grid.v_nodes or "
+            "grid.steps_per_maturity, or quote fewer maturities."
+        )
+    return mesh
 
 
 def _time_axis(targets: Targets, settings: GridSettings) -> tuple[Floats, Floats]:

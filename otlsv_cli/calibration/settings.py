@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Literal
 
+MOST_GRID_NODES = 100_000_000  # over all the steps; 800 MB for each array of that shape
+
 
 @dataclass(frozen=True)
 class Reference:

@@ -11,11 +11,10 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.cells import is_number
 from otlsv_cli.files.config_schema import TAGS, ConfigSchema, CurveSection
-from otlsv_cli.files.limits import MOST_GRID_NODES
 from otlsv_cli.files.quote_schema import QuotesSection
 from otlsv_cli.files.section import Section
 from otlsv_cli.files.text import all_problems, nearest

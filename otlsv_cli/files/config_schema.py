@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from otlsv_cli.calibration.settings import GridSettings, SolverSettings
-from otlsv_cli.files.limits import MOST_GRID_NODES, MOST_SLICE_NODES
+from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, SolverSettings
+from otlsv_cli.files.limits import MOST_SLICE_NODES
 from otlsv_cli.files.quote_schema import Name, QuotesSection
 from otlsv_cli.files.section import (
     FileName,

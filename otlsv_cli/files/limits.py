@@ -13,5 +13,4 @@ MOST_ROWS = 500_000
 MOST_CELLS = 20_000_000
 
 MOST_SLICE_NODES = 500_000  # x_nodes * v_nodes
-MOST_GRID_NODES = 100_000_000  # times the steps; 800 MB for each array of that shape
 LARGEST_UNPACKED_SURFACE = 2048 * MEGABYTE

@@ -74,8 +74,9 @@ def _calibrate(
     from otlsv_cli.calibration.calibrate import calibrate_model
 
     targets = prepared.repair.targets
+    repairs = prepared.targets.miss(targets.vol) * prepared.repair.moved
     return calibrate_model(
-        targets, prepared.market, reference, config.grid, config.solver, progress, warm
+        targets, prepared.market, reference, config.grid, config.solver, progress, warm, repairs
     )
 
 

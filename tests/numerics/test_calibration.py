@@ -72,6 +72,11 @@ def test_a_run_out_of_evaluations_says_so_and_stays_finite():
     assert np.isfinite(result.surface.sigma2).all()
 
 
+def test_a_grid_over_the_limit_is_refused_before_it_is_allocated():
+    with pytest.raises(InputError, match="the limit is 100,000,000"):
+        fit(grid={"x_nodes": 4000, "steps_per_maturity": 1000})
+
+
 def test_a_narrow_or_coarse_grid_is_named():
     with pytest.raises(InputError, match=r"grid\.x_range.*too narrow"):
         fit(grid={"x_range": (-0.1, 0.1)})

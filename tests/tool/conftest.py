@@ -58,7 +58,7 @@ def solver_returns(monkeypatch):
     """Replace the solver by one that misses by `miss_bp`, or that raises."""
 
     def install(miss_bp=0.0, uncertainty_bp=0.0, raises=None, **changes):
-        def calibrate_model(targets, market, heston, grid, solver, progress=None, warm=None):
+        def calibrate_model(targets, market, heston, grid, solver, progress=None, *_):
             if raises is not None:
                 raise raises
             if progress:

@@ -149,7 +149,7 @@ def test_a_butterfly_is_repaired_named_and_judged_as_given(otlsv, write_config):
     assert (result.exit_code, summary["status"], summary["quotes_repaired"]) == (0, "best_fit", 1)
     assert (left["status"], body["status"], body["market_vol"]) == ("fitted", "repaired", "0.25")
     assert float(body["error_bp"]) < -400
-    assert max(abs(float(wing["error_bp"])) for wing in (left, right)) < 10
+    assert max(abs(float(wing["error_bp"])) for wing in (left, right)) < 1
     for text in (body["reason"], result.stderr):
         assert "butterfly priced at -3.470155 on lines 2, 3, 4" in text
 

@@ -1,0 +1,19 @@
+import csv
+from pathlib import Path
+
+import pytest
+import yaml
+
+import otlsv_cli
+
+
+@pytest.mark.parametrize(("row", "slip"), [(27, 0.05), (17, -0.04)])
+def test_one_bad_quote_does_not_spoil_the_others(repository, row, slip):
+    rows = list(csv.reader((repository / "data/eurusd_2012-08-23.csv").read_text().splitlines()))
+    rows[row + 1][3] = str(float(rows[row + 1][3]) + slip)
+    Path("quotes.csv").write_text("\n".join(map(",".join, rows)))
+    config = yaml.safe_load((repository / "configs/eurusd_2012-08-23.yaml").read_text())
+    result = otlsv_cli.calibrate(config | {"quotes": "quotes.csv"})
+    assert result.status == "best_fit"
+    assert [i for i, quote in enumerate(result.quotes) if quote.status == "repaired"] == [row]
+    assert [i for i, quote in enumerate(result.quotes) if abs(quote.error_bp) > 1] == [row]
