@@ -50,11 +50,9 @@ def run(
         raise InputError("--csv and --json are both given. Choose one.")
     if trades and terms:
         raise InputError("--trades and the terms of a single trade are both given. Choose one.")
-    model = workflow.open_model(surface)
+    model = open_and_warn(surface)
     if vega_file:
         _check_vega_file(vega_file, model, request, [path for path in (surface, trades) if path])
-    if model.provenance and (status := model.provenance.summary["status"]) != "calibrated":
-        warn(f"{surface} has status {status}: it may not match all of its quotes.")
     from otlsv_cli.pde.jit import on_compile
 
     with on_compile(lambda: tell(COMPILING)):
@@ -72,6 +70,13 @@ def run(
             _write_vegas(vega_file, model, book.valuations)
     if book.failures:
         raise typer.Exit(BAD_INPUT)
+
+
+def open_and_warn(surface: Path) -> Model:
+    model = workflow.open_model(surface)
+    if model.provenance and (status := model.provenance.summary["status"]) != "calibrated":
+        warn(f"{surface} has status {status}: it may not match all of its quotes.")
+    return model
 
 
 def _price(model: Model, trades: Path | None, terms: Terms, request: Request) -> PricedBook:
@@ -115,8 +120,8 @@ def _trade(terms: Terms, model: Model) -> Trade:
             f"this {product} needs {needed}. Give its terms in full, "
             "or none of them to reprice the surface's quotes."
         )
-    maturity = _years("--maturity", terms.maturity, model)
-    start = None if terms.start is None else _years("--start", terms.start, model)
+    maturity = parse_years("--maturity", terms.maturity, model)
+    start = None if terms.start is None else parse_years("--start", terms.start, model)
     try:
         return Trade(
             product=product,
@@ -132,7 +137,7 @@ def _trade(terms: Terms, model: Model) -> Trade:
         raise InputError(f"--{error}".replace("--lower, upper", "--lower, --upper")) from None
 
 
-def _years(flag: str, text: str, model: Model) -> float:
+def parse_years(flag: str, text: str, model: Model) -> float:
     try:
         return parse_maturity(text, model.valuation_date)
     except MissingValuationDateError as error:

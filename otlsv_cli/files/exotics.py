@@ -51,7 +51,7 @@ def _exotic(row: TradeRow, position: int, horizon: float) -> Exotic:
             f"product: {trade.product} is not a touch or a barrier. "
             f"List only {', '.join(BARRIERS)}."
         )
-    check_horizon(trade, horizon)
+    check_horizon(trade.maturity, horizon)
     is_touch = trade.product in STRIKELESS
     price, bid, ask = (
         row.reader.amount(row.cells, role, is_share=is_touch) for role in ("price", "bid", "ask")

@@ -26,7 +26,7 @@ _X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
 _REACH = 12.0  # in deviations at the last maturity
 _STEP_RATIO = 1.35  # the most that a step may end later than it starts
 _FIRST_STEP = 1 / 64  # of the first maturity
-_BLOWN_UP = 100.0  # total absolute mass; less is ringing, which shows in the error estimate
+BLOWN_UP = 100.0  # total absolute mass; less is ringing, which shows in the error estimate
 _SAME_TIME = 1e-10  # years
 _FAR_DEVIATIONS = 4.0  # beyond this a strike's own vega is too small to measure errors by
 
@@ -118,7 +118,7 @@ class Ladder:
     def _solve(self, level: int) -> Floats:
         mesh = self.mesh(level)
         laws = surface_sweep(mesh, self.surface)
-        if not np.abs(laws).sum(axis=1).max() < _BLOWN_UP:
+        if not np.abs(laws).sum(axis=1).max() < BLOWN_UP:
             raise SolverError(
                 "The forward equation of this surface is unstable, so it gives no prices. "
                 "Check that sigma2 stays above eta_bar^2 v, or calibrate again."

@@ -84,15 +84,15 @@ def engine_for(trade: Trade, method: Method | None) -> Method:
 def admit(surface: Surface, trade: Trade, position: int) -> Trade:
     """Return the trade as the engines expect it: with an id, and ending within the surface."""
     last = float(surface.t[-1])
-    check_horizon(trade, last)
+    check_horizon(trade.maturity, last)
     name = str(position if trade.id is None else trade.id)
     return replace(trade, id=name, maturity=min(trade.maturity, last))
 
 
-def check_horizon(trade: Trade, last: float) -> None:
-    if trade.maturity > last + SAME_TIME:
+def check_horizon(maturity: float, last: float) -> None:
+    if maturity > last + SAME_TIME:
         raise InputError(
-            f"maturity {trade.maturity:.10g} is beyond the surface, which ends at {last:.10g} "
+            f"maturity {maturity:.10g} is beyond the surface, which ends at {last:.10g} "
             "years. Shorten it, or calibrate to longer-dated quotes."
         )
 

@@ -1,0 +1,48 @@
+"""Lists of numbers on the command line, such as 1m,3m,1y:5y:1y."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import InputError
+from otlsv_cli.market.dates import is_date
+
+_ROUNDING = 1e-9  # relative; values this close are one, and a range still reaches its end
+
+
+def parse_list(flag: str, text: str, parse: Callable[[str], float], most: int) -> Floats:
+    """Return the distinct positive values, in order, of items and FIRST:LAST:STEP ranges."""
+    try:
+        values = np.sort(np.concatenate([_item(i.strip(), parse, most) for i in text.split(",")]))
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}.") from None
+    values = values[np.diff(values, prepend=0.0) > _ROUNDING * values]
+    if len(values) > most:
+        raise InputError(f"{flag}: {len(values):,} values are too many. Give up to {most:,}.")
+    return values
+
+
+def _item(text: str, parse: Callable[[str], float], most: int) -> Floats:
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) not in (1, 3) or not all(parts):
+        raise ValueError(
+            f"{text[:40]!r} is neither a value nor a range. "
+            "Separate values by commas, and write a range as FIRST:LAST:STEP"
+        )
+    numbers = [parse(part) for part in parts]
+    for part, number in zip(parts, numbers, strict=True):
+        if not number > 0:
+            raise ValueError(f"{part[:40]} is not above 0. Give a larger value")
+    if len(numbers) == 1:
+        return np.array(numbers)
+    first, last, step = numbers
+    if is_date(parts[2]):
+        raise ValueError(f"the step of {text} is a date. Write it as a tenor, such as 1w")
+    if last < first:
+        raise ValueError(f"{text} runs backwards. Write FIRST:LAST:STEP, with the smaller first")
+    steps = (last - first) / step * (1 + _ROUNDING)
+    if steps >= most:
+        raise ValueError(f"{text} has over {most:,} values. Take a longer step")
+    return first + step * np.arange(math.floor(steps) + 1.0)

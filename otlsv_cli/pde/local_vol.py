@@ -1,0 +1,98 @@
+"""The local vol sqrt(E[sigma2 | S]), as a table for bilinear interpolation in time and spot.
+
+It is solved on a fine level of the European ladder. The table keeps the times of the coarsest
+level, with a line fitted to the fine steps between them, so that it loses no variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde import axes
+from otlsv_cli.pde.conditional import conditional_variance
+from otlsv_cli.pde.european import LEVELS, Ladder, typical_deviation
+from otlsv_cli.pde.operators import bracket
+
+_RUNGS = (4, 3, 2)  # the finest that is affordable, or else the last
+_SHORTEST_OPTION = 1 / 52  # years; resolved even if the surface's first step is longer
+_JUMP = 1e-6  # years that the table takes to cross a jump of the leverage
+_CELLS_PER_DEVIATION = 24.0
+_CELLS_PER_KINK = 8.0  # between two of the surface's nodes
+_MOST_SPOTS, _FEWEST_SPOTS = 4000, 200
+_MOST_VALUES = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class LocalVol:
+    times: Floats  # (n,) years, from 0 to the end of the surface
+    spots: Floats  # (m,) increasing
+    vol: Floats  # (n, m) positive
+
+
+def local_vol(surface: Surface) -> LocalVol:
+    ends = np.array([min(surface.t[1], _SHORTEST_OPTION), surface.t[-1]])
+    ladder = Ladder(surface, ends, np.zeros(2))
+    level = LEVELS[next(filter(ladder.affords, _RUNGS), _RUNGS[-1])]
+    mesh = ladder.mesh(level)
+    variance, reach = conditional_variance(surface, mesh)
+
+    knots = np.r_[mesh.t[:-1:level], surface.t[-1]]
+    jumps = _jumps(surface, knots)
+    drift = np.log(surface.forward_at(mesh.t[:-1] + mesh.dt / 2) / surface.spot)
+    reach += drift[:, None]
+    count = max(_MOST_VALUES // (len(knots) + int(jumps.sum())), _FEWEST_SPOTS)
+    z = _log_spots(surface, reach.min(), reach.max(), min(count, _MOST_SPOTS))
+    steps = [np.interp(z - shift, mesh.x, row) for shift, row in zip(drift, variance, strict=True)]
+    first, last = _fit_lines(np.sqrt(steps).reshape(-1, level, len(z)))
+    times, vol = _join(knots, jumps, first, last)
+    return LocalVol(times, surface.spot * np.exp(z), vol)
+
+
+def _jumps(surface: Surface, knots: Floats) -> Bools:
+    """Return whether sigma2 changes at each inner knot."""
+    changes = np.any(surface.sigma2[1:] != surface.sigma2[:-1], axis=(1, 2))
+    passed = np.searchsorted(surface.t[1:-1][changes], (knots[1:] + knots[:-1]) / 2)
+    return np.diff(passed) > 0
+
+
+def _log_spots(surface: Surface, low: float, high: float, most: int) -> Floats:
+    """Return nodes of ln(S / spot) that follow the law, and the leverage's kinks, as they drift."""
+    times = np.geomspace(min(_SHORTEST_OPTION, surface.t[-1] / 4), surface.t[-1], 64)
+    deviation = typical_deviation(surface, times)[:, None]
+    scale = deviation[0, 0]
+    probe = scale * np.sinh(np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), 4000))
+    x = probe - np.log(surface.forward_at(times) / surface.spot)[:, None]
+    smooth = np.hypot(x, deviation) / _CELLS_PER_DEVIATION
+    kinked = np.diff(surface.x)[bracket(surface.x, x)[0]] / _CELLS_PER_KINK
+    width = np.clip(kinked, smooth / 32, smooth).min(axis=0)
+    cells = np.r_[0.0, np.cumsum(np.diff(probe) / width[1:])]
+    today = float(np.interp(0.0, probe, cells))
+    mapped = axes.through(0.0, today, cells[-1], min(int(cells[-1]) + 3, most))
+    return np.asarray(np.interp(mapped, cells, probe))
+
+
+def _fit_lines(vol: Floats) -> tuple[Floats, Floats]:
+    """Return both ends, each (cells, m), of a line in time through `vol`: (cells, steps, m).
+
+    It has the cell's mean variance, and the slope of least squares as far as keeps it positive.
+    """
+    place = (2 * np.arange(vol.shape[1]) + 1) / vol.shape[1] - 1
+    square = np.mean(vol**2, axis=1)
+    limit = np.sqrt(square) / 2
+    rise = np.clip(place @ vol / (place @ place), -limit, limit)
+    middle = np.sqrt(square - rise**2 / 3)
+    return middle - rise, middle + rise
+
+
+def _join(knots: Floats, jumps: Bools, first: Floats, last: Floats) -> tuple[Floats, Floats]:
+    """Return the table's times and rows. A jump has two: just before its knot, and on it."""
+    widths = np.diff(knots)
+    before, after = widths[:-1, None], widths[1:, None]
+    # Weighted by width, what one cell gains at a shared end the other loses.
+    shared = (before * last[:-1] + after * first[1:]) / (before + after)
+    on = np.vstack([first[:1], np.where(jumps[:, None], first[1:], shared), last[-1:]])
+    early = knots[1:-1] - np.minimum(_JUMP, widths[:-1] / 10)
+    where = np.flatnonzero(jumps) + 1
+    return np.insert(knots, where, early[jumps]), np.insert(on, where, last[:-1][jumps], axis=0)
