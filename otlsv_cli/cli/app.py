@@ -34,6 +34,13 @@ class Method(StrEnum):
     MC = "mc"
 
 
+class Quantity(StrEnum):
+    LOCAL_VOL = "local-vol"
+    SIGMA2 = "sigma2"
+    ETA = "eta"
+    IMPLIED_VOL = "implied-vol"
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"otlsv {VERSION}")
@@ -100,6 +107,9 @@ def calibrate(
     warm_start: Annotated[
         Path | None, typer.Option(metavar="OLD.npz", help="Begin from this earlier calibration.")
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write the report here.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
     quiet: Annotated[
         bool, typer.Option("--quiet", help="Show no progress and no table; warnings remain.")
@@ -112,7 +122,22 @@ def calibrate(
     with exit_codes():
         from otlsv_cli.cli.calibrate import run
 
-        run(config, out, warm_start, strict=strict, as_json=as_json, quiet=quiet)
+        run(config, out, warm_start, report, strict=strict, as_json=as_json, quiet=quiet)
+
+
+@app.command()
+def report(
+    surface: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A calibrated surface.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Default: beside the surface, with its name."),
+    ] = None,
+) -> None:
+    """Show the verdict, the smiles and the model on one page that works offline."""
+    with exit_codes():
+        from otlsv_cli.cli.report import run
+
+        run(surface, out)
 
 
 @app.command()
@@ -220,3 +245,24 @@ def price(
             seed=seed,
         )
         run(surface, trades, terms, request, quote_vegas, as_csv=as_csv, as_json=as_json)
+
+
+@app.command()
+def export(
+    surface: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A calibrated surface.")],
+    what: Annotated[Quantity, typer.Option(case_sensitive=False, help="The table to write.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where it goes.")],
+    strikes: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="For implied-vol, such as 95,100 or 80:120:5."),
+    ] = None,
+    maturities: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="For implied-vol, such as 1w,0.5 or 1m:2y:1m."),
+    ] = None,
+) -> None:
+    """Write the model's local vol, variance, correlation or implied vols as CSV."""
+    with exit_codes():
+        from otlsv_cli.cli.export import run
+
+        run(surface, what.value, out, strikes, maturities)

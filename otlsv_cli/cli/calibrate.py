@@ -1,15 +1,18 @@
 """`otlsv calibrate`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import typer
 
 from otlsv_cli.cli.console import REJECTED, tell, warn
 from otlsv_cli.cli.progress import show_progress
+from otlsv_cli.cli.report import build_page, check_page, write_page
 from otlsv_cli.cli.tables import exotic_table, maturity_table
 from otlsv_cli.errors import SolverError
 from otlsv_cli.files.outputs import Outputs, to_json
 from otlsv_cli.workflow.calibrate import load_job, run_job
+from otlsv_cli.workflow.price import open_model
 from otlsv_cli.workflow.result import Calibration, is_accepted
 from otlsv_cli.workflow.summary import summarise_unsolved
 
@@ -18,6 +21,7 @@ def run(
     config: Path,
     out: Path | None,
     warm_start: Path | None,
+    report: Path | None,
     *,
     strict: bool,
     as_json: bool,
@@ -28,6 +32,10 @@ def run(
     diagnostics = outputs.failed()
     for destination in (outputs, diagnostics):
         destination.check(job.config.inputs)
+    if report:
+        inputs = [*job.config.inputs, *filter(None, [warm_start])]
+        check_page(report, inputs)
+        check_page(_failed(report), inputs)
     try:
         with show_progress(quiet=quiet) as progress:
             result = run_job(job, progress, warm_start)
@@ -40,24 +48,40 @@ def run(
 
     accepted = is_accepted(result, strict=strict)
     written = outputs if accepted else diagnostics
-    result.save(written.surface)
+    names = _save(result, written, _failed(report) if report and not accepted else report)
     if as_json:
         typer.echo(to_json(result.summary), nl=False)
     elif not quiet:
-        typer.echo(_closing(result, written, show_grid=not job.config.solver.correction))
+        typer.echo(_closing(result, names, show_grid=not job.config.solver.correction))
     for warning in result.summary["warnings"]:
         warn(warning)
     causes = "\n".join(result.summary["causes"])
     if not accepted:
         why = "the solver did not converge" if result.status == "failed" else "--strict refuses it"
         tell(f"error: status {result.status}: {why}.\n{causes}")
-        tell(f"{outputs.surface} was not written. Diagnostics: {_names(diagnostics)}")
+        tell(f"{outputs.surface} was not written. Diagnostics: {names}")
         raise typer.Exit(REJECTED)
     if result.status != "calibrated":
         warn(f"status {result.status}.\n{causes}")
 
 
-def _closing(result: Calibration, written: Outputs, *, show_grid: bool) -> str:
+def _save(result: Calibration, outputs: Outputs, report: Path | None) -> str:
+    """Write the files and return their names."""
+    if report is None:
+        result.save(outputs.surface)
+        return ", ".join(map(str, outputs.paths))
+    # Built first, so that a run stopped meanwhile leaves no new surface beside an old report.
+    page = build_page(replace(open_model(result), name=str(outputs.surface)))
+    names = _save(result, outputs, None)
+    write_page(report, page)
+    return f"{names}, {report}"
+
+
+def _failed(report: Path) -> Path:
+    return report.with_suffix(f".failed{report.suffix}")
+
+
+def _closing(result: Calibration, names: str, *, show_grid: bool) -> str:
     summary = result.summary
     lines = [
         maturity_table(result.quotes, summary["tolerance_bp"]),
@@ -87,8 +111,4 @@ def _closing(result: Calibration, written: Outputs, *, show_grid: bool) -> str:
         )
     if summary["exotics"]:
         lines += ["", exotic_table(summary["exotics"]), ""]
-    return "\n".join([*lines, f"Wrote {_names(written)}"])
-
-
-def _names(outputs: Outputs) -> str:
-    return ", ".join(map(str, outputs.paths))
+    return "\n".join([*lines, f"Wrote {names}"])

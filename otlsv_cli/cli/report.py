@@ -1,0 +1,39 @@
+"""`otlsv report`, and the page that `calibrate --report` adds."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import typer
+
+from otlsv_cli.cli.console import COMPILING, tell
+from otlsv_cli.errors import InputError
+from otlsv_cli.files.atomic import write_together
+from otlsv_cli.files.outputs import check_destination
+from otlsv_cli.workflow.price import Model, open_model
+
+
+def run(surface: Path, out: Path | None) -> None:
+    model = open_model(surface)
+    path = out or surface.with_suffix(".html")
+    check_page(path, [surface])
+    write_page(path, build_page(model))
+    typer.echo(f"Wrote {path}")
+
+
+def check_page(path: Path, inputs: Iterable[Path]) -> None:
+    check_destination(path, inputs)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: a report's name ends in .html. Use one like report.html.")
+
+
+def build_page(model: Model) -> bytes:
+    # Imported late, so that bad input is refused without waiting for Numba.
+    from otlsv_cli.pde.jit import on_compile
+    from otlsv_cli.report.page import render
+
+    with on_compile(lambda: tell(COMPILING)):
+        return render(model.name, model.surface, model.provenance)
+
+
+def write_page(path: Path, page: bytes) -> None:
+    write_together({path: lambda file: file.write(page)})

@@ -1,0 +1,1 @@
+"""A surface file as one self-contained HTML page. Internal."""

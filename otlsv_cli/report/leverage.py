@@ -1,0 +1,90 @@
+"""The leverage at a sample of times, over the spots and variances that the model can reach.
+
+The page derives sigma2 = L V and eta = eta_bar / sqrt(L) from it, which saves two thirds of the
+bytes.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.forward import douglas_sweep
+from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.pde.operators import bracket
+from otlsv_cli.report import budget
+from otlsv_cli.report.densities import affordable_mesh, steps_ending_at
+
+PROBABILITY = 0.99  # of the region that is shown
+_NODE_STEPS = 6e6  # the sweep keeps two numbers for each
+_EMPTY = 1e-30  # a density whose logarithm is still finite
+
+
+def frames(surface: Surface, maturities: Floats) -> list[dict[str, Any]]:
+    """Return a picture for each stop of the slider. Each shows the step that ends at its time."""
+    ends = np.union1d(surface.t[1:], maturities)
+    is_maturity = np.isin(ends, maturities)
+    favoured = np.zeros(len(ends))
+    favoured[np.flatnonzero(is_maturity)[budget.thin(len(maturities), budget.FRAMES // 2)]] = 1
+    times = ends[budget.thin(len(ends), budget.FRAMES, favoured)]
+    mesh = affordable_mesh(surface, np.union1d(maturities, ends[-1]), _NODE_STEPS)
+    masses = _joint_laws(surface, mesh)
+    return [
+        _frame(surface, mesh, float(time), masses[step, :, : len(mesh.w)])
+        for time, step in zip(times, steps_ending_at(mesh, times), strict=True)
+    ]
+
+
+def _joint_laws(surface: Surface, mesh: Mesh) -> Floats:
+    """Return the mass on each node at each step, (n, nx, nv), by implicit steps: none rings."""
+    sigma2, masses = np.empty(mesh.shape), np.empty(mesh.shape)
+    for step, v in enumerate(mesh.v):
+        sigma2[step] = v * _leverage(surface, mesh.t[step] + mesh.dt[step] / 2, mesh.x, v)
+    douglas_sweep(replace(mesh, implicitness=np.ones(len(mesh.dt))), sigma2, masses)
+    return masses
+
+
+def _frame(surface: Surface, mesh: Mesh, time: float, mass: Floats) -> dict[str, Any]:
+    """Cut out the smallest region in (x, sqrt V) that holds PROBABILITY."""
+    roots = np.sqrt(mesh.w * surface.heston.mean_variance(time))
+    is_random = len(roots) > 1
+    cells = np.outer(np.gradient(mesh.x), np.gradient(roots) if is_random else 1.0)
+    height = np.log(np.fmax(mass / cells, _EMPTY))
+    order = np.argsort(-height, axis=None)
+    held = np.fmax(mass, 0.0).ravel()[order].cumsum()
+    edge = height.ravel()[order[np.searchsorted(held, PROBABILITY * held[-1])]]
+
+    x = _span(mesh.x, height.max(axis=1) >= edge, budget.SPOTS)
+    root = _span(roots, height.max(axis=0) >= edge, budget.FACTORS) if is_random else roots
+    is_likely = _bilinear(height, mesh.x, roots, x, root) >= edge
+    leverage = np.where(is_likely, _leverage(surface, time, x, root**2), np.nan)
+    return {
+        "time": time,
+        "forward": float(surface.forward_at(time)),
+        "spot": budget.rounded(surface.forward_at(time) * np.exp(x), 8),
+        "root": budget.rounded(root),
+        "leverage": [budget.rounded(row, 4) for row in leverage.T],
+    }
+
+
+def _span(nodes: Floats, is_inside: Bools, count: int) -> Floats:
+    """Return the middles of equal cells that cover the marked nodes and one more on each side."""
+    inside = np.flatnonzero(is_inside)
+    low, high = nodes[max(inside[0] - 1, 0)], nodes[min(inside[-1] + 1, len(nodes) - 1)]
+    return np.asarray(low + (high - low) * (np.arange(count) + 0.5) / count)
+
+
+def _leverage(surface: Surface, time: float, x: Floats, v: Floats) -> Floats:
+    step = min(int(np.searchsorted(surface.t, time)), len(surface.sigma2)) - 1
+    return _bilinear(surface.sigma2[step, :, 1:] / surface.v[1:], surface.x, surface.v[1:], x, v)
+
+
+def _bilinear(values: Floats, rows: Floats, columns: Floats, x: Floats, y: Floats) -> Floats:
+    """Carry values on rows by columns to x by y, flat beyond the ends."""
+    for nodes, points in ((rows, x), (columns, y)):
+        below, share = bracket(nodes, points)
+        above = np.minimum(below + 1, len(nodes) - 1)
+        values = values[below].T * (1 - share) + values[above].T * share
+    return values
