@@ -78,8 +78,8 @@ def _calibrate(
         mesh = warm.adapt(mesh, targets)
     # Aiming a little inside bid and ask leaves room for the errors that remain.
     aims = targets.narrowed(_INSET * solver.tolerance_bp * BASIS_POINT)
-    descent = Descent(aims, mesh, solver, progress, warm.start(mesh, aims) if warm else None)
-    descent.distrust(repairs[order])
+    start = warm.start(mesh, aims) if warm else None
+    descent = Descent(aims, mesh, solver, progress, start, repairs[order])
     if solver.correction:
         chosen_axis = (grid.v_nodes, grid.v_max, grid.spacing) == (None, None, "concentrated")
         outcome = solve_corrected(descent, market, Freedom(reference.eta_bar is None, chosen_axis))
@@ -88,7 +88,7 @@ def _calibrate(
     vols = descent.vols(outcome.prices.price)
     missed = np.abs(targets.miss(vols)) > solver.tolerance_bp * BASIS_POINT
     faults = diagnosis.grid_warnings(targets, mesh, grid)
-    causes = diagnosis.causes(descent, missed, outcome.converged)
+    causes = diagnosis.causes(descent, missed, repairs[order] > 0, outcome.converged)
     return Fit(
         surface=outcome.surface,
         multipliers=descent.multipliers[back],

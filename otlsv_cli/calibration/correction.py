@@ -31,7 +31,7 @@ _GAIN = 0.7  # a round must bring the miss below this share of the last
 _STRAY = 3.0  # tolerances; a smaller drift is never taken for divergence
 _LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
 _MANY_QUOTES = 300
-_HASTE = 15.0
+_HASTE = 15.0  # tolerances
 _MOST_ROUNDS = 8
 _MOST_RETRIES = 2
 _WARM_STEPS = 25
@@ -54,30 +54,17 @@ class _State:
 
 def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outcome:
     """Alternate between the optimiser and the accurate prices until the two agree."""
-    targets, start = descent.targets, descent.start
-    # What finer grids add to the prices of the first rung.
-    finer = start.finer if start else np.zeros(len(targets))
-    is_near = start is not None and descent.minimise(_tolerance(descent), steps=_WARM_STEPS)
-    exact = None
-    if start is None:
-        exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-9)
-        descent.shift(_reference_bias(descent, exact))
+    finer = _begin(descent, market, freedom)  # what finer grids add to the first rung's prices
     for retries in range(_MOST_RETRIES, -1, -1):
-        if not is_near:
-            approach(descent, freedom)
-            smooth(descent)
-        is_near = False
         converged = descent.minimise(np.maximum(rough_goal(descent), _GOAL * _tolerance(descent)))
         state = _State(_ladder(descent, market), converged, contracting=False)
-        if exact is not None and not (descent.multipliers.any() or descent.recentred):  # Heston
-            finer = exact - state.ladder.extrapolate(1)
-        descent.stage = "correcting"
         # On a dense, far surface the finer grids will move the targets, so precision can wait.
-        is_dense = np.sum(targets.low == targets.high) > _MANY_QUOTES
+        is_dense = np.sum(descent.targets.low == descent.targets.high) > _MANY_QUOTES
         hasty = bool(is_dense and descent.recentred and state.ladder.affords(3))
         state = _correct(descent, market, state, finer, _HASTE if hasty else 1.0)
         if state.contracting or descent.exhausted or not (retries and regroup(descent, freedom)):
             break
+        _get_near(descent, freedom)
     for rung in itertools.count(2):
         prices, first = state.ladder.estimate(rung), state.ladder.extrapolate(1)
         doubt = np.maximum(np.abs(prices.price - first - finer), prices.error)
@@ -89,12 +76,33 @@ def solve_corrected(descent: Descent, market: Market, freedom: Freedom) -> Outco
     return Outcome(state.ladder.surface, prices, state.converged, prices.price - first)
 
 
+def _begin(descent: Descent, market: Market, freedom: Freedom) -> Floats:
+    """Get near the quotes, and return what is known of the first rung's own error."""
+    targets = descent.targets
+    if descent.start:
+        if not descent.minimise(_tolerance(descent), steps=_WARM_STEPS):
+            _get_near(descent, freedom)
+        return descent.start.finer
+    exact = heston_prices(descent.dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-9)
+    descent.shift(_reference_bias(descent, exact))
+    _get_near(descent, freedom)
+    if descent.multipliers.any() or descent.recentred:
+        return np.zeros(len(targets))
+    return exact - _ladder(descent, market).extrapolate(1)  # the model is still Heston
+
+
+def _get_near(descent: Descent, freedom: Freedom) -> None:
+    approach(descent, freedom)
+    smooth(descent)
+
+
 def _correct(
     descent: Descent, market: Market, state: _State, finer: Floats, slack: float = 1.0
 ) -> _State:
     """Shift and solve until the first rung's prices, plus `finer`, match or get no better."""
     targets, tolerance = descent.targets, slack * _tolerance(descent)
     ladder, converged = state.ladder, state.converged
+    descent.stage = "correcting"
     tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
     last = np.inf
     for _ in range(_MOST_ROUNDS):

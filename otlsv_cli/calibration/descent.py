@@ -5,11 +5,12 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import hjb
 from otlsv_cli.calibration.curvature import FEW_QUOTES
 from otlsv_cli.calibration.dual import Dual
 from otlsv_cli.calibration.optimiser import Optimiser
+from otlsv_cli.calibration.penalty import Penalty
 from otlsv_cli.calibration.result import Progress
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.calibration.state import DualState
@@ -17,10 +18,6 @@ from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.pde.mesh import Mesh
 
-_PENALTY = 3e-8
-_FARTHEST_BEND = 3.0  # deviations, beyond which the penalty grows no more
-_STIFFENING, _STIFFEST = 4.0, 16.0
-_SLIGHT_REPAIR, _MOST_DISTRUST = 7.5 * black.BASIS_POINT, 400.0
 _MOST_PASSES = 30
 _POLICY_TOLERANCE = 3e-3  # Newton's method: the prices are good to about its square
 _STRICT_POLICY_TOLERANCE = 1e-5
@@ -47,13 +44,16 @@ class Descent:
         settings: SolverSettings,
         progress: Callable[[Progress], None] | None = None,
         start: Start | None = None,
+        repairs: Floats | None = None,
     ) -> None:
         self.targets, self.settings, self._progress = targets, settings, progress
         self.stage = "fitting"
         self.history: list[float] = []  # the largest miss after each evaluation, in bp
         self.start = start
         self.bias = start.bias if start else np.zeros(len(targets))
-        self._stiffness, self._spared = np.ones(len(targets)), np.zeros(len(targets), bool)
+        self.penalty = Penalty(
+            targets, settings, np.zeros(len(targets)) if repairs is None else repairs
+        )
         if start:
             self.restart(mesh, start.centre, start.multipliers)
             self.relax()
@@ -78,55 +78,10 @@ class Descent:
             self.dual,
             np.zeros(len(self.targets)) if multipliers is None else multipliers,
             *self._intervals(),
-            self._penalty(),
+            self.penalty,
             settings.preconditioner == "hessian",
             self._record,
         )
-
-    def _penalty(self) -> Floats:
-        """Scale the penalty by how far a unit multiplier bends the control.
-
-        That is far more in the wings and at short maturities, where an even penalty would let
-        one bad quote tear the surface.
-        """
-        targets, settings = self.targets, self.settings
-        if not self.adapts_penalty:
-            return np.full(len(targets), settings.penalty or 0.0)
-        reach = _FARTHEST_BEND * targets.deviation
-        k = np.clip(targets.k, -reach, reach)
-        vega = black.vega(k, targets.maturity, targets.vol)
-        bend = targets.vol * np.exp(np.minimum(k, 0.0)) / (vega * np.sqrt(targets.maturity))
-        penalty: Floats = _PENALTY * self._stiffness * bend
-        return penalty
-
-    @property
-    def adapts_penalty(self) -> bool:
-        return self.settings.penalty is None and self.settings.price_tolerance is None
-
-    def distrust(self, repairs: Floats) -> None:
-        """Let each lone repaired quote, and not its neighbours, bear what cannot be matched.
-
-        A repair leaves the quote near the edge of arbitrage, which no diffusion quite reaches. The
-        farther it was moved, the less it is worth.
-        """
-        same_smile = np.diff(self.targets.maturity) == 0
-
-        def beside(rows: Bools) -> Bools:
-            return np.append(False, rows[:-1] & same_smile) | np.append(
-                rows[1:] & same_smile, False
-            )
-
-        lone = (repairs > 0) & ~beside(repairs > 0)
-        self._spared = beside(lone) | beside(beside(lone))
-        self._stiffness[lone] = np.clip((repairs[lone] / _SLIGHT_REPAIR) ** 3, 1.0, _MOST_DISTRUST)
-        self.optimiser.penalty = self._penalty()
-
-    def stiffen(self, rows: Bools) -> bool:
-        """Raise these quotes' penalties, up to a limit, and return whether any rose."""
-        rows = rows & ~self._spared & (self._stiffness < _STIFFEST) & self.adapts_penalty
-        self._stiffness[rows] *= _STIFFENING
-        self.optimiser.penalty = self._penalty()
-        return bool(rows.any())
 
     @property
     def exhausted(self) -> bool:
@@ -156,15 +111,14 @@ class Descent:
         self.optimiser.aim(*self._intervals())
 
     def relax(self) -> None:
-        """Let the multipliers pull again from where they stand, but for the stiffened ones."""
-        if self.adapts_penalty:
-            self.optimiser.anchor = np.where(self._stiffness > 1, 0.0, self.multipliers)
+        """Let the multipliers pull again from where they stand, as far as the penalty allows."""
+        optimiser = self.optimiser
+        free = self.penalty.may_pull_again(optimiser.pull(optimiser.point))
+        optimiser.anchor = np.where(free, self.multipliers, optimiser.anchor)
 
     def state(self, finer: Floats, rows: Ints) -> DualState:
         """Return all that sets up this dual again, with the quotes in the order of `rows`."""
-        dual, mesh, optimiser = self.dual, self.dual.mesh, self.optimiser
-        # Where the anchor follows the multipliers, it takes nearly all of the penalty away.
-        kept = np.where(self.adapts_penalty & (self._stiffness == 1), 1 / 16, 1.0)
+        dual, mesh = self.dual, self.dual.mesh
         return DualState(
             t=mesh.t,
             x=mesh.x,
@@ -176,7 +130,7 @@ class Descent:
             multipliers=self.multipliers[rows],
             bias=self.bias[rows],
             finer=(finer / dual.vega)[rows],
-            penalty=(kept * optimiser.penalty)[rows],
+            penalty=self.penalty.lasting[rows],
         )
 
     def minimise(self, goal: float | Floats, steps: float = np.inf) -> bool:

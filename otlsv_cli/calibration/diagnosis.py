@@ -56,16 +56,17 @@ def floor_mass(descent: Descent) -> float:
     return float(mass.sum(axis=(1, 2)).max())
 
 
-def causes(descent: Descent, missed: Bools, converged: bool) -> list[str]:
+def causes(descent: Descent, missed: Bools, repaired: Bools, converged: bool) -> list[str]:
     """Return why the quotes marked `missed` are, most likely cause first."""
     if not missed.any():
         return []
     found, settings = [], descent.settings
     eta_bar = descent.dual.mesh.heston.eta_bar
-    if abs(eta_bar) > WEAK_CORRELATION and (mass := floor_mass(descent)) > _FLOOR_MASS:
+    is_pressed = abs(eta_bar) > WEAK_CORRELATION and floor_mass(descent) > _FLOOR_MASS
+    if is_pressed or descent.penalty.gave_way:
         found.append(
             f"The correlation floor binds: the spot's variance cannot go below eta_bar^2 v = "
-            f"{eta_bar**2:.2f} v, and up to {mass:.0%} of the probability is pressed against that. "
+            f"{eta_bar**2:.2f} v, and these quotes need less. "
             "Lower |heston.eta_bar|, heston.xi or mixing."
         )
     if not converged and descent.exhausted:
@@ -82,7 +83,7 @@ def causes(descent: Descent, missed: Bools, converged: bool) -> list[str]:
             "solver.correction is off, so the saved model keeps the bias of the grid that it was "
             "fitted on. Turn it on to remove that."
         )
-    elif not found:
+    elif not found and np.any(missed & ~repaired):
         found.append(
             "These quotes need a model too far from Heston, or too rough, to be solved reliably: "
             "they are at or near an arbitrage. Check them, or give their bids and asks."

@@ -14,6 +14,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import quadratic
 from otlsv_cli.calibration.curvature import Curvature, working_rows
 from otlsv_cli.calibration.dual import Dual
+from otlsv_cli.calibration.penalty import Penalty
 
 _INCUMBENCY = 2.0  # how much worse a quote must be missed than those being worked with, to join
 _SLACK = 0.05  # of the worst residual: a step may leave a quote this far outside its interval
@@ -40,11 +41,11 @@ class Optimiser:
         start: Floats,
         low: Floats,
         high: Floats,
-        penalty: Floats,
+        penalty: Penalty,
         preconditioned: bool,
         on_evaluation: Callable[[float], None],
     ) -> None:
-        self.dual, self.penalty = dual, penalty
+        self.dual, self._penalty = dual, penalty
         self._preconditioned, self._on_evaluation = preconditioned, on_evaluation
         self._curvature = Curvature(len(start), preconditioned=preconditioned)
         self._slow_steps = self._age = 0  # since the last rebuild
@@ -63,7 +64,7 @@ class Optimiser:
 
     def pull(self, point: Point) -> Floats:
         """Return the miss that the penalty accepts at this point."""
-        pull: Floats = self.penalty * (point.multipliers - self.anchor)
+        pull: Floats = self._penalty.weights * (point.multipliers - self.anchor)
         return pull
 
     def miss(self, point: Point) -> Floats:
@@ -106,7 +107,7 @@ class Optimiser:
         rows = self._curvature.rows
         here, worst = self.point.multipliers[rows], float(residual.max())
         matrix = self._curvature.matrix(scale=worst)
-        matrix.flat[:: len(rows) + 1] += self.penalty[rows]
+        matrix.flat[:: len(rows) + 1] += self._penalty.weights[rows]
         linear = self._slope(self.point)[rows] - matrix @ here
         direction = np.zeros(len(residual))
         goal = quadratic.minimise(matrix, linear, self.half_width[rows], here, _SLACK * worst)
@@ -152,7 +153,7 @@ class Optimiser:
             step, change = length * direction, trial.prices - start.prices
             rise = self._objective(trial) - before
             # The slope at the far end still tells descent where the value is lost in its noise.
-            ending = descent + float((change + self.penalty * step) @ direction)
+            ending = descent + float((change + self._penalty.weights * step) @ direction)
             sloped = ending < -0.8 * descent and rise < _VALUE_NOISE * abs(before)
             if rise < 1e-4 * length * descent - _VALUE_NOISE * abs(before) or sloped:
                 self._curvature.learn(step, change)

@@ -26,6 +26,7 @@ _REACH = 6  # cells on either side of a strike
 _BLUR = 4  # passes of a (1, 2, 1) filter along x
 _TAIL = 1e-5  # the probability, on either side, that is not looked at
 _NEAR_FLOOR = 0.025  # of the control, which is 0 at the floor and 1 for Heston
+_LOWEST_CENTRE = 0.05  # where the floor is there to stay
 _LOWERING = 0.75  # of eta_bar, each time
 _STRONG_CORRELATION = 0.4
 _MORE_V_NODES = 8
@@ -58,7 +59,11 @@ def approach(descent: Descent, freedom: Freedom) -> None:
         pulled = blurred(local_mean(descent, descent.dual.policy.u))
         distance = np.abs(np.log(pulled[likely & (centre < HIGHEST_CENTRE)])).max(initial=0.0)
         calmed = _calm(descent)
-        if freedom.correlation and _is_floored(descent, centre[likely]):
+        floored = _is_floored(descent, centre[likely])
+        if floored and not freedom.correlation:
+            calmed |= descent.penalty.give_way(descent.optimiser.pull(descent.optimiser.point))
+            centre = np.maximum(centre, _LOWEST_CENTRE)
+        if floored and freedom.correlation:
             descent.restart(*_lower_correlation(descent.dual.mesh, centre))
         elif distance > np.log(_STILL_STEEP if descent.recentred else _STEEP):
             descent.restart(descent.dual.mesh, centre)
@@ -96,7 +101,7 @@ def _calm(descent: Descent) -> bool:
     leaps = np.abs(np.diff(np.log(local_mean(descent, descent.control())), axis=1))
     cells = np.searchsorted(dual.mesh.x, descent.targets.k) - 1
     around = np.clip(cells + np.arange(-_REACH, _REACH + 1)[:, None], 0, leaps.shape[1] - 1)
-    return descent.stiffen(leaps[dual.ends, around].max(axis=0) > np.log(_LARGEST_LEAP))
+    return descent.penalty.stiffen(leaps[dual.ends, around].max(axis=0) > np.log(_LARGEST_LEAP))
 
 
 def local_mean(descent: Descent, control: Floats) -> Floats:

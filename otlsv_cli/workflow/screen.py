@@ -120,7 +120,9 @@ def _drop_duplicates(screen: Screen, values: Values) -> None:
     repeated, chosen_line = np.zeros_like(screen.kept), np.zeros_like(quotes.line)
     repeated[rows] = ~is_first
     chosen_line[rows] = quotes.line[rows[is_first]][np.cumsum(is_first) - 1]
-    screen.drop(repeated, "duplicate: line {} has this maturity and strike", chosen_line)
+    screen.drop(
+        repeated, "duplicate: a quote on line {} is used for this maturity and strike", chosen_line
+    )
 
 
 def _is_minor_root(values: Values, rows: Ints) -> Bools:

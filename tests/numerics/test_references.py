@@ -82,8 +82,9 @@ def test_a_flat_surface_prices_as_black_at_any_mixing_clear_of_the_floor(mixing)
         assert np.ptp(surface.leverage(), axis=2).max() < 1e-12
 
 
-def test_a_given_correlation_that_forbids_a_fit_is_diagnosed():
-    result = fit(smiles([0.25, 0.5, 1.0], 0.3), **STRONG)
+@pytest.mark.parametrize("maturities", [[1.0], [0.25, 0.5, 1.0], [0.1, 0.5, 2.0, 5.0]])
+def test_a_given_correlation_that_forbids_a_fit_is_diagnosed(maturities):
+    result = fit(smiles(maturities, 0.3, deviations=(-2, -1, 0, 1, 2)), **STRONG)
     assert result.converged
     assert result.surface.heston.eta_bar == -0.8
     assert "correlation floor" in result.causes[0]
