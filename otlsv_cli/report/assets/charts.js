@@ -41,7 +41,7 @@ function draw(target, title, traces, layout) {
     font: { family: getComputedStyle(document.body).fontFamily, size: 11.5, color: colour("market") },
     margin: { l: 54, r: 14, t: 36, b: 42 },
     showlegend: false,
-    legend: { x: 1, xanchor: "right", y: 1, bgcolor: "rgba(255,255,255,0.7)" },
+    legend: { x: 1, xanchor: "right", y: 1, yanchor: "bottom", orientation: "h" },
     hovermode: "closest",
     ...layout,
   }, {

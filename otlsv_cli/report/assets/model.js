@@ -65,7 +65,11 @@ function drawDensity(index) {
   };
   const plot = (id, title, yaxis, ...others) => draw(id, title, [
     curve("uncalibrated Heston", spot, heston, HESTON, hover), curve("model", spot, model, MODEL, hover), ...others,
-  ], { xaxis: spotAxis("spot", spot), yaxis, shapes: [upright(forward)], showlegend: id === "density" });
+  ], {
+    // On a linear axis the area is the probability, so only a very long right tail gives that up.
+    xaxis: spot.at(-1) < 8 * forward ? axis("spot") : spotAxis("spot", spot),
+    yaxis, shapes: [upright(forward)], showlegend: id === "density",
+  });
   const top = extent([model, heston])[1];
   return Promise.all([
     plot("density", "Density", axis("probability per unit of spot", { range: [0, 1.06 * top], exponentformat: "e" }), ticks),
