@@ -1,11 +1,12 @@
-"""Write the quotes of the paper's two simulated examples: python data/simulate.py FOLDER."""
+"""Write the paper's two simulated examples and the tutorial's chain: simulate.py FOLDER."""
 
 import sys
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 
-from otlsv_cli.market.black import implied_vol
+from otlsv_cli.market.black import implied_vol, intrinsic, otm_price
 from otlsv_cli.model.fourier import heston_prices
 from otlsv_cli.model.heston import Heston
 
@@ -26,6 +27,40 @@ def quote_file(heston: Heston) -> str:
     return "maturity,strike,type,implied_vol\n" + "".join(rows)
 
 
+def vendor_chain() -> str:
+    """Return an invented index's options as an exchange lays them out, with one stale put."""
+    today, spot, rate, dividend = date(2026, 3, 2), 5000.0, 0.04, 0.015
+    market = Heston(kappa=2.0, theta=0.045, xi=0.6, eta_bar=-0.6, v0=0.025)
+    strike = np.arange(3600.0, 6301.0, 100.0)
+    lines = [
+        "ACME 500 Index (simulated),Spot: 5000.00",
+        f"Date: {today:%b %d %Y}",
+        "Expiration Date,Call Bid,Call Ask,Strike,Put Bid,Put Ask",
+    ]
+    for expiry in (date(2026, 4, 17), date(2026, 6, 19), date(2026, 9, 18), date(2027, 3, 19)):
+        years = np.full(len(strike), (expiry - today).days / 365)
+        forward = spot * np.exp((rate - dividend) * years)
+        k = np.log(strike / forward)
+        # A steeper put wing than Heston's gives the calibration something to do.
+        vol = implied_vol(heston_prices(market, years, k), k, years) + 0.1 * np.minimum(k, 0) ** 2
+        sides = []
+        for is_call in (True, False):
+            mid = (
+                forward * np.exp(-rate * years) * (otm_price(k, years, vol) + intrinsic(k, is_call))
+            )
+            if not is_call and expiry.month == 9:
+                mid[strike == 4500] += 12.0
+            half = 0.15 + 0.004 * mid
+            sides += [
+                np.maximum(np.floor(20 * (mid - half)), 0) / 20,
+                np.ceil(20 * (mid + half)) / 20,
+            ]
+        for row in zip(*sides[:2], strike, *sides[2:], strict=True):
+            lines.append(f"{expiry:%m/%d/%Y}," + ",".join(f"{value:.2f}" for value in row))
+    return "\n".join(lines) + "\n"
+
+
 if __name__ == "__main__":
     for name, model in MODELS.items():
         Path(sys.argv[1], f"{name}.csv").write_text(quote_file(model))
+    Path(sys.argv[1], "acme_chain.csv").write_text(vendor_chain())

@@ -1,0 +1,54 @@
+"""The commands that the README and the tutorial show, and the links between the pages."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+REPOSITORY = Path(__file__).parents[2]
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def follow(otlsv):
+    """Run a page's otlsv commands in order, beside copies of the examples; return the output."""
+
+    def run(page):
+        for folder in ("configs", "data"):
+            shutil.copytree(REPOSITORY / folder, folder)
+        blocks = re.findall(r"```sh\n(.*?)```", (REPOSITORY / page).read_text("utf-8"), re.S)
+        commands = [shlex.split(line, comments=True) for line in "".join(blocks).splitlines()]
+        results = [otlsv(*words[1:]) for words in commands if words[0] == "otlsv"]
+        assert [result.stderr for result in results if result.exit_code] == []
+        return [result.stdout for result in results]
+
+    return run
+
+
+def test_the_readme_works_as_shown(follow):
+    calibrated, priced, _ = follow("README.md")
+    assert "calibrated: 50 of 50" in calibrated
+    assert "knock_out" in priced
+    assert Path("report.html").exists()
+
+
+def test_the_tutorial_gives_what_it_says(follow):
+    _, checked, calibrated, pde, monte_carlo, *_ = follow("docs/tutorial.md")
+    assert "0.0400    0.0150" in checked
+    assert "line 69 (4500 put)" in checked
+    assert "best_fit: 104 of 224" in calibrated
+    assert f"Inside their bid and ask: {103 / 104:.2%}" in calibrated
+    prices = [float(re.search(r"(?:pde|mc) +([\d.]+)", out)[1]) for out in (pde, monte_carlo)]
+    assert prices == [pytest.approx(293, abs=1), pytest.approx(prices[0], rel=0.009)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
