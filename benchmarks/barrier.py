@@ -4,25 +4,18 @@ Run `python benchmarks/barrier.py` with the `dev` extra installed. Both sides us
 each time is the median of several runs, taken in turn, after the kernels are loaded.
 """
 
-import csv
 import statistics
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
-import numpy as np
 import QuantLib as ql
+from reference import DIVIDEND, EQUITY, RATE, SPOT, pure_heston, reference_book
 
-from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.pricing.trades import Trade
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "heston_trades.csv"
-SPOT, RATE, DIVIDEND = 100.0, 0.03, 0.01
-HESTON = Heston(kappa=1.5, theta=0.04, xi=0.3, eta_bar=-0.7, v0=0.04)
 QUANTLIB_GRID = 200, 400, 100  # t, x, v
 RUNS = 3
 ACCURACY, SPEED_UP = 1e-3, 10.0  # the targets
@@ -30,22 +23,15 @@ ACCURACY, SPEED_UP = 1e-3, 10.0  # the targets
 
 def single_barriers() -> list[tuple[Trade, float]]:
     """Return the reference trades that QuantLib's engine takes, with their values."""
-    with REFERENCE.open(newline="") as file:
-        rows = [row for row in csv.DictReader(file) if row["product"].startswith("knock")]
-    trades = []
-    for row in rows:
-        if bool(row["lower"]) != bool(row["upper"]):
-            terms = {n: float(row[n]) for n in ("strike", "maturity", "lower", "upper") if row[n]}
-            trade = Trade(id=row["id"], product=row["product"], type=row["type"], **terms)
-            trades.append((trade, float(row["value"])))
-    return trades
+    return [
+        (trade, float(row["value"]))
+        for trade, row in zip(*reference_book(), strict=True)
+        if trade.product.startswith("knock") and bool(trade.lower) != bool(trade.upper)
+    ]
 
 
 def otlsv_price(trade: Trade) -> float:
-    t, v = np.array([0.0, trade.maturity]), np.array([0.0, 0.5, 1.0])
-    forward, discount = SPOT * np.exp((RATE - DIVIDEND) * t), np.exp(-RATE * t)
-    surface = Surface(t, np.array([-1.0, 1.0]), v, np.tile(v, (1, 2, 1)), forward, discount, HESTON)
-    return price_pde(surface, [trade], accuracy=ACCURACY)[0].price
+    return price_pde(pure_heston(EQUITY), [trade], accuracy=ACCURACY)[0].price
 
 
 def quantlib_price(trade: Trade) -> float:
@@ -54,7 +40,7 @@ def quantlib_price(trade: Trade) -> float:
         ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual360()))
         for rate in (RATE, DIVIDEND)
     )
-    spot, h = ql.QuoteHandle(ql.SimpleQuote(SPOT)), HESTON
+    spot, h = ql.QuoteHandle(ql.SimpleQuote(SPOT)), EQUITY
     process = ql.HestonProcess(*curves, spot, h.v0, h.kappa, h.theta, h.xi, h.eta_bar)
     kind = ("Down" if trade.lower else "Up") + ("In" if trade.product == "knock_in" else "Out")
     side = ql.Option.Call if trade.type == "call" else ql.Option.Put

@@ -4,15 +4,14 @@ The cases are heston, feller, quotes and products. Each takes up to a minute of 
 """
 
 import argparse
-import csv
 import time
 from pathlib import Path
 
 import numpy as np
+from reference import EQUITY, pure_heston, reference_book
 
 import otlsv_cli
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.pricing.trades import Trade
@@ -20,12 +19,6 @@ from otlsv_cli.pricing.trades import Trade
 ROOT = Path(__file__).parents[1]
 EURUSD = ROOT / "configs/eurusd_2012-08-23.yaml"
 PDE_ACCURACY = 1e-4
-
-
-def pure_heston(heston):
-    t, v = np.array([0.0, 1.0]), np.array([0.0, 0.5, 1.0])
-    forward, discount = 100 * np.exp(0.02 * t), np.exp(-0.03 * t)
-    return Surface(t, np.array([-1.0, 1.0]), v, np.tile(v, (1, 2, 1)), forward, discount, heston)
 
 
 def shared_products(spot):
@@ -48,19 +41,7 @@ def against_pde(surface, trades):
 
 
 def heston():
-    with (ROOT / "tests/heston_trades.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["product"] != "american"]
-    numbers = ("strike", "maturity", "lower", "upper", "start", "fixings")
-    trades = [
-        Trade(
-            id=row["id"],
-            product=row["product"],
-            type=row["type"] or "call",
-            **{name: float(row[name]) for name in numbers if row[name]},
-        )
-        for row in rows
-    ]
-    surface = pure_heston(Heston(1.5, 0.04, 0.3, -0.7, 0.04))
+    surface, (trades, rows) = pure_heston(EQUITY), reference_book(without=["american"])
     return surface, trades, [float(row["value"]) for row in rows]
 
 

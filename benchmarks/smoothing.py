@@ -55,7 +55,8 @@ def main():
         gamma, density = greek_noise(surface)
         print(
             f"| {rounds} | {seconds:.2f} | {summary['evaluations']} "
-            f"| {summary['max_error_bp']:.2f} | {total_variation(surface):.2f} | {gamma:.2%} | {density:.2%} |"
+            f"| {summary['max_error_bp']:.2f} | {total_variation(surface):.2f} "
+            f"| {gamma:.2%} | {density:.2%} |"
         )
 
 

@@ -1,5 +1,8 @@
 """Models and independent prices that many tests share."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import QuantLib as ql
 
@@ -8,6 +11,7 @@ from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.trades import Trade
 
 EQUITY = Heston(kappa=1.5, theta=0.04, xi=0.3, eta_bar=-0.7, v0=0.04)
 FX = Heston(kappa=0.8721, theta=0.0276, xi=0.5338, eta_bar=-0.3566, v0=0.012)  # Feller ratio 0.17
@@ -57,3 +61,20 @@ def heston_targets(heston, maturities, **options):
     maturity, k = ladder_of_strikes(maturities, np.sqrt(heston.v0), **options)
     vol = black.implied_vol(quantlib_prices(heston, maturity, k), k, maturity)
     return Targets.exact(maturity, k, vol)
+
+
+def reference_book(without=()):
+    """Return trades, and their rows of values under EQUITY with a rate of 3% and a yield of 1%."""
+    with Path(__file__).with_name("heston_trades.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["product"] not in without]
+    terms = ("strike", "maturity", "lower", "upper", "start", "fixings")
+    trades = [
+        Trade(
+            id=row["id"],
+            product=row["product"],
+            type=row["type"] or "call",
+            **{term: float(row[term]) for term in terms if row[term]},
+        )
+        for row in rows
+    ]
+    return trades, rows

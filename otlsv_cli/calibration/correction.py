@@ -28,7 +28,7 @@ _SETTLED = 0.2  # the miss at which the rounds end
 _CERTAIN = 0.4  # the error of the prices reported
 
 _GAIN = 0.7  # a round must bring the miss below this share of the last
-_STRAY = 3.0  # tolerances; a smaller drift is never taken for divergence
+_STRAY = 3.0  # tolerances; a smaller drift or residual is never taken for failure
 _LARGEST_SHIFT = 0.1  # of a quote's vol, in one round
 _MANY_QUOTES = 300
 _HASTE = 15.0  # tolerances
@@ -127,6 +127,8 @@ def _correct(
             np.maximum(_GOAL * tolerance, np.minimum(0.05 * worst, rough_goal(descent)))
         )
         ladder = _ladder(descent, market)
+        if not converged and np.all(np.abs(descent.optimiser.residual()) < _STRAY * tolerance):
+            return _State(ladder, converged=True, contracting=True)  # it stalled at the optimum
         if worst < tolerance.min():  # likely the last round, so its check can start
             ladder.begin(2)
     return _State(ladder, converged, contracting=converged)

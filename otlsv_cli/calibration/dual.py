@@ -20,7 +20,7 @@ from otlsv_cli.pde.payoffs import averaged_payoffs
 _CRUDE_V_NODES = 5
 _RECENTRED_V_NODES = 8  # the far wings that call for re-centring need more
 _NO_MASS = 1e-12
-_CRUDE_CUTOFF = 1e-5
+_CRUDE_CUTOFF = 1e-3
 _CRUDE_TOP = 0.3  # of the variance axis; what lies above has next to no mass
 
 

@@ -14,7 +14,6 @@ from otlsv_cli.pde.mesh import Mesh
 
 _V_NODES = 16
 _CELLS_PER_DEVIATION = 5.0
-_CELLS_PER_GAP = 4.0  # between neighbouring strikes
 _CROWDED_SMILE, _FEW_QUOTES = 25, 250
 _FINEST = 80.0  # cells per deviation, however close the strikes
 _FINEST_IN_SPREAD = 16.0  # the same, where a bid and ask leave room for a smoother smile
@@ -115,9 +114,14 @@ def _cell_widths(targets: Targets) -> tuple[Floats, Floats]:
     widths = targets.deviation / _CELLS_PER_DEVIATION
     for rows in targets.smiles():
         gaps = np.diff(targets.k[rows], prepend=-np.inf, append=np.inf)
-        # Noise makes a crowded smile rough, and a few smiles can afford more cells for it.
-        crowded = len(rows) > _CROWDED_SMILE and len(targets) < _FEW_QUOTES
-        nearest = np.minimum(gaps[:-1], gaps[1:]) / (_CELLS_PER_GAP * (1.75 if crowded else 1))
+        nearest = np.minimum(gaps[:-1], gaps[1:]) / _cells_per_gap(len(rows), len(targets))
         finest = np.where(targets.low[rows] < targets.high[rows], _FINEST_IN_SPREAD, _FINEST)
         widths[rows] = np.clip(nearest, targets.deviation[rows] / finest, widths[rows])
     return np.r_[targets.k, 0.0], np.r_[widths, targets.deviation.min() / _CELLS_PER_DEVIATION]
+
+
+def _cells_per_gap(strikes: int, quotes: int) -> float:
+    """Noise makes a crowded smile rough, so it gets as many cells as the whole can afford."""
+    if strikes <= _CROWDED_SMILE:
+        return 4.0
+    return 7.0 if quotes < _FEW_QUOTES else 3.0

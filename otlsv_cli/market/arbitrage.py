@@ -68,12 +68,6 @@ def repair(targets: Targets) -> Repair:
     return Repair(Targets(targets.maturity, targets.k, vol, low, high), moved, violations)
 
 
-def find_violations(targets: Targets) -> tuple[Violation, ...]:
-    """Return the cheapest spread on each quote that is too dear, worst first."""
-    problem = _Problem(targets)
-    return problem.violations(problem.high, problem.low)
-
-
 class _Problem:
     def __init__(self, targets: Targets) -> None:
         self.targets, self.spreads = targets, Spreads(targets)

@@ -48,5 +48,17 @@ class Surface:
     def discount_at(self, time: ArrayLike) -> Floats:
         return self._log_linear(self.discount, time)
 
+    def typical_deviation(self, times: Floats) -> Floats:
+        """Return the deviation of x at each time, if x stayed at 0 and V at its mean."""
+        knots = np.union1d(self.t, times)
+        middles = (knots[1:] + knots[:-1]) / 2
+        slices = np.clip(np.searchsorted(self.t, middles) - 1, 0, len(self.t) - 2)
+        mean = self.heston.mean_variance(middles)
+        i = np.argmin(np.abs(self.x))
+        j = 1 + np.argmin(np.abs(self.v[1:] - mean[:, None]), axis=1)
+        leverage = self.sigma2[slices, i, j] / self.v[j]
+        variance = np.cumsum(leverage * np.diff(self.heston.total_variance(knots)))
+        return np.asarray(np.sqrt(np.interp(times, knots, np.append(0.0, variance))))
+
     def _log_linear(self, values: Floats, time: ArrayLike) -> Floats:
         return np.asarray(np.exp(np.interp(np.asarray(time, float), self.t, np.log(values))))

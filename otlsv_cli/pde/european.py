@@ -67,7 +67,7 @@ class Ladder:
         self.surface, self._k = surface, k
         self._expiries, self._which = np.unique(maturity, return_inverse=True)
         self._times = _time_knots(surface, self._expiries)
-        first, last = typical_deviation(surface, self._expiries[[0, -1]])
+        first, last = surface.typical_deviation(self._expiries[[0, -1]])
         self._x_scale = float(first)
         self._mapped_x = _mapped_x(surface, first, last)
         self._prices: dict[int, Floats] = {}
@@ -125,19 +125,6 @@ class Ladder:
             )
         steps = np.abs(mesh.t[1:, None] - self._expiries).argmin(axis=0)
         return prices_from_laws(mesh.x, laws[steps], self._which, self._k)
-
-
-def typical_deviation(surface: Surface, times: Floats) -> Floats:
-    """Return the deviation of x at each time, if x stayed at 0 and V at its mean."""
-    knots = np.union1d(surface.t, times)
-    middles = (knots[1:] + knots[:-1]) / 2
-    slices = np.clip(np.searchsorted(surface.t, middles) - 1, 0, len(surface.t) - 2)
-    mean = surface.heston.mean_variance(middles)
-    i = np.argmin(np.abs(surface.x))
-    j = 1 + np.argmin(np.abs(surface.v[1:] - mean[:, None]), axis=1)
-    leverage = surface.sigma2[slices, i, j] / surface.v[j]
-    variance = np.cumsum(leverage * np.diff(surface.heston.total_variance(knots)))
-    return np.asarray(np.sqrt(np.interp(times, knots[1:], variance)))
 
 
 def _time_knots(surface: Surface, expiries: Floats) -> Floats:

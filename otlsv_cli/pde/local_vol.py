@@ -12,7 +12,7 @@ from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes
 from otlsv_cli.pde.conditional import conditional_variance
-from otlsv_cli.pde.european import LEVELS, Ladder, typical_deviation
+from otlsv_cli.pde.european import LEVELS, Ladder
 from otlsv_cli.pde.operators import bracket
 
 _RUNGS = (4, 3, 2)  # the finest that is affordable, or else the last
@@ -60,7 +60,7 @@ def _jumps(surface: Surface, knots: Floats) -> Bools:
 def _log_spots(surface: Surface, low: float, high: float, most: int) -> Floats:
     """Return nodes of ln(S / spot) that follow the law, and the leverage's kinks, as they drift."""
     times = np.geomspace(min(_SHORTEST_OPTION, surface.t[-1] / 4), surface.t[-1], 64)
-    deviation = typical_deviation(surface, times)[:, None]
+    deviation = surface.typical_deviation(times)[:, None]
     scale = deviation[0, 0]
     probe = scale * np.sinh(np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), 4000))
     x = probe - np.log(surface.forward_at(times) / surface.spot)[:, None]

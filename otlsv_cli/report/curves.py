@@ -11,7 +11,7 @@ from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.model.fourier import heston_prices
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.european import european_prices, floored_vega, typical_deviation
+from otlsv_cli.pde.european import european_prices, floored_vega
 from otlsv_cli.report import budget
 from otlsv_cli.report.quotes import Smile
 
@@ -36,7 +36,7 @@ class Curves:
 
 def solve_curves(surface: Surface, smiles: Sequence[Smile]) -> Curves:
     times = np.array([smile.maturity for smile in smiles])
-    grid = np.array(list(map(_log_strikes, smiles, typical_deviation(surface, times))))
+    grid = np.array(list(map(_log_strikes, smiles, surface.typical_deviation(times))))
     k, maturity = grid.ravel(), np.repeat(times, grid.shape[1])
 
     def vols(price: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes
-from otlsv_cli.pde.european import Ladder, typical_deviation
+from otlsv_cli.pde.european import Ladder
 from otlsv_cli.pde.forward import surface_sweep
 from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.report import budget
@@ -44,7 +44,7 @@ def affordable_mesh(surface: Surface, times: Floats, node_steps: float) -> Mesh:
     finer = (ladder.mesh(level) for level in (4, 3, 2))
     mesh = next((mesh for mesh in finer if np.prod(mesh.shape) <= node_steps), ladder.mesh(1))
     # Its cells change width abruptly, which prices forgive but a density shows as ripples.
-    scale = 2 * typical_deviation(surface, times[:1])[0]
+    scale = 2 * surface.typical_deviation(times[:1])[0]
     low, high = np.arcsinh(mesh.x[[0, -1]] / scale)
     return replace(mesh, x=scale * np.sinh(axes.through(low, 0.0, high, len(mesh.x))))
 

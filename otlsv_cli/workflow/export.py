@@ -10,7 +10,7 @@ from otlsv_cli.files.doubt import listing
 from otlsv_cli.files.numeric_csv import Columns
 from otlsv_cli.market import black
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.european import european_prices, typical_deviation
+from otlsv_cli.pde.european import european_prices
 from otlsv_cli.pde.local_vol import local_vol
 from otlsv_cli.workflow.price import Model
 
@@ -52,7 +52,7 @@ def implied_vol_table(model: Model, maturities: Floats | None, strikes: Floats |
     surface = model.surface
     times = _default_maturities(model) if maturities is None else maturities
     if strikes is None:
-        spread = np.outer(typical_deviation(surface, times), _DEVIATIONS)
+        spread = np.outer(surface.typical_deviation(times), _DEVIATIONS)
         strikes = surface.forward_at(times)[:, None] * np.exp(spread)
     maturity, strike = (a.ravel() for a in np.broadcast_arrays(times[:, None], strikes))
     forward, discount = surface.forward_at(maturity), surface.discount_at(maturity)

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from otlsv_cli.market import black
-from otlsv_cli.market.arbitrage import DENSITY_MARGIN, VARIANCE_MARGIN, find_violations, repair
+from otlsv_cli.market.arbitrage import DENSITY_MARGIN, VARIANCE_MARGIN, repair
 from otlsv_cli.market.targets import Targets
 
 
@@ -77,7 +77,7 @@ def test_a_falling_total_variance_is_made_to_rise():
 def test_each_kind_is_found_and_removed(maturity, strike, vol, kind):
     result = repair(exact(maturity, strike, vol))
     assert result.violations[0].kind == kind
-    assert find_violations(result.targets) == ()
+    assert repair(result.targets).violations == ()
 
 
 @pytest.mark.parametrize("row", [4, 8, 12])
@@ -111,5 +111,5 @@ def test_noisy_mids_move_inside_their_spreads_and_one_bad_quote_spoils_no_other(
     assert np.array_equal(
         [fixed.low[still], fixed.high[still]], [given.low[still], given.high[still]]
     )
-    assert find_violations(Targets.exact(maturity, k, vol))
-    assert not find_violations(Targets.exact(maturity, k, fixed.vol))
+    assert repair(Targets.exact(maturity, k, vol)).violations
+    assert not repair(Targets.exact(maturity, k, fixed.vol)).violations

@@ -1,6 +1,5 @@
 """Monte Carlo prices against closed forms, Fourier prices and the PDE."""
 
-import csv
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 from scipy.special import ndtr
 
 import otlsv_cli
-from models import EQUITY, FX, flat_market, heston_surface, ladder_of_strikes
+from models import EQUITY, FX, flat_market, heston_surface, ladder_of_strikes, reference_book
 from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.market import black
@@ -32,22 +31,6 @@ def eurusd():
     return otlsv_cli.calibrate(TESTS.parent / "configs/eurusd_2012-08-23.yaml")
 
 
-def reference_book():
-    with (TESTS / "heston_trades.csv").open() as file:
-        rows = [row for row in csv.DictReader(file) if row["product"] != "american"]
-    terms = ("strike", "maturity", "lower", "upper", "start", "fixings")
-    trades = [
-        Trade(
-            id=row["id"],
-            product=row["product"],
-            type=row["type"] or "call",
-            **{term: float(row[term]) for term in terms if row[term]},
-        )
-        for row in rows
-    ]
-    return trades, rows
-
-
 def assert_within(valuations, expected, errors=3.0):
     for valuation, value in zip(valuations, expected, strict=True):
         assert valuation.price == pytest.approx(value, abs=errors * valuation.stderr), valuation
@@ -63,8 +46,8 @@ def assert_europeans(surface, maturity, k, expected, paths, errors=3.0):
     assert_within(price_mc(surface, trades, paths=paths), scale * expected, errors)
 
 
-def test_the_reference_book():
-    trades, rows = reference_book()
+def test_the_reference_book(without=["american"]):
+    trades, rows = reference_book(without=["american"])
     valuations = price_mc(SURFACE, trades, paths=2**18)
     assert_within(valuations, [float(row["value"]) for row in rows])
     assert max(v.stderr / v.price for v in valuations) < 4e-3  # plain sampling leaves 6e-3
@@ -159,7 +142,7 @@ def fourier_call(strike, heston=EQUITY, spot=100.0, maturity=1.0):
 
 
 def test_greeks_match_the_reference_and_fourier_prices():
-    trades, rows = reference_book()
+    trades, rows = reference_book(without=["american"])
     calls = [n for n, row in enumerate(rows) if row["id"].startswith("european_call")]
     valuations = price_mc(SURFACE, [trades[n] for n in calls], greeks=True)
     for valuation, n in zip(valuations, calls, strict=True):

@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.cli.app import app
 from otlsv_cli.market import black
+from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 
 QUOTES = """maturity,strike,type,implied_vol
@@ -58,7 +59,7 @@ def solver_returns(monkeypatch):
     """Replace the solver by one that misses by `miss_bp`, or that raises."""
 
     def install(miss_bp=0.0, uncertainty_bp=0.0, raises=None, **changes):
-        def calibrate_model(targets, market, heston, grid, solver, progress=None, *_):
+        def calibrate_model(targets, market, reference, grid, solver, progress=None, *_):
             if raises is not None:
                 raise raises
             if progress:
@@ -67,6 +68,7 @@ def solver_returns(monkeypatch):
             sigma2 = np.tile(v, (len(t) - 1, 3, 1))
             x = np.array([-1.0, 0.0, 1.0])
             vol = targets.vol + np.multiply(miss_bp, black.BASIS_POINT)
+            heston = Heston(**CONFIG["heston"] | reference.mixed())
             zeros = np.zeros(len(targets))
             fit = Fit(
                 surface=Surface(t, x, v, sigma2, market.forward(t), market.discount(t), heston),

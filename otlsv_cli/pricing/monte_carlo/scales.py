@@ -19,13 +19,8 @@ def central_leverage(surface: Surface, time: float, v: float) -> float:
 
 def deviations(surface: Surface, trades: Sequence[Trade]) -> Floats:
     """Return the deviation of X over each trade's life, if X stayed at 0 and V at its mean."""
-    middles = (surface.t[1:] + surface.t[:-1]) / 2
-    means = surface.heston.mean_variance(middles)
-    leverage = [central_leverage(surface, t, v) for t, v in zip(middles, means, strict=True)]
-    clock = surface.heston.total_variance(surface.t)
-    total = np.append(0.0, np.cumsum(leverage * np.diff(clock)))
-    dates = [[trade.start or 0.0, trade.maturity] for trade in trades]
-    start, end = np.interp(surface.heston.total_variance(dates), clock, total).T
+    dates = np.array([[trade.start or 0.0, trade.maturity] for trade in trades])
+    start, end = surface.typical_deviation(dates).T ** 2
     return np.asarray(np.sqrt(np.maximum(end - start, 0.0)))
 
 
