@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """A numerical solve gave no number that can be trusted."""
+
+
+class SurfaceError(SolverError):
+    """An engine cannot solve this surface, whatever the trade."""

@@ -28,6 +28,7 @@ class WarmStart:
     state: DualState
     heston: Heston  # as used, after mixing
     mixing: float
+    pinned: tuple[str, ...] = ()  # the parameters that were given, not fitted
 
     def objection(
         self, targets: Targets, reference: Reference, solver: SolverSettings
@@ -39,6 +40,8 @@ class WarmStart:
             return "one of the two runs has solver.smoothing and the other has none"
         if reference.mixing != self.mixing:
             return f"it has mixing {self.mixing:g}, not {reference.mixing:g}"
+        if freed := [name for name in self.pinned if name not in reference.given()]:
+            return f"it was given {', '.join(freed)}, which this run is to fit"
         for name, value in asdict(self.reference_model(reference)).items():
             if abs(value - (old := getattr(self.heston, name))) > _PARAMETER_CHANGE * abs(old):
                 return f"it has {name} = {old:.4g}, far from {value:.4g}"

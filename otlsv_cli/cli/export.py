@@ -25,7 +25,7 @@ def run(path: Path, what: str, out: Path, strikes: str | None, maturities: str |
             f"--strikes and --maturities apply only to --what implied-vol. Leave them out: {what} "
             "has a grid of its own."
         )
-    check_destination(out, [path])
+    check_destination(out, [path, path.with_suffix(".errors.csv")])
     if out.suffix.lower() != ".csv":
         raise InputError(f"--out: {out} does not end in .csv. Use a name like {what}.csv.")
     model = open_and_warn(path)

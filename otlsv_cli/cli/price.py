@@ -80,17 +80,15 @@ def open_and_warn(surface: Path) -> Model:
 
 
 def _price(model: Model, trades: Path | None, terms: Terms, request: Request) -> PricedBook:
-    if trades:
-        entries = workflow.open_book(model, trades)
-        for warning in workflow.id_warnings(entries):
+    if trades or terms:
+        entries = workflow.open_book(model, trades or [_trade(terms, model)])
+        for warning in workflow.book_warnings(entries):
             warn(warning)
-        return workflow.price_entries(model, entries, request)
-    if terms:
-        entries = workflow.open_book(model, [_trade(terms, model)])
         book = workflow.price_entries(model, entries, request)
     else:
         book = workflow.reprice_quotes(model, request)
-    workflow.raise_failures(book.failures)
+    if not trades:  # a file's bad rows are reported after its good ones
+        workflow.raise_failures(book.failures)
     return book
 
 
@@ -150,7 +148,7 @@ def _check_vega_file(path: Path, model: Model, request: Request, inputs: list[Pa
     if request.method == "mc":
         raise InputError("--quote-vegas needs prices from the PDE engine. Leave out --method mc.")
     workflow.vega_provenance(model)
-    check_destination(path, inputs)
+    check_destination(path, [*inputs, inputs[0].with_suffix(".errors.csv")])
     if path.suffix.lower() != ".csv":
         raise InputError(f"--quote-vegas: {path} does not end in .csv. Use a name like vegas.csv.")
 
@@ -160,6 +158,12 @@ def _write_vegas(path: Path, model: Model, valuations: list[Valuation]) -> None:
         warn(f"{path} leaves out the trades priced by Monte Carlo: {', '.join(simulated)}.")
     solved = [value for value in valuations if value.method == "pde"]
     vegas = workflow.vegas_of(model, [value.trade for value in solved])
+    dual = workflow.vega_provenance(model).dual
+    if dual is not None and (dual.centre != 1).any():
+        warn(
+            f"{model.name} was smoothed or re-centred, and {path} holds the cost's centre fixed. "
+            "A cold recalibration moves that too, and can give vegas a tenth or more apart."
+        )
     text = vegas_csv([value.id for value in solved], workflow.vega_provenance(model).kept, vegas)
     write_together({path: lambda file: file.write(text.encode())})
     tell(f"Wrote {path}")

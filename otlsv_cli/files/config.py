@@ -21,6 +21,8 @@ from otlsv_cli.files.text import all_problems, nearest
 from otlsv_cli.files.yaml_file import Document, KeyPath, read_yaml
 from otlsv_cli.market.curves import Curve, GivenMarket
 
+_SYNONYMS: dict[KeyPath, str] = {("heston", "rho"): "eta_bar", ("heston", "sigma"): "xi"}
+
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each exotic, and its keys as text
 
@@ -121,7 +123,7 @@ def _describe(detail: ErrorDetails, document: Document) -> str:
     keys, kind = [key for key in detail["loc"] if key not in TAGS], detail["type"]
     if kind in ("extra_forbidden", "invalid_key"):
         known = _keys_under(keys[:-1])
-        guess = nearest(str(keys[-1]), known)
+        guess = nearest(_SYNONYMS.get(tuple(keys), str(keys[-1])), known)
         cure = f"Did you mean {guess}?" if guess else f"The keys here are {', '.join(known)}."
         cause = f"unknown key. {cure}"
     elif kind == "missing":

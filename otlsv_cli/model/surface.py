@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, freeze_arrays
+from otlsv_cli.errors import InputError
+from otlsv_cli.market.maturities import SAME_TIME
 from otlsv_cli.model.heston import Heston
 
 
@@ -39,7 +41,7 @@ class Surface:
 
     def eta(self) -> Floats:
         """Return the correlation eta_bar sqrt(v / sigma2); at v = 0, its value at v[1]."""
-        eta = self.heston.eta_bar / np.sqrt(self.leverage())
+        eta = self.heston.eta_bar / np.sqrt(self.leverage()) + 0.0  # never -0
         return np.concatenate([eta[:, :, :1], eta], axis=2)
 
     def forward_at(self, time: ArrayLike) -> Floats:
@@ -61,4 +63,9 @@ class Surface:
         return np.asarray(np.sqrt(np.interp(times, knots, np.append(0.0, variance))))
 
     def _log_linear(self, values: Floats, time: ArrayLike) -> Floats:
-        return np.asarray(np.exp(np.interp(np.asarray(time, float), self.t, np.log(values))))
+        years = np.asarray(time, float)
+        if np.any(years > self.t[-1] * (1 + 1e-9) + SAME_TIME):
+            raise InputError(
+                f"the surface ends at {self.t[-1]:.10g} years. Ask for an earlier time."
+            )
+        return np.asarray(np.exp(np.interp(years, self.t, np.log(values))))

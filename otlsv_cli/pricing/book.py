@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 
-from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.market.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
@@ -98,11 +98,14 @@ def check_horizon(maturity: float, last: float) -> None:
 
 
 def is_inexact(surface: Surface, valuation: Valuation, accuracy: float) -> bool:
-    """Whether the grid's error, or one standard error, is above what was asked for."""
+    """Whether the grid's error, or a third of Monte Carlo's, is above what was asked for."""
     if valuation.stderr is None:
         error, small = valuation.error_estimate, _NEGLIGIBLE * _scale(surface, valuation.trade)
     else:
-        error, small = valuation.stderr, SMALL_PRICE * payoff_sizes(surface, [valuation.trade])[0]
+        error, small = (
+            valuation.error_estimate / 3,
+            SMALL_PRICE * payoff_sizes(surface, [valuation.trade])[0],
+        )
     return bool(error > accuracy * max(valuation.price, small))
 
 
@@ -117,8 +120,8 @@ def _price_isolating(
     try:
         return [*_run_engine(surface, trades, method, request)]
     except (InputError, SolverError) as error:
-        if len(trades) == 1:
-            return [error]
+        if len(trades) == 1 or isinstance(error, SurfaceError):
+            return [error] * len(trades)
     halves = trades[: len(trades) // 2], trades[len(trades) // 2 :]
     return [value for half in halves for value in _price_isolating(surface, half, method, request)]
 

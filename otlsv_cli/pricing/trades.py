@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from numbers import Real
+from typing import Any, Literal, get_args
 
 from otlsv_cli.errors import InputError
 
@@ -24,6 +25,7 @@ Product = Literal[
 PRODUCTS: tuple[Product, ...] = get_args(Product)
 BARRIERS: tuple[Product, ...] = ("knock_out", "knock_in", "one_touch", "no_touch")
 STRIKELESS: tuple[Product, ...] = ("one_touch", "no_touch", "variance_swap")
+_NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
 MOST_FIXINGS = 20_000
 
 
@@ -56,6 +58,10 @@ class Trade:
                     raise InputError(f"{name}: missing. Give one for this {product}.")
             elif not used:
                 raise InputError(f"{name}: {product} has none. Leave it out, or check the product.")
+            elif not isinstance(value, _NUMBERS):
+                raise InputError(
+                    f"{name}: {value!r} is not a number. Give one; times are in years."
+                )
             elif not (math.isfinite(value) and (value > 0 or (name, value) == ("start", 0))):
                 raise InputError(f"{name}: {value:g} cannot be priced. Give a number above 0.")
         if product in BARRIERS and self.lower is None and self.upper is None:
@@ -90,7 +96,7 @@ class Valuation:
     trade: Trade
     method: Method
     price: float  # discounted, in the currency of the spot
-    error_estimate: float  # of the price: the grid's error, or three standard errors
+    error_estimate: float  # of the price: the grid's, or three standard errors and any bias
     stderr: float | None = None  # Monte Carlo only
     implied_vol: float | None = None  # Europeans whose time value is large enough to fix one
     market_vol: float | None = None  # where the trade is one of the calibration's quotes

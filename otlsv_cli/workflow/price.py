@@ -105,9 +105,12 @@ def open_model(source: SurfaceSource) -> Model:
 def open_book(model: Model, trades: TradeSource) -> list[Entry]:
     if isinstance(trades, str | os.PathLike):
         return read_trades(Path(trades), model.valuation_date)
+    book = list(trades) if isinstance(trades, Iterable) else None
+    if book is None or not all(isinstance(trade, Trade) for trade in book):
+        raise InputError("trades: give a list of Trade objects, or the path of a trade file.")
     return [
         Entry(f"{model.name}: trade {n if trade.id is None else trade.id}", trade)
-        for n, trade in enumerate(trades, 1)
+        for n, trade in enumerate(book, 1)
     ]
 
 
@@ -166,7 +169,7 @@ def accuracy_warnings(model: Model, book: PricedBook, request: Request) -> list[
     inexact = [v for v in book.valuations if is_inexact(model.surface, v, request.accuracy)]
     wording = {
         "pde": ("error estimate", "The engine went no finer: judge each by its estimate."),
-        "mc": ("standard error", "Give more --paths."),
+        "mc": ("standard error or bias", "Judge each by its estimate, or give more --paths."),
     }
     return [
         f"the {error} is above the accuracy of {request.accuracy:g} on {len(ids)} of "
@@ -176,11 +179,15 @@ def accuracy_warnings(model: Model, book: PricedBook, request: Request) -> list[
     ]
 
 
-def id_warnings(entries: Sequence[Entry]) -> list[str]:
+def book_warnings(entries: Sequence[Entry]) -> list[str]:
     warnings = []
     counts = Counter(entry.trade.id for entry in entries if isinstance(entry.trade, Trade))
     if repeated := [name for name, count in counts.items() if name and count > 1]:
         warnings.append(f"these ids each name more than one trade: {listing(repeated)}.")
+    for entry in entries:
+        trade = entry.trade
+        if isinstance(trade, Trade) and trade.start is not None and (trade.strike or 0) > 10:
+            warnings.append(f"{entry.place}: a forward start's strike is a multiple: 100% is 1.")
     if place := next((entry.place for entry in entries if entry.doubtful_id), None):
         warnings.append(
             f"{place}: the file is not Unicode, so its ids are read as Western European "

@@ -17,4 +17,6 @@ def open_warm_start(source: SurfaceSource, config: Config) -> WarmStart | str:
     record = model.provenance
     if not (record and record.dual and isinstance(record.summary.get("mixing"), int | float)):
         return f"{COLD_START}: {model.name} holds no record of its calibration."
-    return WarmStart(record.dual, model.surface.heston, record.summary["mixing"])
+    heston, fitted = model.surface.heston, record.summary.get("heston_fitted") or ()
+    pinned = tuple(name for name in vars(heston) if name not in fitted)
+    return WarmStart(record.dual, heston, record.summary["mixing"], pinned)

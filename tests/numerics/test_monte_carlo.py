@@ -46,7 +46,7 @@ def assert_europeans(surface, maturity, k, expected, paths, errors=3.0):
     assert_within(price_mc(surface, trades, paths=paths), scale * expected, errors)
 
 
-def test_the_reference_book(without=["american"]):
+def test_the_reference_book():
     trades, rows = reference_book(without=["american"])
     valuations = price_mc(SURFACE, trades, paths=2**18)
     assert_within(valuations, [float(row["value"]) for row in rows])

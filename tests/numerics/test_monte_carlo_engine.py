@@ -10,11 +10,12 @@ from models import EQUITY, FX, heston_surface
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.monte_carlo import engine
+from otlsv_cli.pricing.monte_carlo import engine, pilot
 from otlsv_cli.pricing.monte_carlo.barriers import _survival
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
 from otlsv_cli.pricing.monte_carlo.leverage import interpolate, locate, tabulate
 from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
+from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.pricing.trades import Trade
 
 SURFACE = heston_surface(EQUITY, rate=0.03, dividend=0.01)
@@ -169,3 +170,23 @@ def test_what_cannot_be_simulated_is_refused(trade, options, message):
 def test_a_surface_below_the_correlation_floor_is_refused():
     with pytest.raises(SolverError, match="correlation"):
         price_mc(replace(SURFACE, sigma2=0.3 * SURFACE.sigma2), [CALL])
+
+
+def striped_surface(ratio):
+    """A local vol whose variance leaps by `ratio` and back every few nodes."""
+    base, x = heston_surface(replace(EQUITY, xi=0.0, eta_bar=0.0)), np.linspace(-1, 1, 201)
+    leverage = np.where(np.arange(201) % 8 < 4, 0.6, 0.6 * ratio)
+    return replace(base, x=x, sigma2=leverage[None, :, None] * base.v)
+
+
+def test_a_rough_surface_gets_the_steps_that_it_needs():
+    surface, trade = striped_surface(6), Trade(id="1", strike=100.0, maturity=1.0)
+    (found,) = price_mc(surface, [trade], paths=4096)
+    assert abs(found.price - price_pde(surface, [trade])[0].price) < found.error_estimate
+    assert 3 * found.stderr < found.error_estimate < 0.05 * found.price
+
+
+def test_a_surface_too_rough_to_simulate_is_refused(monkeypatch):
+    monkeypatch.setattr(pilot, "_EXTRA_STEPS", (0, 50))
+    with pytest.raises(SolverError, match="too rough for Monte Carlo"):
+        price_mc(striped_surface(100), [Trade(id="1", strike=100.0, maturity=1.0)], paths=4096)

@@ -9,6 +9,7 @@ import yaml
 from typer.testing import CliRunner
 
 from otlsv_cli.calibration.result import Fit, Progress
+from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.cli.app import app
 from otlsv_cli.market import black
 from otlsv_cli.model.heston import Heston
@@ -68,7 +69,8 @@ def solver_returns(monkeypatch):
             sigma2 = np.tile(v, (len(t) - 1, 3, 1))
             x = np.array([-1.0, 0.0, 1.0])
             vol = targets.vol + np.multiply(miss_bp, black.BASIS_POINT)
-            heston = Heston(**CONFIG["heston"] | reference.mixed())
+            given = reference.mixed() if isinstance(reference, Reference) else vars(reference)
+            heston = Heston(**CONFIG["heston"] | given)
             zeros = np.zeros(len(targets))
             fit = Fit(
                 surface=Surface(t, x, v, sigma2, market.forward(t), market.discount(t), heston),

@@ -14,6 +14,7 @@ from otlsv_cli.pricing.monte_carlo.barriers import is_breached
 from otlsv_cli.pricing.monte_carlo.greeks import add_greeks
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
 from otlsv_cli.pricing.monte_carlo.noise import MOST_DRAWS
+from otlsv_cli.pricing.monte_carlo.pilot import with_enough_steps
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
 from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation
 from otlsv_cli.pricing.trades import Trade, Valuation
@@ -43,13 +44,22 @@ def price_mc(
     _check(trades, accuracy, paths, seed)
     if not trades:
         return []
-    leverage, sizes = tabulate(surface), _uncertain_sizes(surface, trades)
+    leverage = with_enough_steps(surface, tabulate(surface), trades)
+    sizes = _uncertain_sizes(surface, trades)
     if paths is None:
         simulation = _converge(surface, leverage, trades, sizes, accuracy, seed)
     else:
         simulation = Simulation(surface, leverage, trades, paths, seed, [(0.0, surface.heston.v0)])
         simulation.extend(paths)
     price, stderr = _estimate(simulation, sizes)
+    error = _ERRORS * stderr
+    if leverage.extra_steps.any():
+        # On a rough surface the bias may fall only as the root of the step. It is then as large as
+        # the change from steps four times as long.
+        coarse, count = leverage._replace(extra_steps=leverage.extra_steps / 4), simulation.paths
+        check = Simulation(surface, coarse, trades, count, seed, [(0.0, surface.heston.v0)])
+        check.extend(count)
+        error += np.abs(_estimate(check, sizes)[0] - price)
     vols = _implied_vols(surface, trades, price, stderr)
     valuations = [
         Valuation(
@@ -57,7 +67,7 @@ def price_mc(
             trade=trade,
             method="mc",
             price=float(price[row]),
-            error_estimate=_ERRORS * float(stderr[row]),
+            error_estimate=float(error[row]),
             stderr=float(stderr[row]),
             implied_vol=vols.get(row),
         )

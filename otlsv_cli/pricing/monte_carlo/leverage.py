@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.errors import SolverError
+from otlsv_cli.errors import SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.jit import kernel
 
@@ -27,19 +27,20 @@ class Leverage(NamedTuple):
     v: Axis
     values: Floats  # (slices, nv, nx)
     constant: Bools  # (slices,) one value throughout, as under pure Heston
+    extra_steps: Floats  # (slices,) that a rough slice needs
 
 
 def tabulate(surface: Surface) -> Leverage:
     values = surface.leverage().transpose(0, 2, 1)
     if not values.min() >= surface.heston.eta_bar**2 * (1 - _ROUNDING):
-        raise SolverError(
+        raise SurfaceError(
             "sigma2 falls below eta_bar^2 v on this surface, so its correlation is beyond 1 and "
             "it cannot be simulated. Calibrate again."
         )
     constant = np.ptp(values, axis=(1, 2)) <= 1e-12 * values.max(axis=(1, 2))
     single = [(0, 0), *((0, int(size == 1)) for size in values.shape[1:])]
     values = np.array(np.pad(values, single, mode="edge"), order="C")
-    return Leverage(_axis(surface.x), _axis(surface.v[1:]), values, constant)
+    return Leverage(_axis(surface.x), _axis(surface.v[1:]), values, constant, np.zeros(len(values)))
 
 
 def _axis(given: Floats) -> Axis:

@@ -41,7 +41,7 @@ class Simulation:
         starts: Sequence[Start],
     ) -> None:
         self.planned, self.paths = planned, 0
-        self.times = plan_times(surface, leverage.constant, trades, planned)
+        self.times = plan_times(surface, leverage, trades, planned)
         self._leverage, self._seed, self._starts = leverage, seed, starts
         self._steps = plan_steps(surface, self.times)
         self._book = Book(surface, self.times, trades)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.scheme import LARGEST_XI_STEP
 from otlsv_cli.pricing.trades import Trade
 
@@ -24,11 +25,8 @@ def fixing_times(trade: Trade) -> Floats:
     return trade.maturity * (np.arange(1, count + 1) / count)
 
 
-def plan_times(surface: Surface, constant: Bools, trades: Sequence[Trade], paths: int) -> Floats:
-    """Return times from 0 that hold the surface's own, and every date of every trade.
-
-    `constant` tells which slices of the surface have one leverage throughout.
-    """
+def plan_times(surface: Surface, leverage: Leverage, trades: Sequence[Trade], paths: int) -> Floats:
+    """Return times from 0 that hold the surface's own, and every date of every trade."""
     # The bias falls as the step squared, and the standard error at best as paths^(-2/3).
     density = max(_STEPS * (paths / _PATHS) ** (1 / 3), _FEWEST_STEPS)
     expiries = np.unique([float(trade.maturity) for trade in trades])
@@ -49,8 +47,9 @@ def plan_times(surface: Surface, constant: Bools, trades: Sequence[Trade], paths
     factor_rate = np.maximum(heston.kappa / 2, heston.xi**2 / (_FACTOR_SCALE * level))
     rate = np.clip(factor_rate, 1 / horizon, _FASTEST / horizon)
     slices = np.searchsorted(surface.t[1:-1], middles)
-    rate = np.maximum(rate, ~constant[slices] * _SLICE_SHARE / np.diff(surface.t)[slices])
+    rate = np.maximum(rate, ~leverage.constant[slices] * _SLICE_SHARE / np.diff(surface.t)[slices])
     per_year = np.maximum(density * rate, max(heston.xi / LARGEST_XI_STEP, 4 * heston.kappa))
+    per_year += (leverage.extra_steps / np.diff(surface.t))[slices]
     ends = np.append(0, np.cumsum(np.ceil(np.diff(knots) * per_year * (1 - 1e-9))))
     return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, knots))
 
