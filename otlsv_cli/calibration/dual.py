@@ -90,7 +90,8 @@ class Dual:
         response = cost.response(self.policy.u[:, :, kept])
         stiffness = (weights * (weights > _NO_MASS))[:, :, : len(kept)] * response
         linearised = Linearised(crude, sigma2[:, :, : len(kept)].copy(), stiffness)
-        return linearised.hessian(self.payoffs[rows], self.ends[rows], _CRUDE_CUTOFF)
+        cutoff = _CRUDE_CUTOFF if len(kept) < len(mesh.w) else _CRUDE_CUTOFF**2
+        return linearised.hessian(self.payoffs[rows], self.ends[rows], cutoff)
 
     def _crude_nodes(self) -> Ints:
         w, pin = self.mesh.w, self.mesh.origin[1]
