@@ -34,3 +34,18 @@ def test_a_parameter_that_is_no_longer_pinned_is_fitted(write_config):
     summary = otlsv_cli.calibrate(write_config(heston={"kappa": 1.5}), warm_start=pinned).summary
     assert "it was given theta, xi, eta_bar, v0" in summary["warnings"][0]
     assert summary["heston"]["xi"] != pinned.summary["heston"]["xi"]
+
+
+def test_a_stored_version_1_calibration_prices_gives_vegas_and_starts_a_run(repository):
+    stored = repository / "tests/tool/surface_v1_calibrated.npz"
+    values = otlsv_cli.price(stored)
+    assert [value.implied_vol for value in values] == pytest.approx([0.22, 0.2, 0.19], abs=1e-4)
+    vegas = otlsv_cli.quote_vegas(stored, [values[1].trade])
+    assert vegas[0] == pytest.approx([0, 0.3872, 0], abs=0.004)  # Black's, on its own quote
+    Path("q.csv").write_text("maturity,strike,implied_vol\n1,90,0.221\n1,100,0.201\n1,110,0.191\n")
+    config = {
+        "market": {"spot": 100, "rate": 0.03, "dividend": 0.01},
+        "quotes": "q.csv",
+        "heston": vars(otlsv_cli.load_surface(stored).heston),
+    }
+    assert otlsv_cli.calibrate(config, warm_start=stored).summary["warm_start"]
