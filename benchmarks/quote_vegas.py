@@ -10,7 +10,7 @@ from otlsv_cli.market.targets import Targets
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.pricing.trades import Trade
 from otlsv_cli.workflow.calibrate import load_job, run_job
-from otlsv_cli.workflow.vegas import quote_vegas
+from otlsv_cli.workflow.price import quote_vegas
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 BUMP = 5e-4
@@ -25,9 +25,9 @@ TRADES = [
 def main():
     job = load_job(CONFIG)
     config, targets, base = job.config, job.prepared.targets, run_job(job)
-    quote_vegas(base.surface, base._provenance, TRADES)  # loads the kernels
+    quote_vegas(base, TRADES)  # loads the kernels
     start = time.perf_counter()
-    vegas = quote_vegas(base.surface, base._provenance, TRADES)
+    vegas = quote_vegas(base, TRADES)
     direct = time.perf_counter() - start
 
     def prices(bump):

@@ -147,7 +147,7 @@ def parse_years(flag: str, text: str, model: Model) -> float:
 def _check_vega_file(path: Path, model: Model, request: Request, inputs: list[Path]) -> None:
     if request.method == "mc":
         raise InputError("--quote-vegas needs prices from the PDE engine. Leave out --method mc.")
-    workflow.vega_provenance(model)
+    workflow.vega_record(model)
     check_destination(path, [*inputs, inputs[0].with_suffix(".errors.csv")])
     if path.suffix.lower() != ".csv":
         raise InputError(f"--quote-vegas: {path} does not end in .csv. Use a name like vegas.csv.")
@@ -158,12 +158,12 @@ def _write_vegas(path: Path, model: Model, valuations: list[Valuation]) -> None:
         warn(f"{path} leaves out the trades priced by Monte Carlo: {', '.join(simulated)}.")
     solved = [value for value in valuations if value.method == "pde"]
     vegas = workflow.vegas_of(model, [value.trade for value in solved])
-    dual = workflow.vega_provenance(model).dual
-    if dual is not None and (dual.centre != 1).any():
+    quotes, dual = workflow.vega_record(model)
+    if (dual.centre != 1).any():
         warn(
             f"{model.name} was smoothed or re-centred, and {path} holds the cost's centre fixed. "
             "A cold recalibration moves that too, and can give vegas a tenth or more apart."
         )
-    text = vegas_csv([value.id for value in solved], workflow.vega_provenance(model).kept, vegas)
+    text = vegas_csv([value.id for value in solved], quotes, vegas)
     write_together({path: lambda file: file.write(text.encode())})
     tell(f"Wrote {path}")

@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.state import DualState
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.files.doubt import listing
+from otlsv_cli.files.quote_errors import QuoteFit
 from otlsv_cli.files.surface_file import Provenance, read_surface_file
 from otlsv_cli.files.text import all_problems
 from otlsv_cli.files.trade_file import Entry, read_trades
@@ -85,13 +87,13 @@ def quote_vegas(surface: SurfaceSource, trades: TradeSource) -> Floats:
     return vegas_of(model, _admitted(model, open_book(model, trades), "pde"))
 
 
-def vega_provenance(model: Model) -> Provenance:
+def vega_record(model: Model) -> tuple[list[QuoteFit], DualState]:
     if model.provenance is None or model.provenance.dual is None:
         raise InputError(
             f"{model.name}: it holds no record of its calibration, which vegas by quote need. "
             "Write it again with `otlsv calibrate`."
         )
-    return model.provenance
+    return model.provenance.kept, model.provenance.dual
 
 
 def open_model(source: SurfaceSource) -> Model:
@@ -149,13 +151,13 @@ def reprice_quotes(model: Model, request: Request) -> PricedBook:
 
 def vegas_of(model: Model, trades: Sequence[Trade]) -> Floats:
     """Return the quote vegas of trades that the PDE engine can price."""
-    provenance = vega_provenance(model)
+    quotes, dual = vega_record(model)
     if not trades:
-        return np.zeros((0, len(provenance.kept)))
+        return np.zeros((0, len(quotes)))
     from otlsv_cli.workflow import vegas  # late: a refusal need not wait for Numba
 
     admitted = [admit(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
-    return vegas.quote_vegas(model.surface, provenance, admitted)
+    return vegas.quote_vegas(model.surface, dual, admitted)
 
 
 def raise_failures(failures: Sequence[Failure]) -> None:

@@ -6,26 +6,21 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.errors import InputError, SolverError
-from otlsv_cli.files.surface_file import Provenance
+from otlsv_cli.calibration.state import DualState
+from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.trades import Trade
 
 _VOL_POINT = 0.01
 
 
-def quote_vegas(surface: Surface, provenance: Provenance | None, trades: Sequence[Trade]) -> Floats:
+def quote_vegas(surface: Surface, dual: DualState, trades: Sequence[Trade]) -> Floats:
     """Return each trade's change in price per vol point of each kept quote: (trades, quotes)."""
-    if provenance is None or provenance.dual is None:
-        raise InputError(
-            "it holds no record of its calibration, which vegas by quote need. "
-            "Use a surface that `otlsv calibrate` wrote."
-        )
     from otlsv_cli.calibration.vegas import QuoteVegas
     from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
 
-    linearised = QuoteVegas(surface, provenance.dual, partial(portfolio_gradient, surface))
-    vegas = np.zeros((len(trades), len(provenance.kept)))
+    linearised = QuoteVegas(surface, dual, partial(portfolio_gradient, surface))
+    vegas = np.zeros((len(trades), len(dual.multipliers)))
     for row, trade in zip(vegas, trades, strict=True):
         row[:] = _VOL_POINT * linearised.of(trade_gradient(surface, trade))
     if not np.isfinite(vegas).all():
