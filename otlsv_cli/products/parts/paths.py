@@ -30,6 +30,11 @@ class Cashflows(_Dated):
     pay: Callable[[Floats], Floats]
     payments: tuple[float, ...] | None = None  # years. None: one, at maturity
     discounted: bool = True
+    # From the spots and each payment's discount to the derivative of their discounted sum in each
+    # spot: (dates, paths). A trigger's jump is not in it, so take it from `softened`.
+    slopes: Callable[[Floats, Floats], Floats] | None = None
+    # If the payoff jumps: the same rule with each trigger spread over this share of the spot.
+    softened: Callable[[float], "Cashflows"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,8 @@
 """What a term of a trade is, and the terms that many products share."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
 
@@ -12,12 +13,13 @@ Kind = Literal[
     "amount",  # in the spot's currency, so never a percentage
     "share",  # of something known: 0.05 or 5%
     "time",  # held in years; written as years, a tenor or a date
+    "schedule",  # a tuple of increasing times
     "count",
     "word",  # one of the term's `words`
 ]
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
-_FORMATS = {"amount": ".8g", "share": ".8g", "time": ".6g", "count": "d", "word": "s"}
+_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
 MOST_COUNT = 20_000
 
 
@@ -37,6 +39,7 @@ class Terms:
     payment: float | None = None  # years. None: at maturity
     notional: float | None = None  # like the side, it changes the value and not the price
     side: Literal["buy", "sell"] | None = None
+    dates: tuple[float, ...] | None = None  # years, in place of a count of equally spaced dates
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Term:
     @property
     def format(self) -> str:
         """How tables show it."""
-        return _FORMATS[self.kind]
+        return _FORMATS.get(self.kind, ".8g")
 
     def of(self, trade: Terms, default: float | None = None) -> float:
         """Return the trade's number. An optional term needs the `default` that it stands for."""
@@ -71,6 +74,9 @@ class Term:
             if value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
             return
+        if self.kind == "schedule":
+            self._check_schedule(value)
+            return
         if not isinstance(value, _NUMBERS):
             raise InputError(f"{name}: {value!r} is not a number. Give one; times are in years.")
         allowed, cure = {
@@ -82,6 +88,14 @@ class Term:
             raise InputError(f"{name}: {value:g} cannot be priced. Give {cure}.")
         if self.kind == "count" and (value % 1 or value > MOST_COUNT):
             raise InputError(f"{name}: {value:g}. Give a whole number up to {MOST_COUNT}.")
+
+    def _check_schedule(self, value: Any) -> None:
+        if not (isinstance(value, tuple) and 0 < len(value) <= MOST_COUNT):
+            raise InputError(f"{self.name}: give from 1 to {MOST_COUNT} times.")
+        for time in value:
+            replace(self, kind="time").check(time)
+        if any(later <= earlier for earlier, later in pairwise(value)):
+            raise InputError(f"{self.name}: they do not increase. Give each once, in order.")
 
 
 # The columns of these three also take the headings that a quote file's do.
@@ -118,6 +132,13 @@ FIXINGS = Term(
     "N",
     ("n fixings", "num fixings", "number of fixings", "fixing count", "observations"),
 )
+DATES = Term(
+    "dates",
+    "schedule",
+    "The fixing or monitoring dates to come, in place of a count.",
+    "T;T;...",
+    ("schedule", "fixing dates", "observation dates", "monitoring dates", "exercise dates"),
+)
 # Only for a product that pays once, at maturity: its price is then discounted for longer.
 PAYMENT = Term(
     "payment",
@@ -143,7 +164,7 @@ SIDE = Term(
 )
 POSITION = (NOTIONAL, SIDE)  # every product has these
 # In the order of CSV columns.
-SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION)
+SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
 
 
 def sign_of(trade: Terms) -> float:
@@ -151,7 +172,9 @@ def sign_of(trade: Terms) -> float:
     return 1.0 if trade.type == "call" else -1.0
 
 
-def fixing_dates(trade: Terms) -> tuple[float, ...]:
-    """Return `fixings` equally spaced times, the last at maturity, today left out."""
-    count = int(FIXINGS.of(trade))
-    return tuple(trade.maturity * (n / count) for n in range(1, count + 1))
+def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
+    """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
+    if trade.dates is not None:
+        return tuple(min(time, trade.maturity) for time in trade.dates)
+    number = int(count.of(trade))
+    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
