@@ -11,9 +11,9 @@ from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo import engine, pilot
-from otlsv_cli.pricing.monte_carlo.barriers import _survival
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
 from otlsv_cli.pricing.monte_carlo.leverage import interpolate, locate, tabulate
+from otlsv_cli.pricing.monte_carlo.payoffs.barriers import _survival
 from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade

@@ -12,10 +12,10 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.kernels.threads import thread_count
-from otlsv_cli.pricing.monte_carlo.book import Book
 from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.noise import Stream, plan_bridge
+from otlsv_cli.pricing.monte_carlo.payoffs.book import Book
 from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
 from otlsv_cli.pricing.monte_carlo.timeline import plan_times, with_fine_start
 from otlsv_cli.products.parts.paths import PathRule

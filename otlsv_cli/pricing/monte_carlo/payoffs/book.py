@@ -7,11 +7,11 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.monte_carlo.barriers import BarrierPayoffs
-from otlsv_cli.pricing.monte_carlo.cashflows import CashflowPayoffs
+from otlsv_cli.pricing.monte_carlo.payoffs.barriers import BarrierPayoffs
+from otlsv_cli.pricing.monte_carlo.payoffs.cashflows import CashflowPayoffs
+from otlsv_cli.pricing.monte_carlo.payoffs.spot_paths import SpotPaths
+from otlsv_cli.pricing.monte_carlo.payoffs.strikes import StrikePayoffs
 from otlsv_cli.pricing.monte_carlo.scheme import Paths
-from otlsv_cli.pricing.monte_carlo.spot_paths import SpotPaths
-from otlsv_cli.pricing.monte_carlo.strikes import StrikePayoffs
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.parts.paths import Cashflows, MeanVariance, PathRule, Struck, Watched
 

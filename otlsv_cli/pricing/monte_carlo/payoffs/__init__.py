@@ -1,0 +1,1 @@
+"""What trades pay on simulated paths."""
