@@ -17,8 +17,8 @@ def terminal_payoff(claim: Claim, spots: Floats) -> Floats:
     Around the strike it is adjusted so that the error is smooth in the step wherever the strike
     falls, which extrapolation needs.
     """
-    if claim.payoff in ("cash", "variance"):
-        return np.full(len(spots), float(claim.payoff == "cash"))
+    if claim.payoff in ("cash", "deposit", "variance"):
+        return np.full(len(spots), float(claim.payoff != "variance"))
     if claim.payoff == "digital":
         return _share_above(spots, claim.strike) * claim.sign + (claim.sign < 0)
     values = exercise_gain(claim, spots)

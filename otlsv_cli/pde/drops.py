@@ -11,7 +11,7 @@ from otlsv_cli.products.parts.claims import Claim
 
 
 class Drop:
-    """The passage between the grids before and after an ex date. Outside either, all is lost.
+    """The passage between the grids of two stretches. Outside either, all is lost.
 
     The value is projected, by least squares, on the broken lines of the earlier grid. Unlike
     interpolation, that keeps the error smooth in the step wherever the later barrier falls.
@@ -29,7 +29,8 @@ class Drop:
         gaps = np.diff(early)
         self._gram = np.array([np.r_[0.0, gaps] / 6, (np.r_[0.0, gaps] + np.r_[gaps, 0.0]) / 3])
         self._alive = np.ones((len(early), 1))
-        self._alive[[0, -1], 0] = np.logical_not(before.absorbs)
+        if len(before.mesh.dt):  # in an instant, a barrier takes only what is beyond it
+            self._alive[[0, -1], 0] = np.logical_not(before.absorbs)
 
     def back(self, value: Floats) -> Floats:
         return np.ascontiguousarray(self._alive * self._solve(self._overlap @ value))

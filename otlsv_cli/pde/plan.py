@@ -43,6 +43,7 @@ class Grid:
     forward: Floats  # (n + 1,) the y of the forward
     absorbs: tuple[bool, bool]
     moving: Floats | None = None  # (n + 1, nx) the y of each node, if it does not stay at mesh.x
+    ends_doomed: bool = False  # whatever lives to its end is certain to touch a barrier then
 
     def pure_spots(self, step: int) -> Floats:
         """Return S - D on each node at the time mesh.t[step]."""

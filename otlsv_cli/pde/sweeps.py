@@ -1,7 +1,7 @@
 """Whole solves on one level: back from a payoff, forward from today, and both for a gradient.
 
 Values are in today's money, so no discounting is left in the equation. A level is one grid, or
-one for each stretch between ex dates.
+one for each stretch between ex dates and the ends of a barrier's window.
 """
 
 from collections.abc import Sequence
@@ -35,6 +35,8 @@ def backward_measures(grids: Sequence[Grid], claim: Claim) -> Floats:
     measures = np.tensordot(probes(grids[0]), value)
     if exercised:
         measures[THETA] = 0.0  # the equation that gives theta holds only while the option is kept
+    if claim.payoff == "deposit" and claim.watched.start == 0:
+        measures[THETA] -= short_rates(grids[0].surface)[0]  # the interest that is paid out
     if claim.payoff == "variance":
         # It is not discounted, and is a mean over a span that loses today's variance.
         price, surface = measures[PRICE], grids[0].surface
@@ -131,6 +133,7 @@ def _step_back(
     mesh, stepper = grid.mesh, Stepper(grid)
     gains = _gains(grid, claim) if claim.american else None
     shares = _variance_shares(grid) if claim.payoff == "variance" else None
+    interest = _interest(grid, claim) if claim.payoff == "deposit" else None
     ex_steps = {grid.step_at(ex) for ex in ex_times(grid.surface, claim.maturity)}
     source, premium = mesh.work(2)
     for k in reversed(range(len(mesh.dt))):
@@ -140,6 +143,8 @@ def _step_back(
         if shares is not None:
             weight = shares[k, :, None] * (mesh.dt[k] / claim.maturity)
             np.multiply(stepper.sigma2, weight, out=source[:, 1:-1])
+        elif interest is not None:
+            source[:, 1:-1] = interest[k, :, None]
         elif gains is not None:
             np.multiply(premium, mesh.dt[k], out=source)
         stepper.back(value, source, tape.middle[k] if tape else None)
@@ -158,6 +163,8 @@ def _step_back(
 def _payoff(grid: Grid, claim: Claim) -> Floats:
     early = claim.american and claim.sign > 0  # a dividend at maturity is not left behind
     values = terminal_payoff(claim, grid.spots(grid.step_at(claim.maturity), just_before=early))
+    if grid.ends_doomed:
+        return np.zeros_like(values)
     if len(grid.mesh.dt):
         values[[0, -1]] *= np.logical_not(grid.absorbs)  # no operator moves an end away from 0
     return np.asarray(values * grid.surface.discount_at(claim.maturity))
@@ -169,6 +176,14 @@ def _gains(grid: Grid, claim: Claim) -> Floats:
     spots = surface.pure.spot * np.exp(grid.mesh.x + grid.shift[:, None]) + surface.escrow_at(t)
     gains = exercise_gain(claim, spots) * surface.discount_at(t)
     return np.where(gains > 0, gains, -np.inf)
+
+
+def _interest(grid: Grid, claim: Claim) -> Floats:
+    """Return what a deposit earns on each step and node, in today's money: (n, nx)."""
+    alive = np.ones(len(grid.mesh.x))
+    alive[[0, -1]] = np.logical_not(grid.absorbs)
+    lent = np.maximum(grid.mesh.t, claim.watched.start)
+    return np.outer(-np.diff(grid.surface.discount_at(lent)), alive)
 
 
 def _variance_shares(grid: Grid) -> Floats:

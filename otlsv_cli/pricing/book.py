@@ -9,7 +9,7 @@ from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
-from otlsv_cli.pricing.payment import paid_late
+from otlsv_cli.pricing.payment import before_delay, paid_late
 from otlsv_cli.products.parts.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
 
@@ -124,7 +124,8 @@ def _price_isolating(
 ) -> list[Valuation | Failure]:
     """Price the trades together. If that fails, halve the book until the culprits stand alone."""
     try:
-        return [paid_late(surface, each) for each in _run_engine(surface, trades, method, request)]
+        prompt = [before_delay(surface, trade) for trade in trades]
+        return [paid_late(surface, each) for each in _run_engine(surface, prompt, method, request)]
     except (InputError, SolverError) as error:
         if len(trades) == 1 or isinstance(error, SurfaceError):
             return [error] * len(trades)

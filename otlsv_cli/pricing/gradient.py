@@ -11,7 +11,7 @@ from otlsv_cli.pde.ladder import Ladder
 from otlsv_cli.pde.stretches import plan_for
 from otlsv_cli.pde.sweeps import surface_gradient
 from otlsv_cli.pricing import legs
-from otlsv_cli.pricing.payment import delay_factor
+from otlsv_cli.pricing.payment import before_delay, delay_factor
 from otlsv_cli.products.parts.claims import Claim, Leg
 from otlsv_cli.products.trade import Trade
 
@@ -21,7 +21,8 @@ _NODE_STEP_BUDGET = 1.2e7  # the backward value is kept on every node and step: 
 
 def trade_gradient(surface: Surface, trade: Trade) -> Gradient:
     """Return the gradient of the price of any product of the PDE."""
-    parts = [_leg_gradient(surface, leg) * leg.weight for leg in legs.legs_of(surface, trade)]
+    own = legs.legs_of(surface, before_delay(surface, trade))
+    parts = [_leg_gradient(surface, leg) * leg.weight for leg in own]
     return sum(parts[1:], parts[0]) * delay_factor(surface, trade)
 
 

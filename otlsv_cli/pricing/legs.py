@@ -25,7 +25,9 @@ def legs_of(surface: Surface, trade: Trade) -> Sequence[Leg]:
 
 def vanilla_of(claim: Claim) -> Claim:
     """Return the claim without its barriers or early exercise."""
-    return replace(claim, lower=0.0, upper=math.inf, american=False)
+    if claim.payoff == "deposit":  # left alone, it is worth what is lent
+        return Claim("cash", claim.watched.start)
+    return replace(claim, lower=0.0, upper=math.inf, american=False, watch=None)
 
 
 def out_of_the_money(surface: Surface, claim: Claim) -> Claim:
@@ -49,9 +51,7 @@ def by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
 
 
 def cash(surface: Surface, maturity: float) -> Floats:
-    """Return the measures of 1 paid at maturity."""
-    measures = np.zeros(MEASURES)
-    measures[[PRICE, THETA]] = surface.discount_at(maturity) * np.array(
-        [1, short_rates(surface)[0]]
-    )
+    """Return the measures of 1 paid at maturity. What is paid today earns nothing."""
+    measures, rate = np.zeros(MEASURES), short_rates(surface)[0] if maturity else 0.0
+    measures[[PRICE, THETA]] = surface.discount_at(maturity) * np.array([1, rate])
     return measures

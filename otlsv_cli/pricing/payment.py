@@ -1,19 +1,35 @@
-"""A payment after maturity. Rates are not random, so waiting for it only scales the price."""
+"""A payment after maturity. Rates are not random, so waiting for it only scales the price.
+
+What is paid at the hit does not wait. An engine prices `before_delay`, and `paid_late` scales that.
+"""
 
 from dataclasses import replace
+from typing import Any
 
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.parts.watch import REBATE, pays_at_hit
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation
 
 _SCALED = ("price", "error_estimate", "stderr", *GREEKS, *GREEKS.values())
 
 
 def delay_factor(surface: Surface, trade: Trade) -> float:
-    """Return the discount from the payment back to maturity."""
+    """Return the discount from the payment back to maturity, if anything is paid then."""
+    if pays_at_hit(trade) and trade.strike is None:
+        return 1.0
     if trade.payment is None or trade.payment <= trade.maturity:
         return 1.0
     paid, due = (min(time, float(surface.t[-1])) for time in (trade.payment, trade.maturity))
     return float(surface.discount_at(paid) / surface.discount_at(due))
+
+
+def before_delay(surface: Surface, trade: Trade) -> Trade:
+    """Return the trade with any rebate at the hit grossed up, so that the scaling restores it."""
+    rebate = REBATE.of(trade, default=0.0)
+    if not (rebate and pays_at_hit(trade)):
+        return trade
+    grossed_up: dict[str, Any] = {REBATE.name: rebate / delay_factor(surface, trade)}
+    return replace(trade, **grossed_up)
 
 
 def paid_late(surface: Surface, value: Valuation) -> Valuation:

@@ -87,7 +87,8 @@ class _Book:
         if not self._has_vanilla(claim):
             return _within(held, 0.0)
         vanilla = self._vanilla(claim)
-        held = _within(held, 0.0, vanilla.value[PRICE])
+        least = None if claim.payoff == "deposit" else 0.0  # its interest may be negative
+        held = _within(held, least, vanilla.value[PRICE])
         return vanilla - held if complement else held
 
     def _solve(self, claim: Claim, sides: set[bool]) -> Estimate | None:
@@ -125,13 +126,13 @@ class _Book:
         return limits
 
     def _has_vanilla(self, claim: Claim) -> bool:
-        return claim.payoff == "cash" or legs.vanilla_of(claim) in self.plain
+        return claim.payoff in ("cash", "deposit") or legs.vanilla_of(claim) in self.plain
 
     def _vanilla(self, claim: Claim) -> Estimate:
         if claim.payoff == "option":
             return _within(self.plain[legs.vanilla_of(claim)], 0.0)
-        paid = legs.cash(self._surface, claim.maturity)
-        if claim.payoff == "cash":
+        paid = legs.cash(self._surface, legs.vanilla_of(claim).maturity)
+        if claim.payoff in ("cash", "deposit"):
             return Estimate.exact(paid)
         return _within(self.plain[legs.vanilla_of(claim)], 0.0, paid[PRICE])
 
@@ -146,7 +147,7 @@ class _Book:
         return held
 
 
-def _within(estimate: Estimate, low: float, high: float | None = None) -> Estimate:
+def _within(estimate: Estimate, low: float | None, high: float | None = None) -> Estimate:
     """Keep a price inside its no-arbitrage bounds, and make its error cover the move."""
     value, error = estimate.value.copy(), estimate.error.copy()
     value[PRICE] = np.clip(value[PRICE], low, high)

@@ -1,12 +1,21 @@
 """What barrier options and touches share."""
 
 import math
+from dataclasses import replace
 
+from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.claims import Claim, Leg
+from otlsv_cli.products.parts.claims import Claim, Leg, Payoff
 from otlsv_cli.products.parts.paths import Watched
 from otlsv_cli.products.parts.terms import LOWER, STRIKE, UPPER, Terms, sign_of
-from otlsv_cli.products.parts.watch import check_watch, is_as_in_textbooks
+from otlsv_cli.products.parts.watch import (
+    REBATE,
+    Watch,
+    check_watch,
+    is_as_in_textbooks,
+    pays_at_hit,
+    watch_of,
+)
 
 
 def check_barriers(trade: Terms) -> None:
@@ -20,13 +29,26 @@ def check_barriers(trade: Terms) -> None:
 
 def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
     """The payoff is the trade's call or put, or 1 if it has no strike."""
-    if not is_as_in_textbooks(trade):
-        raise InputError("the PDE cannot price these barrier terms.")
+    watch = watch_of(trade)
+    if watch.dates:
+        raise InputError("monitoring, dates: the PDE cannot watch on dates. Use Monte Carlo.")
+    if not watch.dates and watch.start <= SAME_TIME:
+        watch = replace(watch, start=0.0)
+    cash = _watched("cash", trade, trade.maturity, watch)
+    one = _watched("deposit", trade, watch.end, watch) if pays_at_hit(trade) else cash
     if trade.strike is None:
-        claim = Claim("cash", trade.maturity, 0.0, 1.0, *_levels(trade))
-    else:
-        claim = Claim("option", trade.maturity, STRIKE.of(trade), sign_of(trade), *_levels(trade))
-    return [Leg(claim, knocks_in=knocks_in)]
+        return [Leg(one, knocks_in=knocks_in)]
+    option = replace(cash, payoff="option", strike=STRIKE.of(trade), sign=sign_of(trade))
+    rebate = REBATE.of(trade, default=0.0)
+    return [
+        Leg(option, knocks_in=knocks_in),
+        *([Leg(one, rebate, not knocks_in)] if rebate else []),
+    ]
+
+
+def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Claim:
+    always = not watch.dates and watch.start == 0 and watch.end >= maturity - SAME_TIME
+    return Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
 
 
 def barrier_paths(trade: Terms, *, knocks_in: bool) -> Watched:

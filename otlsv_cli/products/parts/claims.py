@@ -4,7 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-Payoff = Literal["option", "digital", "cash", "variance"]
+from otlsv_cli.products.parts.watch import Watch
+
+# A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
+# What a barrier takes from it is therefore worth 1 at the hit.
+Payoff = Literal["option", "digital", "cash", "variance", "deposit"]
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,11 @@ class Claim:
     lower: float = 0.0
     upper: float = math.inf
     american: bool = False
+    watch: Watch | None = None  # of the barriers. None: all the way from today to maturity
+
+    @property
+    def watched(self) -> Watch:
+        return self.watch or Watch(0.0, self.maturity)
 
     @property
     def has_barrier(self) -> bool:
