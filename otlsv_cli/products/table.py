@@ -17,6 +17,8 @@ _FILES = (
     "asian",
     "forward_start",
     "variance_swap",
+    "cliquet",
+    "tarf",
 )
 
 PRODUCTS: dict[str, Product] = {

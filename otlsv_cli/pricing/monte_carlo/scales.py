@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.products.parts.paths import PathRule
+from otlsv_cli.products.parts.paths import Cashflows, PathRule
 from otlsv_cli.products.trade import Trade, product_of
 
 SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
@@ -30,7 +30,13 @@ def payoff_sizes(surface: Surface, trades: Sequence[Trade]) -> Floats:
     """Return the size of each discounted payoff on a path that pays."""
     maturity = np.array([trade.maturity for trade in trades])
     size = np.array([product_of(trade).size for trade in trades])
-    deviation = deviations(surface, [rule_of(trade) for trade in trades])
-    option = surface.pure.forward_at(maturity) * np.minimum(deviation, 1.0)
-    paid = surface.discount_at(maturity) * np.where(size == "payout", 1.0, option)
-    return np.where(size == "variance", deviation**2 / maturity, paid)
+    rules = [rule_of(trade) for trade in trades]
+    deviation = deviations(surface, rules)
+    forward, discount = surface.pure.forward_at(maturity), surface.discount_at(maturity)
+    paid = discount * np.where(size == "payout", 1.0, forward * np.minimum(deviation, 1.0))
+    sizes = np.where(size == "variance", deviation**2 / maturity, paid)
+    for row, rule in enumerate(rules):
+        if isinstance(rule, Cashflows) and rule.size:
+            own = rule.size(forward[row], min(deviation[row], 1.0))
+            sizes[row] = own * discount[row] if rule.discounted else own
+    return sizes

@@ -35,6 +35,12 @@ class Cashflows(_Dated):
     slopes: Callable[[Floats, Floats], Floats] | None = None
     # If the payoff jumps: the same rule with each trigger spread over this share of the spot.
     softened: Callable[[float], "Cashflows"] | None = None
+    # Dates, each with a level of the spot at which the payoff jumps or bends. Bumps suit them.
+    levels: tuple[tuple[float, float], ...] = ()
+    of_returns: bool = False  # it feels each move between dates, so each period needs its steps
+    # From the forward and the deviation of the log spot to the order of the payoff, if the
+    # product's `size` does not say it.
+    size: Callable[[float, float], float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
