@@ -16,6 +16,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes, plan
+from otlsv_cli.pde.dated.plan import DatedPlan
 from otlsv_cli.pde.kernels import lanes
 from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.plan import Feature, Grid, GridPlan
@@ -146,9 +147,11 @@ class StretchPlan:
         return plan.spot_nodes(self.surface, window, features)
 
 
-def plan_for(surface: Surface, claims: Sequence[Claim]) -> GridPlan | StretchPlan:
+def plan_for(surface: Surface, claims: Sequence[Claim]) -> GridPlan | StretchPlan | DatedPlan:
     """Return the grids for one claim of any kind, or for any number of plain ones."""
     claim = claims[0]
+    if claim.is_dated:
+        return DatedPlan(surface, claim)
     if claim.has_barrier and (surface.cash or claim.watch):
         return StretchPlan(surface, claim)
     whole = GridPlan(surface, claims)

@@ -7,6 +7,8 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.dated.plan import DatedPlan
+from otlsv_cli.pde.dated.sweeps import dated_gradient
 from otlsv_cli.pde.ladder import Ladder
 from otlsv_cli.pde.stretches import plan_for
 from otlsv_cli.pde.sweeps import surface_gradient
@@ -60,9 +62,11 @@ def _gradient(surface: Surface, claims: Sequence[Claim], weights: Floats) -> Gra
     plan = plan_for(surface, claims)
     if plan.doomed:
         return Gradient.zero(surface)
-    ladder = Ladder(
-        lambda level: surface_gradient(plan.grids(level), claims, weights).packed,
-        plan.size,
-        _NODE_STEP_BUDGET,
-    )
+
+    def solve(level: int) -> Floats:
+        if isinstance(plan, DatedPlan):
+            return (dated_gradient(plan, level) * float(weights[0])).packed
+        return surface_gradient(plan.grids(level), claims, weights).packed
+
+    ladder = Ladder(solve, plan.size, _NODE_STEP_BUDGET)
     return Gradient(ladder.extrapolate(next(filter(ladder.affords, _RUNGS), _RUNGS[-1])))

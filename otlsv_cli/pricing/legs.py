@@ -24,10 +24,10 @@ def legs_of(surface: Surface, trade: Trade) -> Sequence[Leg]:
 
 
 def vanilla_of(claim: Claim) -> Claim:
-    """Return the claim without its barriers or early exercise."""
+    """Return the claim without its barriers, early exercise or conditions."""
     if claim.payoff == "deposit":  # left alone, it is worth what is lent
         return Claim("cash", claim.watched.start)
-    return replace(claim, lower=0.0, upper=math.inf, american=False, watch=None)
+    return replace(claim, lower=0.0, upper=math.inf, american=False, watch=None, conditions=())
 
 
 def out_of_the_money(surface: Surface, claim: Claim) -> Claim:

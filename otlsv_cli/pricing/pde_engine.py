@@ -62,7 +62,10 @@ class _Book:
         vanillas = [
             legs.vanilla_of(claim)
             for claim in sides
-            if claim.is_plain or claim.american or (claim.strike and True in sides[claim])
+            if claim.is_plain
+            or claim.american
+            or claim.is_bermudan
+            or (claim.strike and True in sides[claim])
         ]
         self.plain = PlainBook(surface, vanillas, goal)
         self._solved = {c: self._solve(c, sides[c]) for c in sides if not (c.is_plain or c.is_cash)}
@@ -84,6 +87,10 @@ class _Book:
             return Estimate.exact(np.zeros(MEASURES)) if complement else self._vanilla(claim)
         if claim.american:
             return self._american(claim, held)
+        if claim.is_bermudan:
+            return _within(held, self._vanilla(claim).value[PRICE])
+        if claim.conditions:  # they may pay more than its vanilla does, or less than nothing
+            return held
         if not self._has_vanilla(claim):
             return _within(held, 0.0)
         vanilla = self._vanilla(claim)

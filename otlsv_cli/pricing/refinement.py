@@ -9,6 +9,8 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import sweeps
+from otlsv_cli.pde.dated.plan import DatedPlan
+from otlsv_cli.pde.dated.sweeps import dated_measures
 from otlsv_cli.pde.ladder import NODE_STEP_BUDGET, Ladder
 from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE
 from otlsv_cli.pde.stretches import plan_for
@@ -83,12 +85,13 @@ class Refinement:
         claims = self.plan.claims
         if self.plan.doomed:
             return np.zeros((1, MEASURES))
-        grids = self.plan.grids(level)
         with np.errstate(over="ignore", invalid="ignore"):
-            if claims[0].is_plain:
-                measures = sweeps.forward_measures(grids[0], claims, self._count)
+            if isinstance(self.plan, DatedPlan):
+                measures = dated_measures(self.plan, level)[None]
+            elif claims[0].is_plain:
+                measures = sweeps.forward_measures(self.plan.grids(level)[0], claims, self._count)
             else:
-                measures = sweeps.backward_measures(grids, claims[0])[None]
+                measures = sweeps.backward_measures(self.plan.grids(level), claims[0])[None]
         if not np.all(np.isfinite(measures)):
             raise SolverError(
                 "The pricing equation of this surface is unstable, so it gives no prices. "

@@ -9,6 +9,7 @@ from otlsv_cli.products.parts.terms import POSITION, SHARED, Term
 _FILES = (
     "european",
     "american",
+    "bermudan",
     "digital",
     "knock_out",
     "knock_in",
@@ -17,6 +18,7 @@ _FILES = (
     "asian",
     "forward_start",
     "variance_swap",
+    "autocall",
     "cliquet",
     "tarf",
 )

@@ -6,6 +6,7 @@ from dataclasses import replace
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.parts.claims import Claim, Leg, Payoff
+from otlsv_cli.products.parts.conditions import Ending, touches
 from otlsv_cli.products.parts.paths import Watched
 from otlsv_cli.products.parts.terms import LOWER, STRIKE, UPPER, Terms, sign_of
 from otlsv_cli.products.parts.watch import (
@@ -30,20 +31,23 @@ def check_barriers(trade: Terms) -> None:
 def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
     """The payoff is the trade's call or put, or 1 if it has no strike."""
     watch = watch_of(trade)
-    if watch.dates:
-        raise InputError("monitoring, dates: the PDE cannot watch on dates. Use Monte Carlo.")
     if not watch.dates and watch.start <= SAME_TIME:
         watch = replace(watch, start=0.0)
     cash = _watched("cash", trade, trade.maturity, watch)
-    one = _watched("deposit", trade, watch.end, watch) if pays_at_hit(trade) else cash
+    touch = _paid_at_hit(trade, watch) if pays_at_hit(trade) else Leg(cash, knocks_in=True)
     if trade.strike is None:
-        return [Leg(one, knocks_in=knocks_in)]
+        return [touch if knocks_in else Leg(cash)]
     option = replace(cash, payoff="option", strike=STRIKE.of(trade), sign=sign_of(trade))
     rebate = REBATE.of(trade, default=0.0)
-    return [
-        Leg(option, knocks_in=knocks_in),
-        *([Leg(one, rebate, not knocks_in)] if rebate else []),
-    ]
+    refund = replace(Leg(cash) if knocks_in else touch, weight=rebate)
+    return [Leg(option, knocks_in=knocks_in), *([refund] if rebate else [])]
+
+
+def _paid_at_hit(trade: Terms, watch: Watch) -> Leg:
+    if not watch.dates:
+        return Leg(_watched("deposit", trade, watch.end, watch), knocks_in=True)
+    hits, lapse = touches(watch.dates, *_levels(trade), cash=1.0), Ending(watch.end)
+    return Leg(Claim("cash", watch.end, conditions=(*hits, lapse)))
 
 
 def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Claim:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from otlsv_cli.products.parts.conditions import Condition, Exercise, touches
 from otlsv_cli.products.parts.watch import Watch
 
 # A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
@@ -23,6 +24,12 @@ class Claim:
     upper: float = math.inf
     american: bool = False
     watch: Watch | None = None  # of the barriers. None: all the way from today to maturity
+    conditions: tuple[Condition, ...] = ()  # not beside `american`, or a continuous barrier
+
+    def __post_init__(self) -> None:
+        continuous = self.american or (self.has_barrier and not self.watched.dates)
+        if self.is_dated and (continuous or self.payoff in ("variance", "deposit")):
+            raise ValueError("a claim with dates cannot also act between them. Split it into legs.")
 
     @property
     def watched(self) -> Watch:
@@ -33,14 +40,29 @@ class Claim:
         return self.lower > 0 or self.upper < math.inf
 
     @property
+    def is_dated(self) -> bool:
+        return bool(self.conditions or self.watched.dates)
+
+    @property
+    def on_dates(self) -> tuple[Condition, ...]:
+        """Its step conditions, those of barriers that are watched on dates first."""
+        return (*touches(self.watched.dates, self.lower, self.upper), *self.conditions)
+
+    @property
+    def is_bermudan(self) -> bool:
+        """Whether all that can happen before maturity is exercise on a date."""
+        return self.is_dated and all(isinstance(each, Exercise) for each in self.on_dates)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the law of the spot at maturity is enough to price it."""
-        return self.payoff in ("option", "digital") and not (self.has_barrier or self.american)
+        ends_early = self.has_barrier or self.american or self.is_dated
+        return self.payoff in ("option", "digital") and not ends_early
 
     @property
     def is_cash(self) -> bool:
         """Whether it is certain to pay 1."""
-        return self.payoff == "cash" and not self.has_barrier
+        return self.payoff == "cash" and not (self.has_barrier or self.is_dated)
 
 
 @dataclass(frozen=True)
@@ -52,5 +74,5 @@ class Leg:
     knocks_in: bool = False  # if so, it pays exactly when a barrier takes the claim's payoff away
 
     def __post_init__(self) -> None:
-        if self.knocks_in and not self.claim.has_barrier:
-            raise ValueError(f"{self.claim} cannot knock in. Give it a barrier.")
+        if self.knocks_in and (self.claim.conditions or not self.claim.has_barrier):
+            raise ValueError(f"{self.claim} cannot knock in. Give it a barrier, and no conditions.")

@@ -1,0 +1,1 @@
+"""Claims with step conditions on dates: their grids, the conditions on nodes, and the sweeps."""

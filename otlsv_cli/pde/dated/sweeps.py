@@ -1,0 +1,63 @@
+"""Whole solves on one level, of a claim with step conditions. Values are in today's money."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.model.gradient import Gradient
+from otlsv_cli.pde.dated import conditions
+from otlsv_cli.pde.dated.plan import DatedPlan
+from otlsv_cli.pde.plan import Grid
+from otlsv_cli.pde.probes import PRICE, probes
+from otlsv_cli.pde.stepper import Stepper
+
+
+class _Tape(NamedTuple):
+    middle: Floats  # a field for each step
+    kept: dict[int, Floats]  # by step: the share that lives on past the date at its end
+
+
+def dated_measures(plan: DatedPlan, level: int) -> Floats:
+    """Return the price and Greeks: (MEASURES,)."""
+    grids = plan.grids(level)
+    value, today = grids[0].mesh.work(1)[0], probes(grids[0])
+    while grids:
+        _step_back(plan, grids.pop(), value)
+    return np.tensordot(today, value)
+
+
+def dated_gradient(plan: DatedPlan, level: int) -> Gradient:
+    """Return the gradient of the price.
+
+    Only the value at the end of each piece of the grid is stored. The way forward solves each piece
+    back again, so that one tape is held at a time.
+    """
+    grids = plan.grids(level)
+    ends = [grids[0].mesh.work(1)[0]]
+    for grid in grids[:0:-1]:
+        ends.append(ends[-1].copy())
+        _step_back(plan, grid, ends[-1])
+    mass, gradient = probes(grids[0])[PRICE], Gradient.zero(plan.surface)
+    for grid in grids:
+        tape = _Tape(grid.mesh.work(len(grid.mesh.dt)), {})
+        _step_back(plan, grid, ends.pop(), tape)
+        stepper = Stepper(grid, transposed=True)
+        for k, middle in enumerate(tape.middle):
+            stepper.prepare(k)
+            stepper.add_gradient(middle, stepper.advance(mass), gradient)
+            if k in tape.kept:
+                mass *= tape.kept[k]
+    return gradient
+
+
+def _step_back(plan: DatedPlan, grid: Grid, value: Floats, tape: _Tape | None = None) -> None:
+    """Carry the value in place from just after the grid's end to just after its start."""
+    stepper, no_source = Stepper(grid), np.zeros_like(value)
+    for k, end in reversed(list(enumerate(grid.mesh.t[1:].tolist()))):
+        if end in plan.dates:
+            kept = conditions.apply(grid, k + 1, plan.claims[0], plan.dates[end], value)
+            if tape:
+                tape.kept[k] = kept
+        stepper.prepare(k)
+        stepper.back(value, no_source, tape.middle[k] if tape else None)
