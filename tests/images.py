@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from models import heston_surface
 from otlsv_cli.model.heston import Heston
 
-POINTS, WEIGHTS = np.polynomial.legendre.leggauss(240)
+POINTS, WEIGHTS = np.polynomial.legendre.leggauss(64)
 
 
 @dataclass(frozen=True)
@@ -55,18 +55,32 @@ class BlackScholes:
 
     def _at_hit(self, trade, start, end):
         """Sum the chance of a first touch in each short period, discounted from its middle."""
-        times = start + (end - start) * np.linspace(0.0, 1.0, 41) ** 2
-        hit = np.array([1 - self._alive(trade, start, time)[1].sum() for time in times])
+        times = start + (end - start) * np.linspace(0.0, 1.0, 401) ** 3
+        x, mass = self._alive(trade, start, start)
+        survival = self._survival(trade, x, times[1:, None] - start)
+        hit = 1 - np.append(mass.sum(), survival @ mass)
         fine, coarse = (
             np.diff(hit[::n]) @ self.discount((times[::n][1:] + times[::n][:-1]) / 2)
             for n in (1, 2)
         )
         return hit[0] * self.discount(start) + (4 * fine - coarse) / 3
 
+    def _survival(self, trade, x, years):
+        """Return the chance of no touch in so many years, from each ln S."""
+        (low, high), spread = _levels(trade), self.vol * np.sqrt(years)
+
+        def image(source):
+            mean = source + self._drift * years
+            weight = np.exp(np.minimum(self._drift * (source - x) / self.vol**2, 700))
+            return weight * (ndtr((high - mean) / spread) - ndtr((low - mean) / spread))
+
+        shifts = 2 * _shifts(high - low, spread.max())
+        return sum(image(x + shift) - image(2 * low - x + shift) for shift in shifts)
+
     def _alive(self, trade, start, end):
         """Return nodes of ln S at the end, and the chance of each with no touch."""
         origin = np.log(self.spot)
-        low, high = np.log(trade.lower or 1e-9), np.log(trade.upper or 1e9)
+        low, high = _levels(trade)
         x, mass = np.array([origin]), np.array([float(start > 0 or low < origin < high)])
         for begin, time in ((0.0, start), (start, end)):
             if time == begin:
@@ -86,9 +100,17 @@ class BlackScholes:
 
 def _bridge_survival(x, y, width, variance):
     """Return the chance that a Brownian bridge from x to y stays between 0 and the width."""
-    count = 1 + int(4 * np.sqrt(variance) / width)
     return sum(
         np.exp(-2 * shift * (shift + y - x) / variance)
         - np.exp(-2 * (shift + x) * (shift + y) / variance)
-        for shift in width * np.arange(-count, count + 1)
+        for shift in _shifts(width, np.sqrt(variance))
     )
+
+
+def _levels(trade):
+    return np.log(trade.lower or 1e-9), np.log(trade.upper or 1e9)
+
+
+def _shifts(width, spread):
+    count = 1 + int(4 * spread / width)
+    return width * np.arange(-count, count + 1)

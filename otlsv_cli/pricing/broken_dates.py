@@ -15,6 +15,7 @@ from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.market.delivery import accruals
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.book import Failure, Request, price_book
+from otlsv_cli.pricing.payment import last_payment
 from otlsv_cli.products.trade import Trade, Valuation
 
 Times = tuple[float, float]  # a maturity and a payment
@@ -41,7 +42,7 @@ def price_on_dates(
 
 def _broken_times(surface: Surface, trade: Trade) -> Times | None:
     """Return None where the surface's own curves are right, or the trade will be refused."""
-    paid = max(trade.maturity, trade.payment or 0.0)
+    paid = last_payment(trade)
     is_quoted = np.any(np.abs(surface.maturities - trade.maturity) <= SAME_TIME)
     if paid > surface.t[-1] + SAME_TIME or (is_quoted and paid == trade.maturity):
         return None

@@ -13,14 +13,17 @@ from otlsv_cli.products.trade import GREEKS, Trade, Valuation
 _SCALED = ("price", "error_estimate", "stderr", *GREEKS, *GREEKS.values())
 
 
+def last_payment(trade: Trade) -> float:
+    """Return the latest time at which the trade may pay."""
+    if pays_at_hit(trade) and trade.strike is None:  # a touch, which then has nothing to delay
+        return trade.maturity
+    return max(trade.maturity, trade.payment or 0.0)
+
+
 def delay_factor(surface: Surface, trade: Trade) -> float:
-    """Return the discount from the payment back to maturity, if anything is paid then."""
-    if pays_at_hit(trade) and trade.strike is None:
-        return 1.0
-    if trade.payment is None or trade.payment <= trade.maturity:
-        return 1.0
-    paid, due = (min(time, float(surface.t[-1])) for time in (trade.payment, trade.maturity))
-    return float(surface.discount_at(paid) / surface.discount_at(due))
+    """Return the discount from the payment back to maturity."""
+    paid, due = (min(time, float(surface.t[-1])) for time in (last_payment(trade), trade.maturity))
+    return float(surface.discount_at(paid) / surface.discount_at(due)) if paid > due else 1.0
 
 
 def before_delay(surface: Surface, trade: Trade) -> Trade:

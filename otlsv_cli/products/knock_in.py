@@ -2,18 +2,18 @@
 
 from functools import partial
 
-from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_barriers
+from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_never_paid_at_hit
 from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER
-from otlsv_cli.products.parts.watch import REBATE, WATCH_TERMS
+from otlsv_cli.products.parts.watch import PAY, REBATE, WATCH_TERMS
 
 PRODUCT = Product(
     name="knock_in",
     spellings=("KI",),
-    pays="The call or put, if a barrier is touched",
+    pays="The call or put, if a barrier is touched; else any rebate",
     required=(TYPE, STRIKE),
-    optional=(LOWER, UPPER, PAYMENT, REBATE, *WATCH_TERMS),
-    check=check_barriers,
+    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
+    check=check_never_paid_at_hit,
     pde=partial(barrier_legs, knocks_in=True),
     paths=partial(barrier_paths, knocks_in=True),
     size="option",

@@ -10,7 +10,7 @@ from otlsv_cli.products.parts.watch import PAY, REBATE, WATCH_TERMS
 PRODUCT = Product(
     name="knock_out",
     spellings=("KO",),
-    pays="The call or put, if no barrier is touched",
+    pays="The call or put, if no barrier is touched; else any rebate",
     required=(TYPE, STRIKE),
     optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
     check=check_barriers,

@@ -2,17 +2,17 @@
 
 from functools import partial
 
-from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_barriers
+from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_never_paid_at_hit
 from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.terms import LOWER, PAYMENT, UPPER
-from otlsv_cli.products.parts.watch import WATCH_TERMS
+from otlsv_cli.products.parts.watch import PAY, WATCH_TERMS
 
 PRODUCT = Product(
     name="no_touch",
     spellings=("NT",),
     pays="1 at maturity, if no barrier is touched",
-    optional=(LOWER, UPPER, PAYMENT, *WATCH_TERMS),
-    check=check_barriers,
+    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
+    check=check_never_paid_at_hit,
     pde=partial(barrier_legs, knocks_in=False),
     paths=partial(barrier_paths, knocks_in=False),
     size="payout",

@@ -28,8 +28,20 @@ def check_barriers(trade: Terms) -> None:
     check_watch(trade)
 
 
+def check_never_paid_at_hit(trade: Terms) -> None:
+    """As `check_barriers`, for a product to which a touch brings no cash."""
+    if pays_at_hit(trade):
+        raise InputError(
+            f"pay: {trade.product} pays nothing at the hit. Write maturity, or leave it out."
+        )
+    check_barriers(trade)
+
+
 def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
-    """The payoff is the trade's call or put, or 1 if it has no strike."""
+    """The payoff is the trade's call or put, or 1 if it has no strike.
+
+    A rebate is a leg of its own, so that each claim keeps its bounds: 1 on the other outcome.
+    """
     watch = watch_of(trade)
     if not watch.dates and watch.start <= SAME_TIME:
         watch = replace(watch, start=0.0)

@@ -64,7 +64,9 @@ def check_watch(trade: Terms) -> None:
     if end > trade.maturity + SAME_TIME:
         raise InputError(f"window_end: {end:g} is after the maturity. Move one of them.")
     if start >= end:
-        raise InputError(f"window_start: {start:g} is not before the window's end, {end:g}.")
+        raise InputError(
+            f"window_start: {start:g} is not before the window's end, {end:g}. Move one of them."
+        )
     watch_of(trade)
 
 
