@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from otlsv_cli.dates.names import tenor
+from otlsv_cli.dates.names import schedule_text, tenor
 from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.files.results.valuations import record
 from otlsv_cli.market.black import BASIS_POINT
@@ -119,6 +119,8 @@ def _sparse_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str])
 
 
 def _cell(value: object, spec: str) -> str:
+    if isinstance(value, tuple | list):
+        return schedule_text(value)
     text = "-" if value is None else format(value, spec)
     return printable(text)
 

@@ -1,5 +1,7 @@
 """Short names for times."""
 
+from collections.abc import Sequence
+
 
 def tenor(years: float) -> str:
     """Return a short name such as 3m, 26d or 1.9y."""
@@ -9,3 +11,10 @@ def tenor(years: float) -> str:
     if days < 1:
         return f"{24 * days:.3g}h"
     return f"{days:.3g}d" if years < 1 else f"{years:.3g}y"
+
+
+def schedule_text(times: Sequence[float]) -> str:
+    """Return a schedule short enough for a table's cell, and with no space in it."""
+    if len(times) <= 3:
+        return ";".join(f"{time:.4g}" for time in times)
+    return f"{times[0]:.4g}..{times[-1]:.4g}({len(times)})"

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.parts.declaration import Method, Product
-from otlsv_cli.products.parts.terms import NOTIONAL, SHARED, TYPE, Terms
+from otlsv_cli.products.parts.schedules import COUNTS, as_schedule, check_dates, spelt_out
+from otlsv_cli.products.parts.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
 from otlsv_cli.products.table import PRODUCTS, TERMS
 
 T = TypeVar("T")
@@ -37,9 +38,11 @@ class Trade(Terms):
         if self.type not in TYPE.words:
             raise InputError(f"type: {self.type!r} is not an option type. Write call or put.")
         product = product_of(self)
+        self._spell_out(product)
         for name in TERMS:
             if name != TYPE.name:  # it has a default, so every trade holds one
-                check_term(product, name, getattr(self, name))
+                check_term(product, name, getattr(self, name), has_dates=self.dates is not None)
+        check_dates(self)
         if self.payment is not None and self.payment <= self.maturity - _DAY + 1e-9:
             raise InputError(
                 f"payment: {self.payment:g} is before the maturity, {self.maturity:g}. "
@@ -52,12 +55,22 @@ class Trade(Terms):
         if product.check:
             product.check(self)
 
+    def _spell_out(self, product: Product) -> None:
+        """Hold `dates` as a tuple, and a word such as weekly as its count or its dates."""
+        object.__setattr__(self, DATES.name, as_schedule(self.dates))
+        for count in COUNTS:
+            if count in product.terms and isinstance(word := getattr(self, count), str):
+                for term in (MATURITY, DATES):
+                    check_term(product, term.name, getattr(self, term.name))
+                for name, value in spelt_out(count, word, self.maturity, self.dates).items():
+                    object.__setattr__(self, name, value)
+
 
 class MissingTermError(InputError):
     """A trade lacks a term that its product requires."""
 
 
-def check_term(product: Product, name: str, value: object) -> None:
+def check_term(product: Product, name: str, value: object, *, has_dates: bool = False) -> None:
     """Refuse a value that is missing, invalid, or of a term that the product does not have."""
     term = product.terms.get(name)
     if term is None:
@@ -67,9 +80,11 @@ def check_term(product: Product, name: str, value: object) -> None:
             )
     elif value is not None:
         term.check(value)
-    elif term in product.needed:
+    elif term in product.needed and not (has_dates and name == FIXINGS.name):
         cure = "Give one"
-        if term.words:
+        if name == FIXINGS.name and DATES.name in product.terms:
+            cure = "Give a count, a frequency such as monthly, or `dates`"
+        elif term.words:
             cure = f"Write {' or '.join(term.words)}"
         elif term.kind == "time":
             cure = "Write years (0.5), a tenor (6m) or a date"

@@ -43,7 +43,7 @@ class Summary(BaseModel):
     warm_start: bool = False
     heston_fitted: list[str] = []
     mixing_trials: list[Trial] = []
-    exotics: list[dict[str, str | float | None]] = []
+    exotics: list[dict[str, str | float | list[float] | None]] = []
 
 
 @dataclass(frozen=True, eq=False)

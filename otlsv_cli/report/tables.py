@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from otlsv_cli.dates.names import tenor
+from otlsv_cli.dates.names import schedule_text, tenor
 from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.table import QUOTED_TERMS
@@ -171,4 +171,6 @@ def _pairs(heading: str, values: Mapping[str, object]) -> PageTable:
 def _cell(value: object, spec: str) -> str:
     if isinstance(value, int | float) and spec != "s":
         return format(value, spec)
+    if isinstance(value, list):
+        return schedule_text(value)
     return "" if value is None else budget.clipped(str(value))

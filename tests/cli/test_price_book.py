@@ -104,9 +104,11 @@ def test_greeks_are_printed_only_when_asked_for(otlsv, heston_file):
     [plain], [row] = (
         csv.DictReader(io.StringIO(otlsv(*command, *more).stdout)) for more in ([], ["--greeks"])
     )
-    greeks, holding = ["delta", "gamma", "theta", "v0_sensitivity"], list(plain)[-4:]
-    assert holding == ["payment", "notional", "side", "value"]
-    assert list(row) == [*list(plain)[:-4], *greeks, *holding, *(f"{g}_error" for g in greeks)]
+    first = [*HEADER.strip().split(","), "method", "price", "error_estimate", "stderr"]
+    first, holding = [*first, "implied_vol"], ["payment", "notional", "side", "value"]
+    greeks, others = ["delta", "gamma", "theta", "v0_sensitivity"], list(plain)[18:]
+    assert list(plain) == [*first, *holding, *others]
+    assert list(row) == [*first, *greeks, *holding, *(f"{g}_error" for g in greeks), *others]
     assert float(row["theta"]) < 0 < float(row["gamma"]) < 0.5 < float(row["delta"]) < 1
 
 

@@ -10,9 +10,10 @@ from otlsv_cli.files.results.quote_fits import QuoteFit, inert
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, given_terms, product_of
 
-# CSV has these and the Greeks' errors last, since scripts may count on the others' places.
+# Scripts may count on the places of CSV columns, so a new term's goes after all the others.
+_TERMS = ("id", "product", "type", "strike", "maturity", "lower", "upper", "start", "fixings")
 _HOLDING = ("payment", "notional", "side", "value")
-_TERMS = ("id", "product", *(name for name in TERMS if name not in _HOLDING))
+_OTHER_TERMS = tuple(name for name in TERMS if name not in (*_TERMS, *_HOLDING))
 _RESULTS = ("method", "price", "error_estimate", "stderr", "implied_vol")
 _MARKET = ("market_price", "market_vol", "error_in_stderr")
 
@@ -37,7 +38,7 @@ def record(valuation: Valuation) -> dict[str, Any]:
 def prices_csv(valuations: Sequence[Valuation], *, greeks: bool, market: bool) -> str:
     """The columns depend on what was asked for, never on the trades."""
     header = (*_TERMS, *_RESULTS, *(_MARKET if market else ()), *(GREEKS if greeks else ()))
-    header += (*_HOLDING, *(GREEKS.values() if greeks else ()))
+    header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS)
     return _csv(header, (map(record(valuation).get, header) for valuation in valuations))
 
 
@@ -55,5 +56,9 @@ def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
-    writer.writerows(map(inert, row) for row in rows)
+    writer.writerows(map(_cell, row) for row in rows)
     return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    return ";".join(map(str, value)) if isinstance(value, tuple) else inert(value)

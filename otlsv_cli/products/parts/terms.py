@@ -91,7 +91,7 @@ class Term:
 
     def _check_schedule(self, value: Any) -> None:
         if not (isinstance(value, tuple) and 0 < len(value) <= MOST_COUNT):
-            raise InputError(f"{self.name}: give from 1 to {MOST_COUNT} times.")
+            raise InputError(f"{self.name}: give a list of 1 to {MOST_COUNT} times, in years.")
         for time in value:
             replace(self, kind="time").check(time)
         if any(later <= earlier for earlier, later in pairwise(value)):
