@@ -13,7 +13,7 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo import engine, pilot
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
 from otlsv_cli.pricing.monte_carlo.leverage import interpolate, locate, tabulate
-from otlsv_cli.pricing.monte_carlo.payoffs.barriers import _survival
+from otlsv_cli.pricing.monte_carlo.payoffs.bridge import survival
 from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade
@@ -150,7 +150,7 @@ def test_survival_in_a_corridor_matches_the_sine_series(variance):
     before, after, n = 0.2, 0.35, np.pi * np.arange(1, 200)
     killed = 2 * np.sum(np.sin(n * before) * np.sin(n * after) * np.exp(-variance * n**2 / 2))
     free = np.exp(-((after - before) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-    assert _survival(before, after, 1.0, variance, 0.0) == pytest.approx(killed / free, abs=1e-9)
+    assert survival(before, after, 1.0, variance, 0.0) == pytest.approx(killed / free, abs=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ def add_greeks(
 ) -> list[Valuation]:
     """Return the valuations with Greeks, from `paths` paths or as many as `budget` affords."""
     rules = [rule_of(valuation.trade) for valuation in valuations]
+    rules = [replace(r, blurred=True) if isinstance(r, Watched) else r for r in rules]
     free = np.clip(_SPOT_BUMP * deviations(surface, rules), _SMALLEST_BUMP, _LARGEST_BUMP)
     # A bump stops short of the trade's barriers.
     groups = list(_groups(np.minimum(free, [_room(surface, rule) / 2 for rule in rules])))
@@ -101,10 +102,15 @@ def _room(surface: Surface, rule: PathRule) -> float:
     """Return the distance in X to the nearest barrier that is still watched."""
     if not isinstance(rule, Watched) or rule.is_breached(surface.spot):
         return math.inf
-    levels, escrow = [b for b in (rule.lower, rule.upper) if b], float(surface.escrow_at(0.0))
-    distances = [abs(math.log((b - escrow) / surface.pure.spot)) for b in levels if b > escrow]
-    if rule.lower and len(ex := surface.cash.up_to(rule.maturity).ex):
-        # A drop across the barrier is a step in the price, blurred only by the time until then.
+    levels, watch = [b for b in (rule.lower, rule.upper) if b], rule.watch
+    distances = [] if watch.start else [abs(float(surface.x_of(b, 0.0))) for b in levels]
+    # A barrier that is looked at later is a step in the price, blurred by the time until then.
+    edges = np.array([t for t in watch.dates or (watch.start, watch.end) if t > 0])
+    if len(edges := edges if watch.dates else edges[edges < rule.maturity]):
+        blur, gaps = surface.typical_deviation(edges), [surface.x_of(b, edges) for b in levels]
+        distances.append(float(np.maximum(np.abs(gaps) - blur, 4 * _SPOT_BUMP * blur).min()))
+    ex = surface.cash.up_to(watch.end).ex
+    if rule.lower and not watch.dates and len(ex := ex[ex > watch.start]):  # and so is a drop
         blur = 2 * _SPOT_BUMP * surface.typical_deviation(ex)
         distances.append(float(np.maximum(np.abs(surface.x_of(rule.lower, ex)), blur).min()))
     return max(min(distances, default=math.inf), float(np.finfo(float).eps))
@@ -193,6 +199,8 @@ def _theta(
         own = (price - level * heston.v0 * (spot / surface.spot) ** 2) / rule.maturity
     elif isinstance(rule, Cashflows) and not rule.discounted:
         own = np.zeros_like(price)
+    elif isinstance(rule, Watched) and rule.at_hit and rule.is_breached(surface.spot):
+        own = np.zeros_like(price)  # it is paid now
     else:
         own = rate * price
     return np.asarray(own - drift - 0.5 * heston.v0 * diffusion)

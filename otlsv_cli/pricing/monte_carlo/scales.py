@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.products.parts.paths import Cashflows, PathRule
+from otlsv_cli.products.parts.paths import Cashflows, PathRule, Watched
 from otlsv_cli.products.trade import Trade, product_of
 
 SMALL_PRICE = 0.05  # of the payoff's size: a cheaper trade is held to this price's error
@@ -39,4 +39,6 @@ def payoff_sizes(surface: Surface, trades: Sequence[Trade]) -> Floats:
         if isinstance(rule, Cashflows) and rule.size:
             own = rule.size(forward[row], min(deviation[row], 1.0))
             sizes[row] = own * discount[row] if rule.discounted else own
+        elif isinstance(rule, Watched) and rule.strike is not None:
+            sizes[row] = max(sizes[row], rule.rebate * discount[row])
     return sizes

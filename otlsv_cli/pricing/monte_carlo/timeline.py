@@ -10,7 +10,7 @@ from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.scheme import LARGEST_XI_STEP
-from otlsv_cli.products.parts.paths import PathRule
+from otlsv_cli.products.parts.paths import PathRule, Watched
 
 _SAME = 1e-10  # times this close, relatively, share a node
 _STEPS, _PATHS = 24, 2**16  # this many steps to a time scale suit this many paths
@@ -37,8 +37,10 @@ def plan_times(
 
     heston = surface.heston
     horizon = expiries[np.searchsorted(expiries, middles)]
-    # A forward start is a short option, however late it begins.
-    for start, end in {(rule.start, rule.maturity) for rule in rules if rule.start}:
+    # A forward start is a short option, however late it begins, and so is a barrier's window.
+    spans = {(rule.start, rule.maturity) for rule in rules if rule.start}
+    watches = {rule.watch for rule in rules if isinstance(rule, Watched)}
+    for start, end in spans | {(0.0 if w.dates else w.start, w.end) for w in watches}:
         alive = (middles > start) & (middles < end)
         horizon[alive] = np.minimum(horizon[alive], end - start)
     level = heston.total_variance(knots[1:]) / knots[1:]

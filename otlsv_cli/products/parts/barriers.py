@@ -13,7 +13,6 @@ from otlsv_cli.products.parts.watch import (
     REBATE,
     Watch,
     check_watch,
-    is_as_in_textbooks,
     pays_at_hit,
     watch_of,
 )
@@ -43,8 +42,6 @@ def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
     A rebate is a leg of its own, so that each claim keeps its bounds: 1 on the other outcome.
     """
     watch = watch_of(trade)
-    if not watch.dates and watch.start <= SAME_TIME:
-        watch = replace(watch, start=0.0)
     cash = _watched("cash", trade, trade.maturity, watch)
     touch = _paid_at_hit(trade, watch) if pays_at_hit(trade) else Leg(cash, knocks_in=True)
     if trade.strike is None:
@@ -68,16 +65,21 @@ def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Cla
 
 
 def barrier_paths(trade: Terms, *, knocks_in: bool) -> Watched:
-    if not is_as_in_textbooks(trade):
-        raise InputError("Monte Carlo cannot price these barrier terms.")
-    return Watched(
-        dates=(trade.maturity,),
+    watch = watch_of(trade)
+    rule = Watched(
+        dates=tuple(sorted({watch.start, watch.end, *watch.dates, trade.maturity} - {0.0})),
         lower=trade.lower,
         upper=trade.upper,
         knocks_in=knocks_in,
+        watch=watch,
         strike=trade.strike,
         sign=sign_of(trade),
+        rebate=REBATE.of(trade, default=0.0),
+        at_hit=pays_at_hit(trade),
     )
+    if knocks_in and rule.at_hit:  # a one-touch, which is then a rebate and nothing else
+        return replace(rule, knocks_in=False, payout=0.0, rebate=1.0)
+    return rule
 
 
 def _levels(trade: Terms) -> tuple[float, float]:

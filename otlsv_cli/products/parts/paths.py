@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from otlsv_cli.products.parts.late import Floats
+from otlsv_cli.products.parts.watch import Watch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,16 +59,23 @@ class Struck(_Dated):
 
 @dataclass(frozen=True, kw_only=True)
 class Watched(_Dated):
-    """A call, a put or 1 at maturity, if barriers that are watched from today are never touched."""
+    """A call, a put or cash at maturity, if no barrier is touched; and otherwise the rebate."""
 
     lower: float | None
     upper: float | None
     knocks_in: bool  # it pays if one is touched instead
-    strike: float | None = None  # None: it pays 1
+    watch: Watch  # its times after today are among the dates
+    strike: float | None = None  # None: it pays `payout`
     sign: float = 1.0
+    payout: float = 1.0
+    rebate: float = 0.0
+    at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
+    blurred: bool = False  # for Greeks: the step at a barrier on each monitoring date is smoothed
 
     def is_breached(self, spot: float) -> bool:
-        return not (self.lower or 0.0) < spot < (self.upper or math.inf)
+        """Whether today's spot has touched a barrier that is watched today."""
+        inside = (self.lower or 0.0) < spot < (self.upper or math.inf)
+        return not (inside or self.watch.start or self.watch.dates)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -45,7 +45,7 @@ def watch_of(trade: Terms) -> Watch:
     start = WINDOW_START.of(trade, default=0.0)
     end = min(WINDOW_END.of(trade, default=trade.maturity), trade.maturity)
     if trade.dates is None and not MONITORING.of(trade, default=0):
-        return Watch(start, end)
+        return Watch(start if start > SAME_TIME else 0.0, end)
     dates = fixing_dates(trade, MONITORING)
     inside = tuple(time for time in dates if start - SAME_TIME <= time <= end + SAME_TIME)
     if not inside:
@@ -68,9 +68,3 @@ def check_watch(trade: Terms) -> None:
             f"window_start: {start:g} is not before the window's end, {end:g}. Move one of them."
         )
     watch_of(trade)
-
-
-def is_as_in_textbooks(trade: Terms) -> bool:
-    """Whether the barriers are watched all the time, with no rebate and nothing paid at the hit."""
-    always = watch_of(trade) == Watch(0.0, trade.maturity)
-    return always and not (REBATE.of(trade, default=0.0) or pays_at_hit(trade))

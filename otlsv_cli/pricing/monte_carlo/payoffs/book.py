@@ -31,7 +31,10 @@ class Book:
                 case Watched():
                     watched[row] = rule
                     if rule.strike is not None:
-                        struck[row] = Struck(dates=rule.dates, strike=rule.strike, sign=rule.sign)
+                        expiry = (rule.maturity,)
+                        struck[row] = Struck(dates=expiry, strike=rule.strike, sign=rule.sign)
+                    else:
+                        self._factor[row] *= rule.payout
                 case Cashflows():
                     general[row] = rule
                     self._factor[row] = 1.0  # each payment has its own discount
@@ -46,7 +49,8 @@ class Book:
         self._cashflows = CashflowPayoffs(surface, times, list(general.values()))
         self._nodes = nodes_at(times, maturity)
         self._cuts = np.cumsum([self._strikes.size, self._barriers.size, self._cashflows.size])
-        self.expiries = np.unique(self._nodes)
+        lapses = nodes_at(times, [rule.watch.end for rule in watched.values()])
+        self.expiries = np.union1d(self._nodes, lapses[lapses > 0])
         self.size = int(self._cuts[-1]) + (len(times) - 1) * bool(self._swaps)
         # Of a path, in steps.
         self.cost = self._strikes.cost + self._barriers.cost + self._cashflows.cost
@@ -81,4 +85,7 @@ class Book:
             values[:, self._general] = cashflows
         if variance.size:
             values[:, self._swaps] = np.cumsum(variance, axis=1)[:, self._nodes[self._swaps] - 1]
-        return np.asarray(values * self._factor)
+        values *= self._factor
+        if barriers.size:
+            values[:, self._watched] += self._barriers.rebates(barriers)
+        return values
