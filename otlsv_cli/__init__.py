@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from otlsv_cli.workflow.calibrating.calibrate import calibrate
     from otlsv_cli.workflow.judging.result import Calibration, CalibrationError
     from otlsv_cli.workflow.pricing.price import price, quote_vegas
+    from otlsv_cli.workflow.pricing.simulate import SimulatedPaths, simulate
 
 __version__ = VERSION
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Progress",
     "QuoteFit",
+    "SimulatedPaths",
     "SolverError",
     "Surface",
     "Trade",
@@ -35,6 +37,7 @@ __all__ = [
     "load_surface",
     "price",
     "quote_vegas",
+    "simulate",
 ]
 
 _HOMES = {
@@ -43,12 +46,14 @@ _HOMES = {
     "Trade": "products.trade",
     "Progress": "calibration.result",
     "QuoteFit": "files.results.quote_fits",
+    "SimulatedPaths": "workflow.pricing.simulate",
     "Surface": "model.surface",
     "Valuation": "products.trade",
     "calibrate": "workflow.calibrating.calibrate",
     "load_surface": "files.results.surface_file",
     "price": "workflow.pricing.price",
     "quote_vegas": "workflow.pricing.price",
+    "simulate": "workflow.pricing.simulate",
 }
 
 

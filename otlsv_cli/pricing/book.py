@@ -16,6 +16,7 @@ from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
 FEWEST_PATHS, MOST_PATHS = 100, 10**10
+MOST_SEED = 2**63 - 1
 
 _ROUNDING = 1e-12  # of the trade's scale
 _NEGLIGIBLE = 1e-3  # of the trade's scale: a smaller price is judged as if it were this
@@ -42,11 +43,11 @@ class Request:
                 f"{FINEST_ACCURACY:g} to {COARSEST_ACCURACY:g}, such as 0.001 for 0.1%."
             )
         if self.paths is not None:
-            _check_whole("paths", self.paths, FEWEST_PATHS, MOST_PATHS)
-        _check_whole("seed", self.seed, 0, 2**63 - 1)
+            check_whole("paths", self.paths, FEWEST_PATHS, MOST_PATHS)
+        check_whole("seed", self.seed, 0, MOST_SEED)
 
 
-def _check_whole(name: str, value: object, least: int, most: int) -> None:
+def check_whole(name: str, value: object, least: int, most: int) -> None:
     if not (isinstance(value, Integral) and least <= int(value) <= most):
         raise InputError(
             f"{name}: {value} is not allowed. Give a whole number from {least} to {most:,}."

@@ -16,14 +16,27 @@ def test_every_public_name_loads():
     assert not hasattr(otlsv_cli, "missing")
 
 
-def test_the_manuals_example_runs(repository):
+def test_the_manuals_examples_run(repository):
     for folder in ("configs", "data"):
         shutil.copytree(repository / folder, folder)
     manual = (repository / "docs/python-api.md").read_text(encoding="utf-8")
     names = {}
-    exec(re.search(r"(?s)```python\n(.*?)```", manual)[1], names)
+    first, *others = re.findall(r"(?s)```python\n(.*?)```", manual)
+    exec(first, names)
     assert names["result"].status == "calibrated"
     assert otlsv_cli.price("eurusd.npz", [names["option"]]) == [names["value"]]
+
+    exec(next(code for code in others if "simulate(" in code), names)
+    fixings, surface = names["fixings"], names["result"].surface
+    strip = [
+        otlsv_cli.Trade(product="digital", strike=strike, maturity=time, payment=1.0)
+        for strike in (1.20, 1.32)
+        for time in fixings
+    ]
+    digitals = np.reshape([each.price for each in otlsv_cli.price(surface, strip)], (2, -1))
+    assert names["stderr"] < 0.002
+    exact = np.mean(digitals[0] - digitals[1])
+    assert names["value"] == pytest.approx(exact, abs=3 * names["stderr"])
 
 
 def test_a_mapping_is_a_config_and_nothing_is_written_or_printed(

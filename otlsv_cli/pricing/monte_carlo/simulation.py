@@ -30,6 +30,11 @@ _SOBOL_COST = 20.0  # of a path, in steps
 Start = tuple[float, float]  # of X and V
 
 
+def most_lanes(steps: int) -> int:
+    """Return how many paths a thread holds at once."""
+    return min(max(_BLOCK // steps, _FEWEST_LANES), _MOST_LANES)
+
+
 class Simulation:
     """Paths from each of `starts` on the same noise, with steps fine enough for `planned` paths."""
 
@@ -87,7 +92,7 @@ class Simulation:
 
     def _advance(self, stream: Stream, sums: Floats, count: int, stop: Event) -> None:
         steps = len(self.times) - 1
-        most = min(max(_BLOCK // steps, _FEWEST_LANES), _MOST_LANES)
+        most = most_lanes(steps)
         scheme, normals = (evolve_coupled, 3) if self._leverage.coupled else (evolve, 2)
         held = 0
         while count > 0 and not stop.is_set():
