@@ -73,10 +73,11 @@ def price_book(
 
 
 def engine_for(trade: Trade, method: Method | None) -> Method:
-    engines = product_of(trade).engines
+    engines = product_of(trade).engines_for(trade)
     if method and method not in engines:
+        terms = " with these terms" if method in product_of(trade).engines else ""
         raise InputError(
-            f"method {method} cannot price the product {trade.product}. "
+            f"method {method} cannot price the product {trade.product}{terms}. "
             f"Leave the method out, or choose {engines[0]}."
         )
     return method or engines[0]

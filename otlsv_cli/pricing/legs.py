@@ -17,7 +17,7 @@ from otlsv_cli.products.trade import Trade, product_of
 
 def legs_of(surface: Surface, trade: Trade) -> Sequence[Leg]:
     declared = product_of(trade).pde
-    if declared is None:
+    if declared is None or "pde" not in product_of(trade).engines_for(trade):
         raise InputError(f"product: the PDE cannot price {trade.product}. Use Monte Carlo.")
     last = float(surface.t[-1])  # the trade may end later by a rounding
     return declared(trade if trade.maturity <= last else replace(trade, maturity=last))

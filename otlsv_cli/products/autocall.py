@@ -4,6 +4,8 @@ from otlsv_cli.products.parts.claims import Claim, Leg
 from otlsv_cli.products.parts.conditions import Ending
 from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.past import PAST_FIXINGS
+from otlsv_cli.products.parts.paths import Cashflows
+from otlsv_cli.products.parts.redemption import Redemption
 from otlsv_cli.products.parts.terms import DATES, FIXINGS, STRIKE, Term, Terms, fixing_dates
 
 TRIGGER = Term(
@@ -28,6 +30,8 @@ PROTECTION = Term(
     ("protection level", "protection barrier"),
     sign="not negative",
 )
+_LIKELY_RATIO = 5.0  # between a level and the strike, either way
+_LARGEST_LIKELY_COUPON = 0.5
 
 
 def _redemptions(trade: Terms) -> list[tuple[float, float]]:
@@ -42,6 +46,33 @@ def _legs(trade: Terms) -> list[Leg]:
     return [Leg(Claim("cash", trade.maturity, conditions=(*calls, loss)))]
 
 
+def _paths(trade: Terms) -> Cashflows:
+    return Redemption(
+        calls=tuple(_redemptions(trade)),
+        maturity=trade.maturity,
+        strike=STRIKE.of(trade),
+        trigger=TRIGGER.of(trade),
+        protection=PROTECTION.of(trade),
+    ).rule()
+
+
+def _warning(trade: Terms) -> str | None:
+    strike = STRIKE.of(trade)
+    for term in (TRIGGER, PROTECTION):
+        level = term.of(trade)
+        is_far = level and not strike / _LIKELY_RATIO < level < strike * _LIKELY_RATIO
+        if is_far or (term is TRIGGER and level == 1 != strike):
+            return (
+                f"{term.name} is {level:g} and the strike {strike:g}. Both are levels of the spot, "
+                f"so 100% of the strike is {strike:g}."
+            )
+    if (coupon := COUPON.of(trade)) >= _LARGEST_LIKELY_COUPON:
+        return f"a coupon of {coupon:g} pays {coupon:.0%} for each fixing. 8% is 0.08."
+    if PROTECTION.of(trade) > max(TRIGGER.of(trade), strike):
+        return "protection is above both the trigger and the strike. Check that it is not swapped."
+    return None
+
+
 PRODUCT = Product(
     name="autocall",
     spellings=("autocallable",),
@@ -51,7 +82,9 @@ PRODUCT = Product(
     ),
     required=(STRIKE, FIXINGS, TRIGGER, COUPON, PROTECTION),
     optional=(DATES, PAST_FIXINGS),
+    warning=_warning,
     pde=_legs,
+    paths=_paths,
     size="payout",
     least_price=0.0,
 )

@@ -73,7 +73,7 @@ def _paths(trade: Terms) -> Cashflows:
         pay=pay,
         slopes=slopes,
         size=lambda forward, deviation: min(deviation, widest),
-        of_returns=True,
+        period_share=1.0,
     )
 
 

@@ -19,6 +19,8 @@ _FILES = (
     "forward_start",
     "variance_swap",
     "autocall",
+    "volatility_swap",
+    "lookback",
     "cliquet",
     "tarf",
 )

@@ -1,15 +1,42 @@
-"""The fair strike of a swap on the variance, sampled continuously."""
+"""The fair strike of a swap on the variance, sampled continuously or on fixings."""
 
+from otlsv_cli.errors import InputError
 from otlsv_cli.products.parts.claims import Claim, Leg
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.paths import MeanVariance
+from otlsv_cli.products.parts.past import PAST_FIXINGS
+from otlsv_cli.products.parts.paths import MeanVariance, PathRule
+from otlsv_cli.products.parts.realised import SQUARES, check_realised, realised, warn_of_realised
+from otlsv_cli.products.parts.terms import DATES, FIXINGS, Terms
+
+
+def _is_sampled(trade: Terms) -> bool:
+    return trade.fixings is not None or trade.dates is not None
+
+
+def _check(trade: Terms) -> None:
+    check_realised(trade)
+    if PAST_FIXINGS.of(trade, default=0) and not _is_sampled(trade):
+        raise InputError(
+            "fixings: missing. Give the number still to come, which weighs them against the past."
+        )
+
+
+def _paths(trade: Terms) -> PathRule:
+    if _is_sampled(trade):
+        return realised(trade, power=1.0)
+    return MeanVariance(dates=(trade.maturity,))
+
 
 PRODUCT = Product(
     name="variance_swap",
     spellings=("var swap",),
-    pays="`price` is the fair variance per year, undiscounted",
+    pays="`price` is the fair variance per year, undiscounted. With fixings, by mc only",
+    optional=(FIXINGS, DATES, PAST_FIXINGS, SQUARES),
+    check=_check,
+    warning=warn_of_realised,
     pde=lambda trade: [Leg(Claim("variance", trade.maturity))],
-    paths=lambda trade: MeanVariance(dates=(trade.maturity,)),
+    paths=_paths,
+    needs_paths=_is_sampled,
     size="variance",
     least_price=0.0,
 )

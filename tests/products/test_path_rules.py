@@ -3,12 +3,28 @@
 import numpy as np
 import pytest
 
-from otlsv_cli import Trade
+from otlsv_cli import InputError, Trade
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
+from otlsv_cli.products.trade import warning_on
 
 TARF = {"product": "tarf", "strike": 100, "target": 20, "gearing": 2}
 CLIQUET = {"product": "cliquet", "local_floor": -0.03, "local_cap": 0.04}
+AUTOCALL = {"product": "autocall", "strike": 100, "trigger": 105, "coupon": 0.02, "protection": 90}
+ASIAN = {"product": "asian", "strike": 100}
+EARLY = {"dates": (0.01, 0.2, 0.3, 0.5, 0.6, 0.9)}
 TRADES = [
+    AUTOCALL,
+    AUTOCALL | EARLY | {"past_fixings": 3},
+    AUTOCALL | {"protection": 110},
+    ASIAN | {"past_fixings": 3, "past_average": 104},
+    ASIAN | EARLY | {"type": "put"},
+    {"product": "volatility_swap"},
+    {"product": "variance_swap", "past_fixings": 3, "accrued": 0.02},
+    *(
+        {"product": "lookback", "type": type_} | more
+        for type_ in ("call", "put")
+        for more in ({}, {"strike": 101}, {"past_extreme": 98})
+    ),
     TARF,
     TARF | {"type": "put", "accrued": 19.5},
     CLIQUET,
@@ -30,6 +46,7 @@ def walks(dates, paths=400, seed=1):
 def test_slopes_are_those_of_the_payments(terms, share):
     own = rule(terms)
     own = own.softened(share) if own.softened and share else own
+    own = own.with_cash((0, 0, 2, 0, 0, 1, 0)) if own.with_cash and share else own
     spots, discounts = walks(own.dates), np.linspace(0.99, 0.9, len(own.payments or [1]))
 
     def value(spots):
@@ -38,7 +55,7 @@ def test_slopes_are_those_of_the_payments(terms, share):
     bumps = 1e-6 * np.eye(len(spots))[:, :, None]
     expected = np.array([(value(spots + bump) - value(spots - bump)) / 2e-6 for bump in bumps])
     assert own.slopes(spots, discounts) == pytest.approx(expected, abs=1e-6)
-    assert np.any(expected) or (own.softened and not share)
+    assert np.any(expected)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -46,3 +63,93 @@ def test_a_tarf_cuts_its_last_gain_and_then_pays_nothing(sign):
     spots = 100 + sign * np.array([[8.0], [-3], [9], [7], [-5], [4]])
     paid = rule(TARF | {"type": "call" if sign > 0 else "put"}).pay(spots)
     assert paid[:, 0] == pytest.approx([8, -6, 9, 3, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ({"product": "lookback", "type": "put"}, 110 - 99),
+        ({"product": "lookback", "type": "call"}, 99 - 90),
+        ({"product": "lookback", "type": "call", "strike": 104}, 110 - 104),
+        ({"product": "lookback", "type": "put", "strike": 104}, 104 - 90),
+        ({"product": "lookback", "type": "put", "strike": 80}, 0),
+        ({"product": "lookback", "type": "put", "past_extreme": 120}, 120 - 99),
+        ({"product": "lookback", "type": "put", "strike": 104, "past_extreme": 85}, 104 - 85),
+        (CLIQUET, 0.04 - 0.03 + 0.04),
+        (CLIQUET | {"accrued": 0.1, "global_cap": 0.12}, 0.12),
+        (CLIQUET | {"accrued": -0.1, "global_floor": -0.01}, -0.01),
+        (ASIAN | {"past_fixings": 1, "past_average": 121}, 5),
+        (AUTOCALL | {"past_fixings": 2}, 1.06),
+        (AUTOCALL | {"trigger": 111}, 1),
+        (AUTOCALL | {"trigger": 111, "protection": 99.5}, 0.99),
+        (
+            {"product": "variance_swap", "past_fixings": 6, "accrued": 0.1},
+            (0.1 + 2 * np.log(1.1) ** 2 + np.log(9 / 11) ** 2) / 3,
+        ),
+    ],
+)
+def test_the_payoff_of_one_path(terms, expected):
+    own = rule(terms, fixings=3)
+    spots = np.array([[100.0], [110], [90], [99]])[-len(own.dates) :]
+    assert np.sum(own.pay(spots)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("terms", [TARF, TARF | {"type": "put"}, CLIQUET, AUTOCALL])
+def test_a_trade_pays_what_its_first_fixings_and_its_begun_self_do(terms):
+    whole = rule(terms)
+    for spots in walks(whole.dates, paths=40).T[:, :, None]:
+        paid = np.atleast_2d(whole.pay(spots))
+        if terms is CLIQUET:
+            returns = np.clip(spots[1:3] / spots[:2] - 1, -0.03, 0.04)
+            state, before = {"accrued": returns.sum()}, 0
+        elif terms is AUTOCALL:
+            state, before = {"past_fixings": 2}, paid[:2].sum()
+        else:
+            state, before = {"accrued": np.maximum(paid[:2], 0).sum()}, paid[:2].sum()
+        has_ended = before > 0 if terms is AUTOCALL else state["accrued"] > 20 - 1e-9
+        after = 0 if has_ended else rule(terms | state, fixings=4).pay(spots[2:]).sum()
+        assert before + after == pytest.approx(paid.sum())
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (CLIQUET | {"local_cap": -0.04}, "local_floor, local_cap: the cap"),
+        (CLIQUET | {"global_floor": 0.1, "global_cap": 0}, "global_floor, global_cap: the cap"),
+        (TARF | {"accrued": 20}, "the trade has ended"),
+        (TARF | {"accrued": -1}, "accrued: -1"),
+        (ASIAN | {"past_fixings": 3}, "past_average: missing"),
+        (ASIAN | {"past_average": 100}, "Give past_fixings"),
+        ({"product": "volatility_swap", "accrued": 0.01}, "Give past_fixings"),
+        ({"product": "volatility_swap", "past_fixings": 2}, "accrued: missing"),
+        ({"product": "volatility_swap"} | EARLY, "Give the last date as the maturity"),
+    ],
+)
+def test_terms_that_cannot_be_meant_are_refused(terms, message):
+    with pytest.raises(InputError, match=message):
+        rule(terms)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (CLIQUET | {"local_cap": 2}, "1% is 0.01"),
+        (CLIQUET | {"global_floor": 0.3}, "the same payoff on every path"),
+        (TARF | {"gearing": 200}, "200% is 2"),
+        (TARF | {"target": 1e5}, "out of reach"),
+        (AUTOCALL | {"coupon": 8}, "8% is 0.08"),
+        (AUTOCALL | {"trigger": 1}, "trigger is 1 and"),
+        (AUTOCALL | {"strike": 1.25, "trigger": 1, "protection": 0.7}, "trigger is 1 and"),
+        (AUTOCALL | {"protection": 0.7}, "protection is 0.7 and"),
+        (AUTOCALL | {"trigger": 70, "protection": 105}, "swapped"),
+        (ASIAN | {"past_fixings": 6, "past_average": 600}, "not a sum"),
+        ({"product": "volatility_swap", "past_fixings": 6, "accrued": 20}, "squared log returns"),
+    ],
+)
+def test_probable_slips_are_warned_of(terms, message):
+    assert message in warning_on(Trade(maturity=1, fixings=6, **terms))
+
+
+def test_usual_terms_have_no_warning():
+    usual = [terms for terms in TRADES if terms.get("protection") != 110]
+    assert not any(warning_on(Trade(maturity=1, fixings=6, **terms)) for terms in usual)

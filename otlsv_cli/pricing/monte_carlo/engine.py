@@ -13,6 +13,7 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.greeks import add_greeks
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
 from otlsv_cli.pricing.monte_carlo.noise import MOST_DRAWS
+from otlsv_cli.pricing.monte_carlo.periods import feels_periods
 from otlsv_cli.pricing.monte_carlo.pilot import with_enough_steps
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
@@ -26,6 +27,9 @@ _FIRST_PATHS = 2**14
 _LEAST_GAIN = 0.05  # a smaller share of new paths is not worth a round
 _GREEK_PATHS = 2**20  # gamma is far noisier than the price
 _ERRORS = 3.0
+# Steps four times as long had 6 to 16 times the bias, on cliquets with Fourier prices.
+_COARSER, _BIAS_SHARE = 4, 1 / 5
+_NOISE_SHARE = 0.75
 
 
 def price_mc(
@@ -49,18 +53,27 @@ def price_mc(
     leverage = with_enough_steps(surface, tabulate(surface), trades)
     settled = [_is_settled(rule, surface.spot) for rule in rules]
     sizes = np.where(settled, 0.0, payoff_sizes(surface, trades))
-    if paths is None:
-        simulation = _converge(surface, leverage, rules, sizes, accuracy, seed)
-    else:
-        simulation = Simulation(surface, leverage, rules, paths, seed, [(0.0, surface.heston.v0)])
-        simulation.extend(paths)
-    price, stderr = _estimate(simulation, sizes)
-    error = _ERRORS * stderr
+    # Where the steps' bias is measured, it needs a share of the error that is allowed.
+    aims = accuracy * np.where([feels_periods(rule) for rule in rules], _NOISE_SHARE, 1.0)
+    start = [(0.0, surface.heston.v0)]
+    for fineness in (1.0, 2.0):
+        if paths is None:
+            simulation = _converge(surface, leverage, rules, sizes, aims, seed, fineness)
+        else:
+            simulation = Simulation(surface, leverage, rules, paths, seed, start)
+            simulation.extend(paths)
+        price, stderr = _estimate(simulation, sizes)
+        error = _ERRORS * stderr + _period_bias(
+            surface, leverage, rules, simulation, seed, fineness
+        )
+        scale = np.maximum(np.abs(price), SMALL_PRICE * sizes)
+        if paths or not np.any((stderr <= aims * scale) & (error > _ERRORS * accuracy * scale)):
+            break
     if leverage.extra_steps.any():
         # On a rough surface the bias may fall only as the root of the step. It is then as large as
         # the change from steps four times as long.
         coarse, count = leverage._replace(extra_steps=leverage.extra_steps / 4), simulation.paths
-        check = Simulation(surface, coarse, rules, count, seed, [(0.0, surface.heston.v0)])
+        check = Simulation(surface, coarse, rules, count, seed, start, fineness=fineness)
         check.extend(count)
         error += np.abs(_estimate(check, sizes)[0] - price)
     # Only rounding takes a price below its product's bound.
@@ -105,14 +118,17 @@ def _converge(
     leverage: Leverage,
     rules: Sequence[PathRule],
     sizes: Floats,
-    accuracy: float,
+    accuracy: Floats,
     seed: int,
+    fineness: float,
 ) -> Simulation:
     """Add paths where few are missing. For many more, start again with finer steps."""
 
+    start = [(0.0, surface.heston.v0)]
+
     def plan(paths: int, budget: float) -> Simulation:
         while True:
-            planned = Simulation(surface, leverage, rules, paths, seed, [(0.0, surface.heston.v0)])
+            planned = Simulation(surface, leverage, rules, paths, seed, start, fineness=fineness)
             if paths * planned.cost <= budget or paths <= REPLICATES:
                 return planned
             paths //= 2
@@ -138,6 +154,27 @@ def _converge(
         if more < _LEAST_GAIN * count:
             return simulation
         count += REPLICATES * math.ceil(more / REPLICATES)
+
+
+def _period_bias(
+    surface: Surface,
+    leverage: Leverage,
+    rules: Sequence[PathRule],
+    simulation: Simulation,
+    seed: int,
+    fineness: float,
+) -> Floats:
+    """Return the steps' bias in the payoffs that feel short periods, from longer steps."""
+    bias, rows = np.zeros(len(rules)), [i for i, rule in enumerate(rules) if feels_periods(rule)]
+    if rows and surface.heston.xi:
+        own, start = [rules[row] for row in rows], [(0.0, surface.heston.v0)]
+        check = Simulation(
+            surface, leverage, own, simulation.planned, seed, start, fineness=fineness / _COARSER
+        )
+        check.extend(simulation.paths)
+        change = check.prices()[0] - simulation.prices()[0][:, rows]
+        bias[rows] = _BIAS_SHARE * np.abs(change.mean(axis=0))
+    return bias
 
 
 def _estimate(simulation: Simulation, sizes: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Greeks by central differences, with every bumped start driven by the same noise.
 
-Each has an error: three standard errors, and an estimate of the bumps' bias.
+Each has an error: three standard errors, and an estimate of the bias of the bumps, and of any
+smoothing of a trigger.
 """
 
 import math
@@ -16,6 +17,7 @@ from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import central_leverage, deviations, payoff_sizes
 from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start
+from otlsv_cli.pricing.monte_carlo.softening import bump_for_levels, sharpened, softened_pair
 from otlsv_cli.products.parts.paths import Cashflows, MeanVariance, PathRule, Watched
 from otlsv_cli.products.trade import GREEKS, Valuation
 
@@ -45,25 +47,30 @@ def add_greeks(
     rules = [rule_of(valuation.trade) for valuation in valuations]
     rules = [replace(r, blurred=True) if isinstance(r, Watched) else r for r in rules]
     free = np.clip(_SPOT_BUMP * deviations(surface, rules), _SMALLEST_BUMP, _LARGEST_BUMP)
+    free = np.minimum(free, [max(bump_for_levels(surface, rule), _SMALLEST_BUMP) for rule in rules])
     # A bump stops short of the trade's barriers.
     groups = list(_groups(np.minimum(free, [_room(surface, rule) / 2 for rule in rules])))
     sizes = _usual_sizes(surface, valuations, rules)
     out = list(valuations)
     for bump, rows in groups:
-        own, count = [rules[row] for row in rows], paths
+        pairs = [softened_pair(surface, rules[row], bump) for row in rows]
+        own, count = [rule for pair in pairs for rule in pair], paths
         starts, first = _starts(surface, bump), _first_step(surface, own)
         simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
         while count * simulation.cost > budget / len(groups) and count > REPLICATES:
             count //= 2
             simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
         simulation.extend(count)
-        for row, prices in zip(rows, simulation.prices().transpose(2, 0, 1), strict=True):
-            greeks, rougher = _differentiate(surface, rules[row], prices, bump)
+        sharp, soft = sharpened(simulation.prices(), pairs)
+        for column, row in enumerate(rows):
+            greeks, rougher = _differentiate(surface, rules[row], sharp[..., column], bump)
+            softer, _ = _differentiate(surface, rules[row], soft[..., column], bump)
             # A payoff that no path reached shows no spread, but is uncertain by one path's worth.
             # That grows as a barrier squeezes the bump.
             squeeze = max(free[row] / (_SHARED * bump), 1.0) ** _SPOT_ORDERS
             noise = np.maximum(_standard_error(greeks), squeeze * sizes[row] / simulation.paths)
             error = _ERRORS * noise + np.abs((greeks - rougher).mean(axis=1))
+            error += np.abs((greeks - softer).mean(axis=1))
             # With few paths, one path's worth alone would rule out a Greek that is exact.
             small = max(_NEGLIGIBLE, 2 * _ERRORS / simulation.paths) * sizes[row]
             out[row] = _with_greeks(out[row], rules[row], greeks.mean(axis=1), error, small)

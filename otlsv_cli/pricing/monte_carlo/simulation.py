@@ -47,9 +47,11 @@ class Simulation:
         seed: int,
         starts: Sequence[Start],
         first_step: float = math.inf,  # in years, at most
+        fineness: float = 1.0,  # multiplies the steps that `planned` calls for
     ) -> None:
         self.planned, self.paths = planned, 0
-        self.times = with_fine_start(plan_times(surface, leverage, rules, planned), first_step)
+        times = plan_times(surface, leverage, rules, planned, fineness)
+        self.times = with_fine_start(times, first_step)
         self._leverage, self._seed, self._starts = leverage, seed, starts
         self._steps = plan_steps(surface, self.times)
         self._book = Book(surface, self.times, rules)

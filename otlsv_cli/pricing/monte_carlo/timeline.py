@@ -9,8 +9,9 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
+from otlsv_cli.pricing.monte_carlo.periods import period_steps
 from otlsv_cli.pricing.monte_carlo.scheme import LARGEST_XI_STEP
-from otlsv_cli.products.parts.paths import PathRule, Watched
+from otlsv_cli.products.parts.paths import Cashflows, PathRule, Watched
 
 _SAME = 1e-10  # times this close, relatively, share a node
 _STEPS, _PATHS = 24, 2**16  # this many steps to a time scale suit this many paths
@@ -22,7 +23,11 @@ _MOST_HALVINGS = 30
 
 
 def plan_times(
-    surface: Surface, leverage: Leverage, rules: Sequence[PathRule], paths: int
+    surface: Surface,
+    leverage: Leverage,
+    rules: Sequence[PathRule],
+    paths: int,
+    fineness: float = 1.0,
 ) -> Floats:
     """Return times from 0 that hold the surface's own, its ex dates, and those of every trade."""
     # The bias falls as the step squared, and the standard error at best as paths^(-2/3).
@@ -50,7 +55,12 @@ def plan_times(
     rate = np.maximum(rate, ~leverage.constant[slices] * _SLICE_SHARE / np.diff(surface.t)[slices])
     loading = np.sqrt(leverage.floor.max(axis=1, initial=1.0))[slices]
     fewest = np.maximum(loading * heston.xi / LARGEST_XI_STEP, 4 * heston.kappa)
-    per_year = np.maximum(density * rate, fewest)
+    needs = [
+        period_steps(heston, rule, middles, density)
+        for rule in rules
+        if isinstance(rule, Cashflows)
+    ]
+    per_year = np.maximum(fineness * np.max([density * rate, *needs], axis=0), fewest)
     per_year += (leverage.extra_steps / np.diff(surface.t))[slices]
     ends = np.append(0, np.cumsum(np.ceil(np.diff(knots) * per_year * (1 - 1e-9))))
     return _with_drops(np.interp(np.arange(ends[-1] + 1), ends, knots), surface.cash.ex)

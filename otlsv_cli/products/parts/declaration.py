@@ -28,6 +28,7 @@ class Product:
     # An engine with no rule refuses the product.
     pde: Callable[[Terms], Sequence[Leg]] | None = None
     paths: Callable[[Terms], PathRule] | None = None
+    needs_paths: Callable[[Terms], bool] | None = None  # whether its terms rule out the PDE
 
     # What the price is of the order of: an option on the spot, a payout of 1, or a variance.
     # It sets the error that a price near 0 is held to.
@@ -54,3 +55,6 @@ class Product:
         """Those that have a rule, the default first."""
         rules: dict[Method, object] = {"pde": self.pde, "mc": self.paths}
         return tuple(method for method, rule in rules.items() if rule)
+
+    def engines_for(self, trade: Terms) -> tuple[Method, ...]:
+        return ("mc",) if self.needs_paths and self.needs_paths(trade) else self.engines

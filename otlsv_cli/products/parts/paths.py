@@ -38,10 +38,14 @@ class Cashflows(_Dated):
     softened: Callable[[float], "Cashflows"] | None = None
     # Dates, each with a level of the spot at which the payoff jumps or bends. Bumps suit them.
     levels: tuple[tuple[float, float], ...] = ()
-    of_returns: bool = False  # it feels each move between dates, so each period needs its steps
+    # The share of its value that rests on the law of single periods' returns, and so on the steps
+    # within them: 1 for a cliquet.
+    period_share: float = 0.0
     # From the forward and the deviation of the log spot to the order of the payoff, if the
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
+    # If it adds cash dividends back: the same rule, given those of the period up to each date.
+    with_cash: Callable[[tuple[float, ...]], "Cashflows"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

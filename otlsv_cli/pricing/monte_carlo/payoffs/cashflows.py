@@ -14,6 +14,7 @@ from otlsv_cli.products.parts.paths import Cashflows
 class CashflowPayoffs:
     def __init__(self, surface: Surface, times: Floats, rules: Sequence[Cashflows]) -> None:
         self._forward = surface.forward_at(times)[:, None]
+        rules = [with_dividends(surface, rule) for rule in rules]
         self._payoffs = [
             (rule.pay, nodes_at(times, rule.dates), _discounts(surface, rule)) for rule in rules
         ]
@@ -28,6 +29,14 @@ class CashflowPayoffs:
                     f"a payoff has shape {amounts.shape}; return (payments, paths), {expected}."
                 )
             sums[row] += discounts @ amounts.sum(axis=1)
+
+
+def with_dividends(surface: Surface, rule: Cashflows) -> Cashflows:
+    """Return the rule as it reads on this surface, if it adds cash dividends back."""
+    if not (rule.with_cash and surface.cash):
+        return rule
+    gone = surface.cash.gone_by(rule.dates, np.ones_like)
+    return rule.with_cash(tuple(np.diff(gone, prepend=0.0)))
 
 
 def _discounts(surface: Surface, rule: Cashflows) -> Floats:

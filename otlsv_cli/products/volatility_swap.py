@@ -1,0 +1,19 @@
+"""The fair strike of a swap on the volatility that the fixings realise."""
+
+from otlsv_cli.products.parts.declaration import Product
+from otlsv_cli.products.parts.past import PAST_FIXINGS
+from otlsv_cli.products.parts.realised import SQUARES, check_realised, realised, warn_of_realised
+from otlsv_cli.products.parts.terms import DATES, FIXINGS
+
+PRODUCT = Product(
+    name="volatility_swap",
+    spellings=("vol swap",),
+    pays="`price` is the fair volatility of the log returns between fixings, undiscounted",
+    required=(FIXINGS,),
+    optional=(DATES, PAST_FIXINGS, SQUARES),
+    check=check_realised,
+    warning=warn_of_realised,
+    paths=lambda trade: realised(trade, power=0.5),
+    size="variance",
+    least_price=0.0,
+)
