@@ -13,12 +13,13 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.files.results.atomic import write_together
 from otlsv_cli.files.results.outputs import check_destination, to_json
 from otlsv_cli.files.results.valuations import prices_csv, record, vegas_csv
-from otlsv_cli.files.trades.builder import build_trade, parse_product
-from otlsv_cli.files.trades.cells import TradeReader
+from otlsv_cli.files.tables.cells import is_blank
+from otlsv_cli.files.trades.builder import TradeReader
+from otlsv_cli.files.trades.stated import product_in
 from otlsv_cli.pricing.book import Request
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import TYPE, Term
-from otlsv_cli.products.trade import MissingTermError, Trade, Valuation
+from otlsv_cli.products.parts.terms import TYPE
+from otlsv_cli.products.trade import MissingTermError, Trade, Valuation, check_term
 from otlsv_cli.workflow.pricing import price as workflow
 from otlsv_cli.workflow.pricing.price import Model, PricedBook
 
@@ -98,31 +99,27 @@ def _comment(model: Model, book: PricedBook, request: Request) -> None:
 
 
 def _trade(flags: Flags, model: Model) -> Trade:
-    spelling = flags.get("product", Trade.product)
-    reader = TradeReader.without_table(model.name, model.as_of)
-
-    def read(product: Product, term: Term) -> object:
-        value = flags.get(term.name)
-        if value is None:
-            return Trade.type if term == TYPE and term.name in product.terms else None
-        if term.kind != "time":
-            return str(value) if term.words else value
-        try:
-            return reader.years(term, value)
-        except ValueError as error:
-            raise InputError(f"{term.name}: {error}.") from None
-
+    cells = {"product": Trade.product} | {name: str(value) for name, value in flags.items()}
+    product = None
     try:
-        return build_trade(spelling, read)
+        product, named = product_in(cells["product"], ())
+        for name, value in flags.items():
+            # A file's cell may be idle or say that it is empty, but a flag is there for a reason.
+            if name != "product" and (name not in product.terms or isinstance(value, float)):
+                check_term(product, name, value)
+            if is_blank(cells[name]):
+                raise InputError(f"{name}: {value!r} is no value. Give one, or leave the flag out.")
+        if TYPE.name in product.terms:
+            cells.setdefault(TYPE.name, named.type or Trade.type)
+        return TradeReader.without_table(model.name, model.as_of).trade(cells, None)
     except InputError as error:
-        raise InputError(_in_flags(error, spelling)) from None
+        raise InputError(_in_flags(error, product)) from None
 
 
-def _in_flags(error: InputError, spelling: str) -> str:
+def _in_flags(error: InputError, product: Product | None) -> str:
     """Reword a message that starts with the names of terms."""
     names, _, cause = str(error).partition(": ")
-    if isinstance(error, MissingTermError):
-        product = parse_product(spelling)
+    if product and isinstance(error, MissingTermError):
         *others, last = (flag_of(term.name) for term in product.needed if term != TYPE)
         needed = f"{'both ' * (len(others) == 1)}{', '.join(others)} and {last}" if others else last
         cause = (

@@ -7,14 +7,13 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from otlsv_cli.products.parts.terms import Term, Terms
+from otlsv_cli.products.parts.terms import SHARED, Term, Terms
 from otlsv_cli.products.table import PRODUCTS, TERMS
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
 _NAMES = [name + " (the default)" * (name == Terms.product) for name in PRODUCTS]
 PRODUCT_HELP = f"{', '.join(_NAMES[:-1])} or {_NAMES[-1]}."
-_TYPES = {"amount": float, "share": float, "time": str, "count": int}
 
 
 def flag_of(name: str) -> str:
@@ -32,7 +31,10 @@ def with_term_flags(command: Command) -> Command:
 
 
 def _parameter(term: Term) -> inspect.Parameter:
-    kind: Any = _TYPES.get(term.kind) or StrEnum(term.name, {word: word for word in term.words})
+    # Text is read as a cell is, since it may be a percentage, a date or a frequency.
+    kind: Any = float if term in SHARED and term.kind == "amount" else str
+    if term.words:
+        kind = StrEnum(term.name, {word: word for word in term.words})
     option = typer.Option(
         flag_of(term.name), metavar=term.metavar, help=term.help, case_sensitive=False
     )

@@ -8,6 +8,7 @@ from numbers import Integral
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.knocked import as_touched_today
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
 from otlsv_cli.pricing.payment import before_delay, paid_late
 from otlsv_cli.products.parts.declaration import Method
@@ -88,6 +89,7 @@ def admit(surface: Surface, trade: Trade, position: int) -> Trade:
     last = float(surface.t[-1])
     check_horizon(trade.maturity, last, trade.payment)
     name = str(position if trade.id is None else trade.id)
+    trade = as_touched_today(trade, surface.spot)
     return replace(trade, id=name, maturity=min(float(trade.maturity), last))
 
 

@@ -14,6 +14,7 @@ TRIGGER = Term(
     "The spot at or above which an autocall is redeemed.",
     "B",
     ("autocall trigger", "autocall level", "autocall barrier", "trigger level"),
+    share_of=STRIKE.name,
 )
 COUPON = Term(
     "coupon",
@@ -29,6 +30,7 @@ PROTECTION = Term(
     "B",
     ("protection level", "protection barrier"),
     sign="not negative",
+    share_of=STRIKE.name,
 )
 _LIKELY_RATIO = 5.0  # between a level and the strike, either way
 _LARGEST_LIKELY_COUPON = 0.5

@@ -4,6 +4,7 @@ from importlib import import_module
 
 from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.terms import POSITION, SHARED, Term
+from otlsv_cli.products.parts.watch import KNOCKED
 
 # Each is a file in this folder that declares a PRODUCT. Messages and the manual keep this order.
 _FILES = (
@@ -45,5 +46,5 @@ QUOTED = {name: product for name, product in PRODUCTS.items() if product.quoted_
 QUOTED_TERMS = [
     term
     for term in TERMS.values()
-    if term not in POSITION and any(term.name in p.terms for p in QUOTED.values())
+    if term not in (*POSITION, KNOCKED) and any(term.name in p.terms for p in QUOTED.values())
 ]

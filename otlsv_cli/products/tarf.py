@@ -19,9 +19,20 @@ from otlsv_cli.products.parts.terms import (
 )
 from otlsv_cli.products.parts.triggers import alive_before, passed, passed_slope, running_sum
 
-TARGET = Term("target", "amount", "The gains per unit at which a tarf ends.", "X")
+TARGET = Term(
+    "target",
+    "amount",
+    "The gains per unit at which a tarf ends.",
+    "X",
+    ("target level", "target profit"),
+)
 GEARING = Term(
-    "gearing", "share", "The multiple of a tarf's losses.", "G", ("leverage",), sign="not negative"
+    "gearing",
+    "share",
+    "The multiple of a tarf's losses.",
+    "G",
+    ("leverage", "leverage factor", "gearing ratio"),
+    sign="not negative",
 )
 _LARGEST_LIKELY_GEARING = 10.0
 

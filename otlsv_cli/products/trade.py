@@ -62,7 +62,7 @@ class Trade(Terms):
             if count in product.terms and isinstance(word := getattr(self, count), str):
                 for term in (MATURITY, DATES):
                     check_term(product, term.name, getattr(self, term.name))
-                for name, value in spelt_out(count, word, self.maturity, self.dates).items():
+                for name, value in spelt_out(count, word, vars(self)).items():
                     object.__setattr__(self, name, value)
 
 

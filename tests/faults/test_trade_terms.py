@@ -89,25 +89,29 @@ def test_a_late_payment_scales_greeks_and_vegas():
     ("row", "heading", "harmless", "harmful"),
     [
         ("ko", "KO Rebate Amount", "0.00", "3"),
+        ("touch", "rebate", "0", "0.1"),
+        ("digital", "pay", "At Expiry", "hit"),
+        ("digital", "PayAtHit", "FALSE", "TRUE"),
+        ("digital", "pay_at_expiry", "yes", "no"),
         ("ko", "rebate", "-", "#N/A"),
-        ("touch", "pay", "At Expiry", "hit"),
-        ("touch", "PayAtHit", "FALSE", "TRUE"),
-        ("touch", "pay_at_expiry", "yes", "no"),
+        ("touch", "pay", "At Expiry", "later"),
         ("touch", "Payment", "maturity", "at hit"),
-        ("touch", "payment timing", "deferred", "immediate"),
+        ("touch", "payment timing", "deferred", "monthly"),
         ("touch", "payout", "1", "1000000"),
         ("touch", "exercise", "American", "bermudan"),
-        ("ko", "Monitoring", "Continuous", "1"),
-        ("ko", "Observation Frequency", "continuous", "daily"),
+        ("ko", "Monitoring", "Continuous", "discrete"),
+        ("ko", "Observation Frequency", "continuous", "12"),
         ("ko", "discrete", "no", "yes"),
-        ("ko", "barrier style", "American", "European"),
+        ("ko", "barrier style", "American", "Parisian"),
         ("ko", "Barrier Type", "Up-and-Out", "Down-and-Out"),
         ("ko", "barrier type", "UO", "UI"),
         ("ko", "Barrier", "120", "90"),
         ("vanilla", "KI level", "0", "90"),
-        ("ko", "window_start", "2027-01-05", "3m"),
-        ("ko", "Barrier End Date", "2028-01-05", "2027-07-05"),
-        ("ko", "knocked", "N", "Y"),
+        ("ko", "window_start", "2026-01-05", "2y"),
+        ("asian", "window_start", "2027-01-05", "3m"),
+        ("ko", "Barrier End Date", "2028-01-05", "2026-07-05"),
+        ("ko", "knocked", "N", "knocked in"),
+        ("asian", "knocked", "N", "Y"),
         ("ko", "exercise", "european", "american"),
         ("european", "exercise", "E", "american"),
         ("american", "Option Style", "A", "European"),
@@ -117,7 +121,7 @@ def test_a_late_payment_scales_greeks_and_vegas():
         ("vanilla", "Settlement Date", "", "2027-01-07"),
         ("vanilla", "payment lag", "0", "2"),
         ("vanilla", "fixing date", "1y", "6m"),
-        ("asian", "dates", "", "3m 6m 1y"),
+        ("digital", "dates", "1y", "3m 6m 1y"),
         ("asian", "monitoring", "discrete", "continuous"),
         ("asian", "Fixings (past)", "0", "6"),
         ("asian", "Running Avg", "0", "120"),
@@ -202,8 +206,8 @@ def test_a_file_of_exotics_is_held_to_the_same(otlsv, write_config):
     warnings = str(json.loads(otlsv("check", config, "--json").stdout)["warnings"])
     assert "not used: 'broker'" in warnings
     assert "the notional and the side are not used" in warnings
-    Path("touches.csv").write_text(f"{header},pay\nOT,6m,110,0.5,hit")
-    assert "line 2: pay: 'hit' cannot be priced" in otlsv("check", config).stderr
+    Path("touches.csv").write_text(f"{header},knocked\nOT,6m,110,0.5,yes")
+    assert "line 2: knocked: its price no longer depends" in otlsv("check", config).stderr
 
 
 @pytest.mark.parametrize(

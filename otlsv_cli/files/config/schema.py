@@ -49,6 +49,8 @@ def _check_fit(text: str) -> str:
 
 
 def _as_text(value: object) -> object:
+    if isinstance(value, list):
+        return ";".join(map(str, value))
     return str(value) if isinstance(value, int | float | date) else value
 
 
@@ -158,7 +160,8 @@ class SolverSection(Section):
 
 def _exotic_keys() -> dict[str, Any]:
     """Return the keys of a quoted exotic. Its terms are checked later, as a trade file's are."""
-    kinds: dict[str, Any] = {"time": Annotated[str, BeforeValidator(_as_text)], "word": str}
+    text = Annotated[str, BeforeValidator(_as_text)]
+    kinds: dict[str, Any] = {"time": text, "schedule": text, "count": text, "word": str}
     keys: dict[str, Any] = {"id": (Name | None, None), "product": (str, ...)}
     for term in QUOTED_TERMS:
         kind = kinds.get(term.kind, float)

@@ -8,7 +8,7 @@ from typing import Any
 
 from otlsv_cli.dates.maturities import is_date_or_tenor
 from otlsv_cli.dates.spellings import find_dates
-from otlsv_cli.files.tables.listing import Field, has_role
+from otlsv_cli.files.tables.listing import Field, has_role, is_schedule, list_text
 
 Fields = dict[Field, str]
 
@@ -104,6 +104,8 @@ def _flatten(node: dict[str, Any], parents: Field) -> Iterator[tuple[Field, str]
                 yield from _flatten(value, (*parents, key))
         elif not isinstance(value, list):
             yield (*parents, key), _text(value)
+        elif is_schedule(key):
+            yield (*parents, key), list_text(map(_text, value))
 
 
 def _text(value: object) -> str:

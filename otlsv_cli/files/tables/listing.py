@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,13 @@ from otlsv_cli.files.tables.headings import NAMES, parse_heading
 
 Field = tuple[str, ...]  # the keys that lead to a value within its record
 
+UNREAD_LISTS = "columns of lists are not read"
+
+_SCHEDULE = re.compile(
+    r"(fixing|observation|monitoring|exercise|averaging|reset|barrier|autocall)?[\W_]?(dates|schedule)"
+    r"|fixings|monitoring|observations",
+    re.IGNORECASE,
+)
 _LOOKS_GROUPED = re.compile(r"-?\d{1,3}\.\d{3}")
 _OF_THE_UNDERLYING = re.compile(r"underl|stock|^index", re.IGNORECASE)
 _NOT_CURRENT = re.compile(r"trade|prev|prior|da(y|ily)|bar$|stats|change", re.IGNORECASE)
@@ -30,6 +37,16 @@ class Listing:
 def number_text(text: str) -> str:
     """A fourth decimal keeps a typed 1.234 from ever being taken for a grouped 1234."""
     return text + "0" if _LOOKS_GROUPED.fullmatch(text) else text
+
+
+def is_schedule(name: str) -> bool:
+    """Whether a list under this name is one cell, as a trade's dates are."""
+    return bool(_SCHEDULE.fullmatch(name))
+
+
+def list_text(items: Iterable[object]) -> str:
+    """Each item is followed by its separator, so a list of one is not taken for a count."""
+    return "".join(f"{number_text(str(item))};" for item in items)
 
 
 def has_role(heading: str, *roles: str) -> bool:

@@ -6,7 +6,16 @@ from typing import Any
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.limits import LARGEST_UNPACKED_PARQUET, MEGABYTE, MOST_CELLS, MOST_ROWS
-from otlsv_cli.files.tables.listing import Field, Listing, head_fields, number_text, too_long
+from otlsv_cli.files.tables.listing import (
+    UNREAD_LISTS,
+    Field,
+    Listing,
+    head_fields,
+    is_schedule,
+    list_text,
+    number_text,
+    too_long,
+)
 
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
@@ -36,6 +45,10 @@ def read_parquet(path: Path, data: bytes) -> list[Listing]:
             for name, column in zip(table.column_names, table.columns, strict=True)
             for leaf in _leaves((name,), column)
         ]
+        columns = [
+            (field, _joined(column) if is_schedule(field[-1]) else column)
+            for field, column in columns
+        ]
         lists = [".".join(field) for field, column in columns if pa.types.is_nested(column.type)]
         columns = [pair for pair in columns if not pa.types.is_nested(pair[1].type)]
         cells = [[text for part in column.chunks for text in _texts(part)] for _, column in columns]
@@ -44,7 +57,7 @@ def read_parquet(path: Path, data: bytes) -> list[Listing]:
             f"{path}: not a Parquet file that can be read ({str(error).strip()[:200]}). "
             "Write it again, or save the table as CSV."
         ) from None
-    notes = (f"columns of lists are not read: {', '.join(lists)}",) if lists else ()
+    notes = (f"{UNREAD_LISTS}: {', '.join(lists)}",) if lists else ()
     header = head_fields([field for field, _ in columns])
     return [Listing(header, list(zip(*cells, strict=True)), notes=notes)]
 
@@ -71,6 +84,15 @@ def _leaves(field: Field, column: Any) -> list[tuple[Field, Any]]:
         return [(field, column)]
     children = zip(column.type, column.flatten(), strict=True)
     return [leaf for child, values in children for leaf in _leaves((*field, child.name), values)]
+
+
+def _joined(column: Any) -> Any:
+    """Return a column of lists as one of text."""
+    import pyarrow as pa
+
+    if not pa.types.is_nested(column.type):
+        return column
+    return pa.chunked_array([[list_text(items or ()) for items in column.to_pylist()]], pa.string())
 
 
 def _texts(array: Any) -> list[str]:

@@ -24,6 +24,7 @@ _SAMPLE_LINES = 100
 _STATED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t]*$', re.IGNORECASE | re.MULTILINE)
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
+HeaderTest = Callable[[Sequence[str]], bool]
 Grid = Sequence[Sequence[str]]
 # Each one's name, if any, its cells, and optionally whether it is hidden.
 Sheets = Sequence[tuple[str | None, Grid] | tuple[str, Grid, bool]]
@@ -61,11 +62,16 @@ class Table:
 
 
 def read_tables(
-    path: Path, encoding: str | None = None, *, has_comments: bool = False
+    path: Path,
+    encoding: str | None = None,
+    *,
+    has_comments: bool = False,
+    is_header: HeaderTest | None = None,
 ) -> tuple[Table, ...]:
     """Return the one table of a text file, or one for each sheet that is not empty.
 
     With `has_comments`, each comment line of a text file is a row of one cell, like a title.
+    `is_header` settles the separator where cells hold lists, with a separator of their own.
     """
     data = read_bytes(path, LARGEST_TABLE)
     if read := next((read for recognise, read in FORMATS if recognise(data)), None):
@@ -77,7 +83,7 @@ def read_tables(
     elif script := without_script(text):
         tables = [_listed_table(path, listing) for listing in _read_script(path, script)]
     else:
-        table = _read_csv(path, text, has_comments)
+        table = _read_csv(path, text, has_comments, is_header)
         tables = [replace(table, legacy=encoding is None and is_legacy(data))]
     if not any(table.rows for table in tables):
         raise no_data(str(path))
@@ -132,13 +138,13 @@ def _read_script(path: Path, text: str) -> Sequence[Listing]:
         ) from None
 
 
-def _read_csv(path: Path, text: str, has_comments: bool) -> Table:
+def _read_csv(path: Path, text: str, has_comments: bool, is_header: HeaderTest | None) -> Table:
     if _CONTROL.search(text[:2000]):
         raise InputError(f"{path}: neither text nor a workbook. Save it as CSV or .xlsx.")
     if stated := _STATED_DELIMITER.match(text):  # the line that Excel looks for
         delimiter, text = stated[1], text[stated.end() :]
     else:
-        delimiter = _find_delimiter(text)
+        delimiter = _find_delimiter(text, is_header)
     if text.count("\n") > MOST_ROWS or text.count(delimiter) > MOST_CELLS:
         raise too_long(path)
     text = with_whole_comments(text, delimiter) if has_comments else text
@@ -162,7 +168,7 @@ def _without_padding(text: str, delimiter: str) -> str:
     return re.sub(f'(?<![^{edge}]){blank}*+("(?:[^"]++|"")*+"){blank}*+', r"\1", text)
 
 
-def _find_delimiter(text: str) -> str:
+def _find_delimiter(text: str, is_header: HeaderTest | None = None) -> str:
     """Choose what gives the most clean cells. Unlike csv.Sniffer, this is not upset by titles."""
     lines = list(filter(str.strip, text[:100_000].split("\n")))
     sample = ([line for line in lines if not line.startswith("#")] or lines)[:_SAMPLE_LINES]
@@ -175,7 +181,12 @@ def _find_delimiter(text: str) -> str:
         return sum(not any(other in cell for other in "\t;|") for cell in whole)
 
     best = max(_DELIMITERS, key=clean_cells)
-    return best if clean_cells(best) else " "
+    best = best if clean_cells(best) else " "
+    if is_header:
+        for delimiter in (best, *_DELIMITERS, " "):
+            if any(map(is_header, csv.reader(sample, delimiter=delimiter, skipinitialspace=True))):
+                return delimiter
+    return best
 
 
 def _rows(path: Path, lines: Iterable[tuple[int, Sequence[str]]]) -> tuple[Row, ...]:

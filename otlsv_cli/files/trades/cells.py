@@ -1,13 +1,13 @@
-"""From the cells of one row to a trade."""
+"""From one cell to the value of a term."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self, TypeVar
+from itertools import takewhile
+from typing import Any, Self, TypeVar
 
 from otlsv_cli.dates.maturities import years_to
-from otlsv_cli.dates.origin import Origin
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.doubt import DoubtError
@@ -15,7 +15,7 @@ from otlsv_cli.files.tables.cells import (
     Numbers,
     has_percent,
     is_blank,
-    is_type,
+    is_number,
     keyword,
     parse_is_call,
     plain,
@@ -23,26 +23,28 @@ from otlsv_cli.files.tables.cells import (
 from otlsv_cli.files.tables.survey import RECALCULATE, UNCALCULATED
 from otlsv_cli.files.tables.table import Table
 from otlsv_cli.files.tables.times import cell_times
-from otlsv_cli.files.trades.agreement import AMERICAN, Cell, describes
-from otlsv_cli.files.trades.builder import build_trade, letters, parse_product
+from otlsv_cli.files.trades.agreement import (
+    AT_HIT,
+    AT_MATURITY,
+    NO,
+    TODAY,
+    UNTOUCHED,
+    names_a_touch,
+)
+from otlsv_cli.files.trades.names import letters
 from otlsv_cli.files.trades.position import SIZES, notional_of, parse_side
-from otlsv_cli.files.trades.variations import BY_NAME, Variation
+from otlsv_cli.files.trades.schedule_cell import split_times
+from otlsv_cli.files.trades.stated import Cells
+from otlsv_cli.files.trades.variations import BY_NAME
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import MATURITY, NOTIONAL, SIDE, TYPE, Term
-from otlsv_cli.products.table import PRODUCTS
-from otlsv_cli.products.trade import Trade
+from otlsv_cli.products.parts.past import PAST_FIXINGS
+from otlsv_cli.products.parts.schedules import COUNTS
+from otlsv_cli.products.parts.terms import DATES, NOTIONAL, PAYMENT, SIDE, TYPE, Term
+from otlsv_cli.products.parts.watch import KNOCKED, PAY, WINDOW_END, WINDOW_START
 
 T = TypeVar("T")
-Cells = Mapping[str, str]  # by role; a column that the table lacks is absent
-_ANY_TIME = replace(MATURITY, name="", sign="any")
-
-
-class Extra(NamedTuple):
-    """A cell that is not read as a term, but may vary the product."""
-
-    heading: str
-    variation: Variation
-    text: str
+# What sums up the past dates. A cliquet has nothing that could: its first return runs from today.
+_STATES = {"lookback": "past_extreme", "tarf": "accrued"}
 
 
 def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
@@ -66,27 +68,19 @@ def _type(text: str) -> str:
     return "call" if parse_is_call(text) else "put"
 
 
-def _is_filled(extra: Extra) -> bool:
-    return read_cell({extra.heading: extra.text}, extra.heading, str) is not None
-
-
-def _exercised(spelling: str | None, extras: Sequence[Extra]) -> str:
-    """Return the product, given that books write an American as a vanilla with that exercise."""
-    if spelling is None or letters(spelling).removesuffix("option") == "vanilla":
-        styles = (letters(extra.text) for extra in extras if extra.variation.name == "exercise")
-        return "american" if any(map(AMERICAN.fullmatch, styles)) else Trade.product
-    return spelling
-
-
-def _or_nan(read: Callable[[str], float], text: str) -> float:
-    try:
-        return read(text)
-    except ValueError:
-        return math.nan
+def _word(term: Term, text: str) -> str | None:
+    """Return None for the default, as for an empty cell."""
+    word = letters(text)
+    if term.name == PAY.name:
+        if re.fullmatch(f"{AT_HIT}|{AT_MATURITY}|{NO}|0", word):
+            return "hit" if re.fullmatch(AT_HIT, word) else None
+    elif term == KNOCKED and (names_a_touch(word) or re.fullmatch(UNTOUCHED, word)):
+        return "yes" if names_a_touch(word) else None
+    return keyword(text)
 
 
 @dataclass(frozen=True)
-class TradeReader:
+class CellReader:
     """Holds what the rest of the table says of how to read a row."""
 
     numbers: Numbers
@@ -99,66 +93,27 @@ class TradeReader:
         """For flags and a config, whose numbers have a decimal point."""
         return cls(Numbers(Table(name, ()), "point"), as_of)
 
-    def trade(self, cells: Cells, position: int, extras: Sequence[Extra] = ()) -> Trade:
-        spelling = read_cell(cells, "product", str)
-        if spelling is None and "product" in cells:
-            raise InputError(f"product: missing. Write one of {', '.join(PRODUCTS)}.")
-        extras = list(filter(_is_filled, extras))
-        spelling = _exercised(spelling, extras)
-        terms = parse_product(spelling).terms
-        # A column that some products read may still say, of another, what is so anyway.
-        foreign = [role for role in cells if role in BY_NAME and role not in terms]
-        extras += filter(_is_filled, (Extra(role, BY_NAME[role], cells[role]) for role in foreign))
-        own = {role: text for role, text in cells.items() if role not in foreign}
-        trade = build_trade(spelling, partial(self._term, own), cells.get("id") or str(position))
-        if TYPE.name not in terms and (text := read_cell(cells, TYPE.name, str)):
-            self._check_idle_type(text, trade)
-        for heading, variation, text in extras:
-            if not (variation.is_usual(text) or variation.agrees(self._cell(heading, text, trade))):
-                raise InputError(
-                    f"{heading}: {text[:40]!r} cannot be priced for this {trade.product}: "
-                    f"{variation.priced}. {variation.cure}."
-                )
-        return replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
-
-    def _pays_on_delivery(self, trade: Trade) -> bool:
-        """An FX trade does so anyway, even where that day is beyond the surface's last expiry."""
-        origin = self.as_of
-        if not (isinstance(origin, Origin) and origin.pair and trade.payment):
-            return False
-        try:
-            return origin.expiry_day(trade.payment) == origin.delivery(trade.maturity)
-        except ValueError as error:
-            raise InputError(f"maturity: {error}.") from None
-
-    def _cell(self, heading: str, text: str, trade: Trade) -> Cell:
-        number = _or_nan(self.numbers.parse, text)
-        years = _or_nan(partial(self.years, _ANY_TIME), text)
-        return Cell(heading, letters(text), number, years, trade)
-
-    def _check_idle_type(self, text: str, trade: Trade) -> None:
-        """Books call a touch above the spot a call, and one below it a put."""
-        if is_type(text):
-            fits = (trade.upper if parse_is_call(text) else trade.lower) is not None
-        else:
-            fits = describes(self._cell(TYPE.name, text, trade))
-        if not fits:
-            raise InputError(
-                f"type: {trade.product} has none, and {text[:40]!r} suggests another payoff. "
-                "Clear the cell, or check the product and its barriers."
-            )
-
-    def _term(self, cells: Cells, product: Product, term: Term) -> object:
+    def term(self, cells: Cells, product: Product, term: Term, given: Mapping[str, Any]) -> object:
         if term == NOTIONAL:
             return notional_of(*(self.amount(cells, role) for role in (term.name, *SIZES)))
         text = cells.get(term.name)
-        if not text or (term.name in BY_NAME and BY_NAME[term.name].is_usual(text)):
+        if not text or self._is_default(term, text):
             return None
         match term.kind:
+            case "amount" if term.share_of and self._is_percentage(term.name, text):
+                share, whole = self.amount(cells, term.name, is_share=True), given[term.share_of]
+                return share and whole and share * whole
             case "amount" | "share":
                 return self.amount(cells, term.name, is_share=term.kind == "share")
+            case "time" if term == WINDOW_START:  # if it is open, `knocked` says what has happened
+                start = read_cell(cells, term.name, partial(self.years, replace(term, sign="any")))
+                return start and max(start, 0.0)
             case "time":
                 return read_cell(cells, term.name, partial(self.years, term))
+            case "schedule":
+                return read_cell(cells, term.name, partial(self._schedule, cells, product))
+            case "count" if term.name in COUNTS and not is_number(text):
+                return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
                 return read_cell(cells, term.name, self._count)
             case "word" if term == TYPE:
@@ -166,7 +121,38 @@ class TradeReader:
             case "word" if term == SIDE:
                 return read_cell(cells, term.name, parse_side)
             case "word":
-                return read_cell(cells, term.name, keyword)
+                return read_cell(cells, term.name, partial(_word, term))
+
+    def _is_default(self, term: Term, text: str) -> bool:
+        """Whether a word in a term's own column says that the term is left out."""
+        if term.name == PAYMENT.name:
+            return BY_NAME[term.name].is_usual(text)
+        words = {WINDOW_START.name: TODAY, WINDOW_END.name: AT_MATURITY}.get(term.name, NO)
+        is_optional = term.name in BY_NAME and term.name not in (*COUNTS, SIDE.name, PAY.name)
+        return is_optional and bool(re.fullmatch(words, letters(text)))
+
+    def _is_percentage(self, role: str, text: str) -> bool:
+        return self.units.get(role) == "percent" or has_percent(text)
+
+    def _schedule(self, cells: Cells, product: Product, text: str) -> tuple[float, ...]:
+        """Return the times to come. Those that are past need a term which accounts for them."""
+        term = replace(DATES, sign="any")
+        times = [self.years(term, part) for part in split_times(text)]
+        past = len(list(takewhile(lambda time: time <= 0, times)))
+        if not past:
+            return tuple(times)
+        if past == len(times):
+            raise ValueError("none is after today. Give those to come, or remove the trade")
+        cure = "List only those to come"
+        if PAST_FIXINGS.name in product.terms:
+            if self.amount(cells, PAST_FIXINGS.name) == past:
+                return tuple(times[past:])
+            cure += f", or give {past} under `past_fixings`"
+        elif (state := _STATES.get(product.name, KNOCKED.name)) in product.terms:
+            if read_cell(cells, state, str):
+                return tuple(times[past:])
+            cure += f", or fill in `{state}`"
+        raise ValueError(f"{past} of them {'is' if past == 1 else 'are'} today or earlier. {cure}")
 
     def amount(self, cells: Cells, role: str, *, is_share: bool = False) -> float | None:
         """Read a number. Only a share of something known may be a percentage."""
@@ -198,6 +184,11 @@ class TradeReader:
         # Today's plain date is now for what starts, and the quotes' hour of expiry for what ends.
         starts_now = term.sign != "positive" and expiry.is_plain and expiry.day == self.as_of.day
         years = 0.0 if starts_now else years_to(expiry, self.as_of)
+        if term == WINDOW_END and years <= 0:
+            raise ValueError(
+                f"the window closed on {expiry}. Give what is left of the trade, such as a "
+                "european, or remove it"
+            )
         if term.sign != "any" and (years < 0 or (years == 0 and term.sign == "positive")):
             raise ValueError(
                 f"{expiry} is not after the valuation date, {self.as_of}. "

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.tables.cells import is_blank, is_failure, is_number, is_type
 from otlsv_cli.files.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.files.tables.table import Row, Table
-from otlsv_cli.files.trades.builder import find_product
+from otlsv_cli.files.trades.descriptions import describe
+from otlsv_cli.files.trades.names import find_product
 from otlsv_cli.files.trades.position import SIZES, is_scaled, is_side
 from otlsv_cli.files.trades.variations import Variation, variation_of
 from otlsv_cli.products.table import TERMS
@@ -45,12 +47,7 @@ def find_layout(table: Table, *, quoted: bool) -> TradeColumns | None:
     """Take for the header the row that names the most roles, a maturity among them."""
     roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
     candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_ROWS_SEARCHED]]
-
-    def score(headings: list[Heading]) -> int:
-        names = {heading.name for heading in headings}
-        found = [role for role, known in roles.items() if names.intersection(known)]
-        return len(found) if "maturity" in found else 0
-
+    score = partial(_roles_named, roles)
     headings = max(candidates, key=score)
     if score(headings) < 2:
         return None
@@ -82,11 +79,22 @@ def find_layout(table: Table, *, quoted: bool) -> TradeColumns | None:
     return TradeColumns(header, body, columns, {r: headings[i] for r, i in columns.items()}, others)
 
 
+def is_header(cells: Sequence[str]) -> bool:
+    return _roles_named(_ROLES, [parse_heading(cell) for cell in cells]) >= 2
+
+
+def _roles_named(roles: dict[str, tuple[str, ...]], headings: list[Heading]) -> int:
+    names = {heading.name for heading in headings}
+    found = [role for role, known in roles.items() if names.intersection(known)]
+    return len(found) if "maturity" in found else 0
+
+
 def _is_qualified(heading: Heading) -> bool:
     """Whether its brackets make a term another thing, as in `Fixings (past)` or `Notional (mm)`."""
     if heading.name in (*_ROLES["notional"], *_ROLES["quantity"]):
         return is_scaled(heading.text)
-    is_term = any(heading.name in _ROLES[role] for role in ("fixings", "lower", "upper", "payment"))
+    roles = ("fixings", "lower", "upper", "payment", "rebate", "dates")
+    is_term = any(heading.name in _ROLES[role] for role in roles)
     return is_term and variation_of(heading.text) is not variation_of(heading.name)
 
 
@@ -120,10 +128,15 @@ def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> i
 
 
 def _holds_products(rows: Sequence[Row], column: int, heading: Heading) -> bool:
-    styles = {"american", "european"}
+    styles = {"american", "bermudan", "european"}
     if variation_of(heading.text) and styles >= {c.casefold() for c in _filled(rows, column)}:
         return False  # they are of the exercise or the barrier
-    return _mostly(lambda cell: find_product(cell) is not None, rows, column)
+    if variation := variation_of(heading.text):
+        # A barrier's kind is empty for a vanilla, and is read beside the product.
+        return variation.name != "barrier" and _mostly(
+            lambda c: bool(find_product(c)), rows, column
+        )
+    return _mostly(lambda cell: bool((d := describe(cell)) and d.product), rows, column)
 
 
 def _mostly(fits: Callable[[str], bool], rows: Sequence[Row], column: int) -> bool:

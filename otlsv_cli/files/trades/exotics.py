@@ -9,9 +9,10 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.files.config.load import Config
 from otlsv_cli.files.doubt import listing
 from otlsv_cli.files.text import all_problems
-from otlsv_cli.files.trades.cells import TradeReader
+from otlsv_cli.files.trades.builder import TradeReader
 from otlsv_cli.files.trades.trade_file import TradeRow, read_rows
 from otlsv_cli.pricing.book import check_horizon
+from otlsv_cli.products.parts.watch import is_knocked
 from otlsv_cli.products.table import QUOTED
 from otlsv_cli.products.trade import Trade, product_of
 
@@ -64,6 +65,8 @@ def _exotic(row: TradeRow, position: int, horizon: float) -> Exotic:
         raise InputError(
             f"product: {trade.product} is not a touch or a barrier. List only {', '.join(QUOTED)}."
         )
+    if is_knocked(trade):
+        raise InputError("knocked: its price no longer depends on the model. Remove the quote.")
     check_horizon(trade.maturity, horizon, trade.payment)
     is_touch, least = product.quoted_against == "payout", product.least_price
     price, bid, ask = (

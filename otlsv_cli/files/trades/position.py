@@ -3,7 +3,7 @@
 import re
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.trades.builder import letters
+from otlsv_cli.files.trades.names import letters
 
 # Roles that are not terms, with their headings: together they stand for the notional.
 SIZES = {

@@ -1,18 +1,23 @@
 """A file of trades. docs/pricing.md lists its columns."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from otlsv_cli.dates.spellings import Moment, needs_order, shared_orders
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.tables.cells import Numbers, is_failure, plain
+from otlsv_cli.files.tables.listing import UNREAD_LISTS
 from otlsv_cli.files.tables.table import Row, Table, no_data, read_tables
 from otlsv_cli.files.text import all_problems
-from otlsv_cli.files.trades.builder import letters
-from otlsv_cli.files.trades.cells import Cells, Extra, TradeReader
-from otlsv_cli.files.trades.columns import TradeColumns, find_layout
+from otlsv_cli.files.trades.builder import TradeReader
+from otlsv_cli.files.trades.columns import TradeColumns, find_layout, is_header
+from otlsv_cli.files.trades.names import letters
+from otlsv_cli.files.trades.schedule_cell import split_times
+from otlsv_cli.files.trades.stated import Cells, Extra
 from otlsv_cli.files.trades.variations import TELLING, UNNAMED
+from otlsv_cli.products.parts.terms import DATES
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade
 
@@ -56,7 +61,7 @@ def read_trades(path: Path, as_of: Moment | None) -> list[Entry]:
 
 def read_rows(path: Path, as_of: Moment | None, *, quoted: bool = False) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
-    tables = read_tables(path)
+    tables = read_tables(path, is_header=is_header)
     found = [(t, None if t.hidden else find_layout(t, quoted=quoted)) for t in tables]
     skipped = [_why_skipped(table) for table, layout in found if not layout]
     if not any(layout for _, layout in found):
@@ -117,7 +122,8 @@ def _rows(
     ]
     units = {role: heading.unit for role, heading in layout.headings.items()}
     reader = TradeReader(Numbers(table), as_of, _date_order(records), units)
-    warnings = (*skipped, *_column_warnings(table, layout))
+    lists = (f"{table.name}: {note}." for note in table.notes if note.startswith(UNREAD_LISTS))
+    warnings = (*skipped, *lists, *_column_warnings(table, layout))
     for row, cells in zip(layout.body, records, strict=True):
         fault = None
         # Between spaces an empty cell leaves no trace, and would shift the cells after it.
@@ -135,6 +141,9 @@ def _date_order(records: list[dict[str, str]]) -> str | None:
     """Return the one order of day and month that fits all the dates, if there is just one."""
     times = [name for name, term in TERMS.items() if term.kind == "time"]
     texts = {plain(cells.get(role, "")) for cells in records for role in times}
+    for cells in records:
+        with suppress(ValueError):  # its row reports that
+            texts.update(split_times(cells.get(DATES.name, "")))
     numeric = list(filter(needs_order, texts))
     orders = shared_orders(numeric) if numeric else []
     return orders[0] if len(orders) == 1 else None

@@ -1,7 +1,7 @@
 """The columns by which books vary a product, and what a cell there may say without changing it.
 
-Any other cell refuses its row. To honour one, a product declares a `Term` of the same name: that
-term's own headings are then read for that product, and nothing changes for the others.
+Any other cell refuses its row. A product that declares a `Term` of the same name has that term's
+own headings read; for other products, and under other headings, the cell must agree with the trade.
 """
 
 import re
@@ -9,21 +9,30 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from otlsv_cli.files.trades.agreement import (
+    AT_MATURITY,
     FIXED_ONCE,
     NO,
-    YES,
     Cell,
     describes,
+    is_absent,
     is_barrier,
+    is_continuous_so,
     is_exercised_so,
+    is_knocked_so,
     is_maturity,
     is_monitored_so,
     is_one,
+    is_paid_so,
+    is_past_count,
     is_payment,
+    is_struck_so,
     is_the_size,
+    is_window_end,
+    is_window_start,
     is_zero,
+    repeats,
 )
-from otlsv_cli.files.trades.builder import letters
+from otlsv_cli.files.trades.names import letters
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,6 @@ class Variation:
         return bool(self.usual and re.fullmatch(self.usual, letters(text)))
 
 
-_AT_MATURITY = "(pa(y|id))?(at|on)?(maturity|expiry|expiration|end)|deferred"
 # Such words in a column of any name show that it varies the product.
 TELLING = re.compile(
     "american|bermud(a|an)|discrete|geometric|quanto|parisian|(pay)?athit|knocked(in|out)?"
@@ -47,27 +55,34 @@ TELLING = re.compile(
 )
 
 
-_NEW = "the trade starts today, with no past"
+_WATCHED = "the spot is looked at as `monitoring`, `fixings` or `dates` says, or else continuously"
 _PAST = "past|previous|prior|realised|realized|observed|running|historic|known|elapsed|done"
 _BARRIER = "barrier|knock|^k[io](level|price|rate|type|style|[12]|$)|^(lower|upper)"
+
+
+def _of_the_past(name: str, headings: str) -> Variation:
+    priced = f"its past is read only under `{name}`, for a product that has that term"
+    return Variation(
+        name, headings, priced, agrees=is_past_count if name == "past_fixings" else repeats(name)
+    )
+
 
 # The first whose pattern fits a heading is its variation, so the narrow stand before the wide.
 VARIATIONS = (
     Variation(
         "pay",
-        "(pay|paid|settle|rebate).*(at|on)(maturity|expir)|^deferred",
-        "all is paid at maturity",
-        f"{YES}|1|{_AT_MATURITY}",
+        "(pay|paid|settle|rebate).*(at|on)(maturity|expir)|^deferred|^pay(at|on|when)?$"
+        "|(at|on)(hit|touch)|^(pay(ment|out|off)?|rebate)(at|on|when|timing|time)$"
+        "|^rebate(pa(y|id)|type|style)",
+        "only a one-touch or a knock-out's rebate can be paid at the hit, as `pay` says",
+        agrees=is_paid_so,
     ),
     Variation(
-        "pay",
-        "^pay(at|on|when)?$|(at|on)(hit|touch)|^(pay(ment|out|off)?|rebate)(at|on|when|timing|time)$"
-        "|^rebate(pa(y|id)|type|style)",
-        "all is paid at maturity",
-        f"{NO}|0|{_AT_MATURITY}",
-        lambda cell: cell.has("upper") and cell.has("strike"),  # only a rebate would be paid sooner
+        "rebate",
+        "rebate",
+        "only a knock-out or a knock-in has a rebate, which is under `rebate`",
+        agrees=repeats("rebate"),
     ),
-    Variation("rebate", "rebate", "there is no rebate", NO, is_zero),
     Variation(
         "lag",
         "(pay(ment)?|settle(ment)?|delivery)(lag|delay|offset|days)",
@@ -80,90 +95,77 @@ VARIATIONS = (
         "^(final|cash|option)?(payment|settlement|settle(?=d|t)|delivery)(?!price|amount)"
         "|^(pay(out|off)?|value)(date|dt)",
         "it is paid as `payment` says, or else at maturity",
-        f"{_AT_MATURITY}|cash(settled?)?|physical|deliver(y|able)",
+        f"{AT_MATURITY}|cash(settled?)?|physical|deliver(y|able)",
         is_payment,
     ),
     Variation(
         "window_start",
         "(window|barrier|monitor|observ|obs|averag|avg|fixing).*(start|begin|from|open)"
         "|(start|first)(of)?(window|barrier|monitor|obs|averag|fixing)",
-        "barriers and fixings start today",
-        "today|start|inception",
-        lambda cell: cell.years == 0 or (cell.years < 0 and not cell.has("fixings")),
+        "fixings start today or on the first of `dates`, and barriers today or at `window_start`",
+        agrees=is_window_start,
     ),
     Variation(
         "window_end",
         "(window|barrier|monitor|observ|obs|averag|avg|fixing).*(end(?!ar)|until|close|stop|expiry|to$)"
         "|(end|last|final)(of)?(window|barrier|monitor|obs|averag|fixing)",
-        "barriers and fixings run to maturity",
-        _AT_MATURITY,
-        is_maturity,
-    ),
-    Variation("window", "window|partial|parisian", "barriers last to maturity", f"{NO}|0|full"),
-    Variation(
-        "past_fixings", f"({_PAST}).*(fix|obs)|(fix|obs).*({_PAST}|sofar|todate)", _NEW, NO, is_zero
+        "fixings and barriers run to maturity, the last of `dates`, or a barrier's `window_end`",
+        agrees=is_window_end,
     ),
     Variation(
-        "past_average",
-        f"({_PAST}|current).*(av|mean|sum)|(av|mean|sum).*({_PAST}|sofar|todate)",
-        _NEW,
-        NO,
-        is_zero,
+        "window",
+        "window|partial|parisian",
+        "a barrier acts at once, from `window_start` to `window_end`",
+        f"{NO}|0|full",
     ),
-    Variation(
+    _of_the_past("past_fixings", f"({_PAST}).*(fix|obs)|(fix|obs).*({_PAST}|sofar|todate)"),
+    _of_the_past(
+        "past_average", f"({_PAST}|current).*(av|mean|sum)|(av|mean|sum).*({_PAST}|sofar|todate)"
+    ),
+    _of_the_past(
         "past_extreme",
         f"({_PAST}|current).*(m(ax|in)|high|low)|(max|min|high|low).*({_PAST}|sofar|todate)|extrem",
-        _NEW,
-        NO,
-        is_zero,
     ),
-    Variation("accrued", f"accru|accumul|seasoned|({_PAST}).*(var|vol|ret)", _NEW, NO, is_zero),
+    _of_the_past("accrued", f"accru|accumul|seasoned|({_PAST}).*(var|vol|ret)"),
     Variation(
-        "touched",
+        "knocked",
         "knocked|touched|triggered|breached|exercised|(barrier|^k[io]|^is)(hit|status|state)|^hit",
-        "no barrier was touched before today",
-        f"{NO}|0|a?live|active|open|intact|(not|un)(hit|touched|triggered)",
+        "nothing was touched or exercised before today, but for a barrier that is `knocked`",
+        agrees=is_knocked_so,
     ),
     Variation(
         "dates",
         "schedule|^dates$|(fix|obs|monitor|averag|avg|exercise|barrier|call).*date|resetdates",
-        "barriers are watched continuously, and `fixings` are equally spaced",
+        "a schedule is read only under `dates`, for a product that has that term",
         agrees=lambda cell: is_maturity(cell) and cell.trade.product in FIXED_ONCE,
     ),
-    Variation(
-        "monitoring",
-        "^(is)?continuous",
-        "barriers are watched continuously",
-        f"{YES}|1",
-        is_monitored_so,
-    ),
-    Variation("monitoring", "^(is)?discrete", "barriers are watched continuously", f"{NO}|0"),
+    Variation("monitoring", "^(is)?(continuous|discrete)", _WATCHED, agrees=is_continuous_so),
     Variation(
         "monitoring",
         "monitor|observ|^obs|freq|sampling|fixing(?!source|time|calendar)|discrete"
         "|(barrier|lower|upper).*(daily|weekly|monthly)",
-        "barriers and variance are watched continuously, and `fixings` are equally spaced",
+        _WATCHED,
         agrees=is_monitored_so,
+        cure="Correct one of those, or clear the cell",
     ),
     Variation(
         "barrier",
         f"{_BARRIER}|^(up|down|updown|inout|touch(level|type)?)$",
-        "its barriers are those under `lower` and `upper`, and are watched continuously",
+        "its barriers are those under `lower` and `upper`, watched as `monitoring` says",
         NO,
         is_barrier,
-        "Give each level under `lower` or `upper` and the kind under `product`, and clear the cell",
+        "Correct the row, or give each level under `lower` or `upper` and clear the cell",
     ),
     Variation(
         "strike_style",
         "strike(type|style)|(second|low|lower|high|call|put)strike|^(strike|k)[2-9]$|moneynesstype",
         "there is one strike, as `strike` gives it",
-        "fixed|absolute|abs|level|price",
-        lambda cell: cell.number == cell.trade.strike,
+        agrees=is_struck_so,
     ),
     Variation(
         "exercise",
         "exercise(?!price)|^(ex|exer|opt|option)?style$|^(ex|exer)type$|american|bermud|^(ae|ea)$",
-        "only the product american is exercised before maturity",
+        "only the products american and bermudan are exercised before maturity",
         agrees=is_exercised_so,
         cure="Correct this cell or the product",
     ),
@@ -199,14 +201,21 @@ VARIATIONS = (
         ),
         cure="Write buy or sell under `side`, and clear the cell",
     ),
-    Variation("gearing", "gearing|leverage|participation|^ratio$", "it is not geared", NO, is_one),
+    Variation(
+        "gearing",
+        "gearing|leverage|participation|^ratio$",
+        "only a tarf is geared, and only its losses, by `gearing`",
+        agrees=lambda cell: (
+            is_one(cell) if "partic" in letters(cell.heading) else repeats("gearing", 1)(cell)
+        ),
+    ),
     Variation(
         "feature",
         "^(local|global|vol|variance)?(cap|floor)(level|rate|ped|ed)?$|^(target|trigger|coupon)"
         "|^protection|autocall|callable|quanto|lookback|corridor",
-        "it has no such feature",
-        NO,
-        is_zero,
+        "it has no such feature, or not under this heading",
+        agrees=is_absent,
+        cure="Give it under the name of one of the product's terms, or clear the cell",
     ),
 )
 # Of a telling word, in a column that no pattern fits.
@@ -218,6 +227,19 @@ UNNAMED = Variation(
     cure="Say it under `product` or `exercise` and clear the cell, or remove the trade",
 )
 BY_NAME = {variation.name: variation for variation in VARIATIONS}
+BY_NAME |= dict.fromkeys(
+    (
+        "local_floor",
+        "local_cap",
+        "global_floor",
+        "global_cap",
+        "target",
+        "trigger",
+        "coupon",
+        "protection",
+    ),
+    BY_NAME["feature"],
+)
 
 
 def variation_of(heading: str) -> Variation | None:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
@@ -23,6 +23,8 @@ _PER_YEAR = {
     "annual(ly)?|yearly|12m|1y": 1,
 }
 _MOST_ROLL = 5 / 365  # how far weekends, holidays and the lengths of months move an expiry
+_HALF_A_DAY = 0.5 / 365
+_STATES = ("past_fixings", "past_extreme", "accrued")  # of a trade that has begun
 _FAR_APART = 1.5  # a ratio of gaps that no calendar explains
 
 
@@ -54,13 +56,21 @@ def are_spaced(dates: tuple[float, ...], frequency: int) -> bool:
 
 
 def spelt_out(
-    name: str, text: str, maturity: float, dates: Any, tenor: float | None = None
+    name: str, text: str, terms: Mapping[str, Any], tenor: float | None = None
 ) -> dict[str, Any]:
     """Return the terms that stand for a word which is given in place of the count `name`."""
+    maturity, dates = terms["maturity"], terms["dates"]
     word = re.sub(r"[\W_]", "", text.casefold())
     if frequency := per_year(word):
         if dates is None:
             found = periodic(frequency, maturity, tenor)
+            has_begun = any(terms.get(state) for state in _STATES)
+            overhang = maturity - found.get("count", math.inf) / frequency
+            if has_begun and not tenor and frequency <= 12 and overhang > _HALF_A_DAY:
+                raise InputError(
+                    f"{name}: {text} does not tell whether one falls in the next few days. "
+                    "List those to come under `dates`."
+                )
             return {name: found.get("count"), "dates": found.get("dates")}
         if are_spaced(dates, frequency):
             return {name: None}

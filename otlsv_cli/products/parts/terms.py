@@ -53,6 +53,7 @@ class Term:
     headings: tuple[str, ...] = ()  # that name its column too; where a file has several, the first
     sign: Literal["positive", "not negative", "any"] = "positive"
     words: tuple[str, ...] = ()
+    share_of: str | None = None  # an earlier term, of which an amount may be written as 70%
 
     @property
     def format(self) -> str:
@@ -128,16 +129,28 @@ START = Term(
 FIXINGS = Term(
     "fixings",
     "count",
-    "The number of equally spaced dates on which the spot is fixed.",
+    "The number of equally spaced fixings to come, or a frequency such as monthly.",
     "N",
-    ("n fixings", "num fixings", "number of fixings", "fixing count", "observations"),
+    (
+        "n fixings",
+        "num fixings",
+        "number of fixings",
+        "fixing count",
+        "observations",
+        "remaining fixings",
+        "fixings left",
+    ),
 )
 DATES = Term(
     "dates",
     "schedule",
     "The fixing or monitoring dates to come, in place of a count.",
     "T;T;...",
-    ("schedule", "fixing dates", "observation dates", "monitoring dates", "exercise dates"),
+    (
+        *("schedule", "fixing dates", "observation dates", "monitoring dates", "exercise dates"),
+        *("fixing schedule", "observation schedule", "averaging dates", "reset dates"),
+        *("barrier dates", "autocall dates"),
+    ),
 )
 # Only for a product that pays once, at maturity: its price is then discounted for longer.
 PAYMENT = Term(

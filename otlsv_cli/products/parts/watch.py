@@ -11,6 +11,7 @@ REBATE = Term(
     "amount",
     "Paid if a knock-out is knocked out, or if a knock-in never knocks in.",
     "R",
+    ("rebate amount", "cash rebate"),
     sign="not negative",
 )
 PAY = Term(
@@ -22,14 +23,29 @@ PAY = Term(
 MONITORING = Term(
     "monitoring",
     "count",
-    "The number of equally spaced dates on which barriers are watched. Default: continuous.",
+    "The number of equally spaced dates on which barriers are watched, a frequency such as "
+    "weekly, or european. Default: continuous.",
     "N",
 )
 WINDOW_START = Term(
-    "window_start", "time", "When the barriers come to life.", "T", sign="not negative"
+    "window_start",
+    "time",
+    "When the barriers come to life.",
+    "T",
+    ("window start date", "barrier start", "barrier start date", "monitoring start"),
+    sign="not negative",
 )
-WINDOW_END = Term("window_end", "time", "When the barriers lapse.", "T")
-WATCH_TERMS = (MONITORING, DATES, WINDOW_START, WINDOW_END)
+WINDOW_END = Term(
+    "window_end",
+    "time",
+    "When the barriers lapse.",
+    "T",
+    ("window end date", "barrier end", "barrier end date", "monitoring end"),
+)
+KNOCKED = Term(
+    "knocked", "word", "Whether a barrier was touched before today.", words=("yes", "no")
+)
+WATCH_TERMS = (MONITORING, DATES, WINDOW_START, WINDOW_END, KNOCKED)
 
 
 @dataclass(frozen=True)
@@ -59,6 +75,10 @@ def pays_at_hit(trade: Terms) -> bool:
     return getattr(trade, PAY.name, None) == "hit"
 
 
+def is_knocked(trade: Terms) -> bool:
+    return getattr(trade, KNOCKED.name, None) == "yes"
+
+
 def check_watch(trade: Terms) -> None:
     start, end = WINDOW_START.of(trade, 0.0), WINDOW_END.of(trade, trade.maturity)
     if end > trade.maturity + SAME_TIME:
@@ -67,4 +87,6 @@ def check_watch(trade: Terms) -> None:
         raise InputError(
             f"window_start: {start:g} is not before the window's end, {end:g}. Move one of them."
         )
+    if start > 0 and is_knocked(trade):
+        raise InputError("knocked, window_start: the window has not opened yet. Correct one.")
     watch_of(trade)

@@ -1,0 +1,79 @@
+"""What words such as `down and out call`, `UO` or `EKO` say of a trade."""
+
+import re
+from dataclasses import dataclass, replace
+
+from otlsv_cli.files.trades.names import find_product, is_double, letters
+from otlsv_cli.products.parts.declaration import Product
+from otlsv_cli.products.trade import Trade, product_of
+
+_TYPED = re.compile("(call|put)?(.*?)(?:barrier)?(call|put)?")
+_INITIALS = re.compile("([cp])?([ud])a?([io])([cp])?")  # UO, DIP, CUO
+_QUALIFIED = re.compile(
+    "(e(?=r?k[io]$))?(r(?=k[io]$)|reverse)?(?:(up|down|double|single)(?:and)?)?(.*)"
+)
+_WORDS = {"u": "up", "d": "down", "c": "call", "p": "put"}
+_SIDES = {"up": (False, True), "down": (True, False), "double": (True, True)}
+
+
+@dataclass(frozen=True)
+class Description:
+    """A member is empty where the words leave it open."""
+
+    product: Product | None = None
+    type: str | None = None
+    side: str | None = None  # up, down, double or single
+    at_expiry: bool = False  # the barrier is watched only then
+    reverse: bool = False  # the barrier lies where the option is in the money
+
+    def is_true_of(self, trade: Trade) -> bool:
+        product = product_of(trade)
+        has = trade.lower is not None, trade.upper is not None
+        fits_side = (
+            sum(has) == 1 if self.side == "single" else _SIDES.get(self.side or "", has) == has
+        )
+        # Books call a touch above the spot a call, and one below it a put.
+        fits_type = self.type == trade.type if "type" in product.terms else has[self.type == "call"]
+        return (
+            (self.product is None or self.product is product)
+            and fits_side
+            and (fits_type or not self.type)
+            and (not self.at_expiry or watches_only_expiry(trade))
+            and (not self.reverse or _is_reverse(trade))
+        )
+
+
+def describe(text: str) -> Description | None:
+    """Return None unless every word is understood."""
+    word = letters(text[:100]).removesuffix("option")
+    if product := find_product(word):
+        return Description(product, side="double" if is_double(word) else None)
+    if (short := _INITIALS.fullmatch(word)) and not (short[1] and short[4]):
+        kind = _WORDS.get(short[1] or short[4])
+        return Description(find_product(f"k{short[3]}"), kind, _WORDS[short[2]])
+    typed = _TYPED.fullmatch(word)
+    assert typed is not None
+    if typed[1] and typed[3]:
+        return None
+    kind = typed[1] or typed[3]
+    if kind and typed[2]:
+        rest = describe(typed[2])
+        return replace(rest, type=kind) if rest and not rest.type else None
+    parts = _QUALIFIED.fullmatch(typed[2])
+    assert parts is not None
+    at_expiry, reverse, side, name = parts.groups()
+    product = find_product({"in": "ki", "out": "ko"}.get(name, name))
+    if (name and not product) or not (kind or reverse or side or name):
+        return None
+    return Description(product, kind, side, bool(at_expiry), bool(reverse))
+
+
+def watches_only_expiry(trade: Trade) -> bool:
+    return getattr(trade, "monitoring", None) == 1 or trade.dates == (trade.maturity,)
+
+
+def _is_reverse(trade: Trade) -> bool:
+    if trade.strike is None:
+        return True
+    levels = (level for level in (trade.lower, trade.upper) if level is not None)
+    return any((level > trade.strike) == (trade.type == "call") for level in levels)
