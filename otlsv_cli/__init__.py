@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from otlsv_cli.workflow.judging.result import Calibration, CalibrationError
     from otlsv_cli.workflow.pricing.price import price, quote_vegas
     from otlsv_cli.workflow.pricing.simulate import SimulatedPaths, simulate
+    from otlsv_cli.workflow.pricing.totals import Total, totals
 
 __version__ = VERSION
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "SimulatedPaths",
     "SolverError",
     "Surface",
+    "Total",
     "Trade",
     "Valuation",
     "calibrate",
@@ -38,9 +40,12 @@ __all__ = [
     "price",
     "quote_vegas",
     "simulate",
+    "totals",
 ]
 
 _HOMES = {
+    "Total": "workflow.pricing.totals",
+    "totals": "workflow.pricing.totals",
     "Calibration": "workflow.judging.result",
     "CalibrationError": "workflow.judging.result",
     "Trade": "products.trade",

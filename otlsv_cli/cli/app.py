@@ -198,6 +198,10 @@ def price(
         Path | None,
         typer.Option(metavar="FILE.csv", help="Write each trade's vega to each quote here."),
     ] = None,
+    totals: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the book's totals here, as .csv or .json."),
+    ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the prices as CSV.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the prices as JSON.")] = False,
     **terms: object,
@@ -219,7 +223,16 @@ def price(
             paths=paths,
             seed=seed,
         )
-        run(surface, trades, flags, request, quote_vegas, as_csv=as_csv, as_json=as_json)
+        run(
+            surface,
+            trades,
+            flags,
+            request,
+            quote_vegas,
+            totals_file=totals,
+            as_csv=as_csv,
+            as_json=as_json,
+        )
 
 
 @app.command()

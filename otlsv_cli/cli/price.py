@@ -9,6 +9,7 @@ import typer
 from otlsv_cli.cli.console import BAD_INPUT, COMPILING, print_csv, tell, warn
 from otlsv_cli.cli.tables import price_table
 from otlsv_cli.cli.term_flags import flag_of
+from otlsv_cli.cli.totals import check_totals_file, give_totals
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.results.atomic import write_together
 from otlsv_cli.files.results.outputs import check_destination, to_json
@@ -33,6 +34,7 @@ def run(
     request: Request,
     vega_file: Path | None,
     *,
+    totals_file: Path | None,
     as_csv: bool,
     as_json: bool,
 ) -> None:
@@ -43,6 +45,8 @@ def run(
     model = open_and_warn(surface)
     if vega_file:
         _check_vega_file(vega_file, model, request, [path for path in (surface, trades) if path])
+    if totals_file:
+        check_totals_file(totals_file, surface, trades, vega_file)
     from otlsv_cli.pde.kernels.jit import on_compile
 
     with on_compile(lambda: tell(COMPILING)):
@@ -56,6 +60,7 @@ def run(
         elif book.valuations:
             typer.echo(price_table(book.valuations))
         _comment(model, book, request)
+        give_totals(book, totals_file, in_table=not (as_csv or as_json))
         if vega_file and book.valuations:
             _write_vegas(vega_file, model, book.valuations)
     if book.failures:
@@ -86,6 +91,7 @@ def _comment(model: Model, book: PricedBook, request: Request) -> None:
     for warning in (
         *workflow.accuracy_warnings(model, book, request),
         *workflow.greek_warnings(book),
+        *workflow.meaning_warnings(model, book, request),
     ):
         warn(warning)
     if request.paths and book.valuations and all(v.method == "pde" for v in book.valuations):

@@ -84,6 +84,16 @@ def price_table(valuations: Sequence[Valuation]) -> str:
     return _sparse_table(rows, _TERMS | _PRICES)
 
 
+def totals_table(records: Sequence[Mapping[str, Any]]) -> str:
+    rows = []
+    for row in records:
+        count = row["trades"] + len(row["left_out"]) + row["failed"]
+        covered = f"partial, {row['trades']} of {count}" if row["partial"] else f"all {count}"
+        amount = _cell(row["amount"], "z.9g" if row["total"] == "value" else "z.5g")
+        rows.append([row["total"], amount, _cell(row["error"], ".1e"), covered])
+    return _align(["total", "amount", "+/-", "trades"], rows)
+
+
 def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:
     prices = dict.fromkeys(("bid", "ask", "market_price", "model_price"), ".6g")
     return _sparse_table(exotics, _TERMS | prices | {"price_error": "+.2e"})

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.dates.origin import Origin
 from otlsv_cli.dates.spellings import Moment
@@ -16,6 +17,8 @@ from otlsv_cli.market.delivery import accruals
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.book import Failure, Request, price_book
 from otlsv_cli.pricing.payment import last_payment
+from otlsv_cli.products.parts.terms import FIXINGS, fixing_dates
+from otlsv_cli.products.parts.watch import MONITORING
 from otlsv_cli.products.trade import Trade, Valuation
 
 Times = tuple[float, float]  # a maturity and a payment
@@ -40,6 +43,28 @@ def price_on_dates(
     return [results[i] for i in range(len(trades))]
 
 
+def missed_carry(surface: Surface, as_of: Moment | None, trade: Trade, accuracy: float) -> float:
+    """Return how far the forwards of a trade's dates are, on average, from their deliveries'.
+
+    That is a share of the spot, or 0 where it is within the accuracy of the spot's usual move.
+    """
+    counted = next((term for term in (FIXINGS, MONITORING) if term.of(trade, default=0)), None)
+    if not (isinstance(as_of, Origin) and as_of.pair and (counted or trade.dates)):
+        return 0.0
+    dates = np.array(fixing_dates(trade, counted or FIXINGS))
+    times = _broken_times(surface, trade)
+    used = (_tilted(surface, as_of, *times) if times else surface).forward_at(dates)
+    own = surface.forward_at(_as_accrued(surface, as_of, accruals(as_of, dates)))
+    shift = abs(float(np.log(own / used).mean()))
+    return shift if shift > accuracy * np.sqrt(surface.heston.v0 * dates.mean()) else 0.0
+
+
+def _as_accrued(surface: Surface, origin: Origin, years: Floats) -> Floats:
+    """Return the times at which the surface's curves have earned this much interest."""
+    quoted = np.union1d(0.0, np.append(surface.maturities, surface.t[-1]))
+    return np.asarray(np.interp(years, accruals(origin, quoted), quoted))
+
+
 def _broken_times(surface: Surface, trade: Trade) -> Times | None:
     """Return None where the surface's own curves are right, or the trade will be refused."""
     paid = last_payment(trade)
@@ -51,13 +76,10 @@ def _broken_times(surface: Surface, trade: Trade) -> Times | None:
 
 def _tilted(surface: Surface, origin: Origin, maturity: float, paid: float) -> Surface:
     assert origin.pair is not None
-    quoted = np.union1d(0.0, np.append(surface.maturities, surface.t[-1]))
-    delivered = accruals(origin, quoted)
     to_delivery = to_payment = origin.accrual(maturity)
     if paid > maturity:  # a day on which money moves, so it has no lag of its own
         to_payment = (origin.expiry_day(paid) - origin.pair.spot_date(origin.day)).days / 365
-    # The times at which the surface's curves have earned as much interest.
-    for_forward, for_discount = np.interp([to_delivery, to_payment], delivered, quoted)
+    for_forward, for_discount = _as_accrued(surface, origin, np.array([to_delivery, to_payment]))
     growth = surface.forward_at(for_forward) / surface.forward_at(maturity)
     decay = surface.discount_at(for_discount) / surface.discount_at(paid)
     return replace(

@@ -95,6 +95,11 @@ def product_of(trade: Trade) -> Product:
     return PRODUCTS[trade.product]
 
 
+def units_of(trade: Trade) -> float:
+    """Return the notional, or 1 if it has none, negated if sold."""
+    return NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+
+
 def warning_on(trade: Trade) -> str | None:
     if trade.type == "put" and TYPE.name not in product_of(trade).terms and trade.lower is None:
         return f"{trade.product} has no type, so it is not priced as a put."
@@ -135,11 +140,9 @@ class Valuation:
     @property
     def value(self) -> float | None:
         """The price times the notional, negated if sold; None if the trade gives neither."""
-        notional, side = self.trade.notional, self.trade.side
-        if notional is None and side is None:
+        if self.trade.notional is None and self.trade.side is None:
             return None
-        amount = self.price * NOTIONAL.of(self.trade, default=1.0)
-        return 0.0 - amount if side == "sell" else amount
+        return 0.0 + self.price * units_of(self.trade)  # never -0.0
 
     @property
     def withheld(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from otlsv_cli.arrays import Floats
@@ -52,6 +52,10 @@ def vegas_csv(ids: Sequence[str], quotes: Sequence[QuoteFit], vegas: Floats) -> 
     return _csv(("id", "line", "maturity", "strike", "type", "vega"), rows)
 
 
+def totals_csv(rows: Sequence[Mapping[str, object]]) -> str:
+    return _csv(list(rows[0]), (row.values() for row in rows))
+
+
 def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -61,4 +65,4 @@ def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def _cell(value: object) -> object:
-    return ";".join(map(str, value)) if isinstance(value, tuple) else inert(value)
+    return inert(";".join(map(str, value)) if isinstance(value, tuple) else value)

@@ -42,6 +42,11 @@ class Product:
         if not self.engines:
             raise ValueError(f"{self.name} has no rule for any engine. Give it `pde` or `paths`.")
 
+    @property
+    def is_fair_level(self) -> bool:
+        """Whether `price` is a swap's fair strike, and so no amount of money."""
+        return self.size == "variance"
+
     @cached_property
     def terms(self) -> dict[str, Term]:
         return {term.name: term for term in (*self.needed, *self.optional, *POSITION)}

@@ -27,10 +27,11 @@ from otlsv_cli.pricing.book import (
     engine_for,
     inexact_among,
 )
-from otlsv_cli.pricing.broken_dates import price_on_dates
+from otlsv_cli.pricing.broken_dates import missed_carry, price_on_dates
 from otlsv_cli.products.parts.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.workflow.judging.result import Calibration
+from otlsv_cli.workflow.pricing.totals import level_warnings
 
 SurfaceSource = Calibration | Surface | str | os.PathLike[str]
 TradeSource = Iterable[Trade] | str | os.PathLike[str]
@@ -78,7 +79,7 @@ def price(
         _admitted(model, entries, method)  # before any time is spent on the good ones
         book = price_entries(model, entries, request)
     raise_failures(book.failures)
-    warn_caller(greek_warnings(book))
+    warn_caller([*greek_warnings(book), *meaning_warnings(model, book, request)])
     return book.valuations
 
 
@@ -202,6 +203,23 @@ def greek_warnings(book: PricedBook) -> list[str]:
         for greek in GREEKS
         if (ids := [value.id for value in book.valuations if greek in value.withheld])
     ]
+
+
+def meaning_warnings(model: Model, book: PricedBook, request: Request) -> list[str]:
+    """Of results that are not quite what their reader would take them for."""
+    found = level_warnings(book.valuations)
+    shifts = {
+        value.id: shift
+        for value in book.valuations
+        if (shift := missed_carry(model.surface, model.as_of, value.trade, request.accuracy))
+    }
+    if shifts:
+        found.append(
+            "dates before a maturity take smooth curves, not the forwards of their own deliveries. "
+            f"Those differ by up to {max(shifts.values()):.2g} of the spot on a trade's average, "
+            f"which may move a price by more than the accuracy: {listing(list(shifts))}."
+        )
+    return found
 
 
 def book_warnings(entries: Sequence[Entry]) -> list[str]:
