@@ -166,3 +166,11 @@ def test_own_holidays_make_a_calendar_or_correct_one(config, check):
     for own in ({"open": ["2026-04-03", "2026-04-06"]}, {"complete": True}):
         report = check(config(valuation_date="2026-04-01", holidays={"EUR": own}))
         assert report["maturities"][0]["delivery"] == "2026-04-06"
+
+
+def test_fixings_whose_deliveries_the_curves_miss_are_warned_of(config, otlsv):
+    calibrate(config()).save("fx.npz")
+    asian = ("price", "--surface=fx.npz", "--product=asian", "--strike=1.1", "--maturity=1m")
+    # A Wednesday's fixing settles on Friday and a Thursday's on Monday, at 7% of carry.
+    assert "not the forwards of their own" in otlsv(*asian, "--dates=2026-03-18").stderr
+    assert "not the forwards of their own" not in otlsv(*asian, "--dates=ON;1m").stderr

@@ -52,6 +52,15 @@ def test_the_example_book_prices_and_a_row_can_be_given_as_flags(otlsv, eurusd, 
         assert alone["price"] == pytest.approx(row["price"], abs=doubt)
 
 
+def test_the_example_term_sheets_are_priced_and_totalled(otlsv, eurusd, repository):
+    book, options = repository / "data/term_sheets.csv", ("--accuracy", 0.05, "--json")
+    result = otlsv("price", "--surface", eurusd[0], "--trades", book, *options, "--totals=t.json")
+    assert (result.exit_code, result.stderr) == (0, "Wrote t.json\n")
+    [total] = json.loads(Path("t.json").read_text())
+    values = [row["value"] for row in json.loads(result.stdout)]
+    assert (total["amount"], total["trades"]) == (pytest.approx(sum(values)), 9)
+
+
 def test_bad_rows_are_told_by_line_and_the_rest_is_priced(otlsv, heston_file, engine_returns):
     engine_returns({"a": 1.0, "e": SolverError("it broke."), "f": math.nan, "g": -1.0, "h": -1e-9})
     book = write_book(

@@ -51,20 +51,47 @@ def with_column(row, heading, cell):
     return read(f"{HEADER},{heading}\n{ROWS[row]},{cell}\n{ROWS[row]}\n")
 
 
-def test_each_term_is_honoured_or_refuses_its_row(price):
+def test_each_term_is_honoured(price):
     result = price("--trades", HERE / "trades_terms.csv", "--json")
-    short, american = json.loads(result.stdout)
+    rows = json.loads(result.stdout)
+    right = [9.78579, 0.75289, 1.4771, 2.88941, 9.8263, 12.27811]
+    assert [row["price"] for row in rows] == pytest.approx(right, rel=1e-3)
+    short, american = rows[-2:]
     assert (short["price"], short["value"]) == pytest.approx((9.8263, -9.8263e6), rel=1e-4)
     assert (american["product"], "value" in american) == ("american", False)
-    assert american["price"] == pytest.approx(12.27811, rel=1e-3)
-    for line, heading in enumerate(("rebate", "pay at", "monitoring", "barrier style"), 2):
-        assert f"line {line}: {heading}: " in result.stderr
-    assert (result.exit_code, "warning" in result.stderr) == (2, False)
+    assert (result.exit_code, result.stderr) == (0, "")
 
 
-def test_a_trade_with_a_past_is_refused():
-    [entry] = read_trades(HERE / "trades_seasoned.csv", TODAY)
-    assert str(entry.trade).startswith("past fixings: '6' cannot be priced")
+def test_a_trade_with_a_past_is_priced_with_it(price):
+    [row] = json.loads(price("--trades", HERE / "trades_seasoned.csv", "--json").stdout)
+    assert row["price"] == pytest.approx(10.33, abs=0.005 + row["error_estimate"])
+
+
+@pytest.mark.parametrize("method", ["pde", "mc"])
+def test_a_barrier_that_was_touched_leaves_what_is_still_to_be_paid(method):
+    touch = {"maturity": 1, "upper": 120, "monitoring": 12, "knocked": "yes"}
+    option, bond = touch | {"strike": 100, "rebate": 3}, math.exp(-0.05)
+    right = {
+        Trade(product="knock_in", **option): 9.8263,
+        Trade(product="knock_out", **option): 3 * bond,
+        Trade(product="knock_out", pay="hit", **option): 0,
+        Trade(product="one_touch", **touch): bond,
+        Trade(product="one_touch", pay="hit", **touch): 0,
+        Trade(product="no_touch", **touch): 0,
+    }
+    for value in otlsv_cli.price(FLAT, right, method=method, accuracy=0.01):
+        assert value.price == pytest.approx(right[value.trade], abs=value.error_estimate + 1e-4)
+
+
+def test_flags_are_read_as_cells_and_written_back(price):
+    flags = ("--product=up and out put", "--strike=100", "--maturity=1y", "--upper=120")
+    [row] = csv.DictReader(price(*flags, "--dates=2027-03-19, 1y", "--csv").stdout.splitlines())
+    assert (row["product"], row["type"], row["dates"]) == ("knock_out", "put", "0.2;1.0")
+    [row] = json.loads(price(*flags, "--monitoring=quarterly", "--rebate=1", "--json").stdout)
+    assert (row["monitoring"], row["rebate"]) == (4, 1)
+    assert "0.25..1(4)" in price(*flags, "--dates=3m;6m;9m;1y").stdout
+    assert "--rebate: 'nan' is no value" in price(*flags, "--rebate=nan").stderr
+    assert "--coupon: knock_out has none" in price(*flags, "--coupon=0").stderr
 
 
 def test_a_late_payment_is_discounted_as_far_as_the_surface_reaches(price):
@@ -208,6 +235,17 @@ def test_a_file_of_exotics_is_held_to_the_same(otlsv, write_config):
     assert "the notional and the side are not used" in warnings
     Path("touches.csv").write_text(f"{header},knocked\nOT,6m,110,0.5,yes")
     assert "line 2: knocked: its price no longer depends" in otlsv("check", config).stderr
+
+
+def test_exotics_are_priced_and_reported_as_written(otlsv, write_config):
+    touch = {"product": "one_touch", "maturity": "6m", "upper": 110, "price": 0.4}
+    written = [{}, {"pay": "hit"}, {"monitoring": "monthly"}, {"dates": ["3m", 0.5]}]
+    result = otlsv_cli.calibrate(write_config(exotics=[touch | terms for terms in written]))
+    plain, at_hit, monthly, twice = (row["model_price"] for row in result.summary["exotics"])
+    assert twice < monthly < plain < at_hit
+    result.save("quoted.npz")
+    assert otlsv("report", "quoted.npz", "--out", "page.html").exit_code == 0
+    assert "0.25;0.5" in Path("page.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
         notes.append(f"every total is partial: {failed} {trades} could not be priced.")
     if swaps := [value.id for value in book if _is_level(value)]:
         notes.append(
-            f"every total is partial: a swap's price is a fair level, not a value: {listing(swaps)}."
+            f"every total is partial: a swap's price is a level, not a value: {listing(swaps)}."
         )
     summed = [value for value in book if not _is_level(value)]
     notes += [
