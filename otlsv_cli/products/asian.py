@@ -21,7 +21,7 @@ PAST_AVERAGE = Term(
     "amount",
     "The mean of an Asian's past fixings.",
     "S",
-    ("average so far", "average to date"),
+    ("average so far", "average to date", "past avg", "running average", "running avg"),
     sign="not negative",
 )
 _LIKELY_RATIO = 3.0  # of the past's mean to the strike, either way

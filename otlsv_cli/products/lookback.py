@@ -20,6 +20,7 @@ PAST_EXTREME = Term(
     "amount",
     "A lookback's highest or lowest fixing so far, whichever it pays on.",
     "S",
+    ("extreme so far", "running extreme"),
 )
 
 

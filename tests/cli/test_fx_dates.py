@@ -171,6 +171,6 @@ def test_own_holidays_make_a_calendar_or_correct_one(config, check):
 def test_fixings_whose_deliveries_the_curves_miss_are_warned_of(config, otlsv):
     calibrate(config()).save("fx.npz")
     asian = ("price", "--surface=fx.npz", "--product=asian", "--strike=1.1", "--maturity=1m")
-    # A Wednesday's fixing settles on Friday and a Thursday's on Monday, at 7% of carry.
-    assert "not the forwards of their own" in otlsv(*asian, "--dates=2026-03-18").stderr
+    # A Thursday's fixing settles over a weekend, at 7% of carry.
+    assert "not the forwards of their own" in otlsv(*asian, "--dates=2026-03-19").stderr
     assert "not the forwards of their own" not in otlsv(*asian, "--dates=ON;1m").stderr

@@ -54,8 +54,10 @@ def with_column(row, heading, cell):
 def test_each_term_is_honoured(price):
     result = price("--trades", HERE / "trades_terms.csv", "--json")
     rows = json.loads(result.stdout)
-    right = [9.78579, 0.75289, 1.4771, 2.88941, 9.8263, 12.27811]
+    right = [9.73088, 0.75289, 1.4771, 2.88941, 9.8263, 12.27811]
     assert [row["price"] for row in rows] == pytest.approx(right, rel=1e-3)
+    terms = "--product=ko --strike=100 --maturity=1y --lower=90 --rebate=3 --pay=hit --json"
+    assert json.loads(price(*terms.split()).stdout)[0]["price"] == pytest.approx(9.78579, rel=1e-3)
     short, american = rows[-2:]
     assert (short["price"], short["value"]) == pytest.approx((9.8263, -9.8263e6), rel=1e-4)
     assert (american["product"], "value" in american) == ("american", False)
