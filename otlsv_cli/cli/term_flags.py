@@ -32,9 +32,8 @@ def with_term_flags(command: Command) -> Command:
 
 def _parameter(term: Term) -> inspect.Parameter:
     # Text is read as a cell is, since it may be a percentage, a date or a frequency.
-    kind: Any = float if term in SHARED and term.kind == "amount" else str
-    if term.words:
-        kind = StrEnum(term.name, {word: word for word in term.words})
+    typed = None if term.words else float if term in SHARED and term.kind == "amount" else str
+    kind: Any = typed or StrEnum(term.name, {word: word for word in term.words})
     option = typer.Option(
         flag_of(term.name), metavar=term.metavar, help=term.help, case_sensitive=False
     )

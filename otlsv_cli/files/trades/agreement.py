@@ -10,6 +10,7 @@ from otlsv_cli.files.trades.descriptions import describe, watches_only_expiry
 from otlsv_cli.files.trades.names import letters
 from otlsv_cli.files.trades.position import is_scaled
 from otlsv_cli.products.parts.schedules import AT_EXPIRY, CONTINUOUS, are_spaced, per_year, periodic
+from otlsv_cli.products.parts.watch import pays_at_hit
 from otlsv_cli.products.trade import Trade, product_of
 
 NO, YES = "no?|f|false|off", "y|yes|true|on"
@@ -101,7 +102,7 @@ def is_continuous_so(cell: Cell) -> bool:
 
 def is_paid_so(cell: Cell) -> bool:
     """Of a column that says when a touch is paid, in words or by a yes or no to its heading."""
-    heading, at_hit = letters(cell.heading), cell.term("pay") == "hit"
+    heading, at_hit = letters(cell.heading), pays_at_hit(cell.trade)
     if cell.has("upper") and cell.has("strike") and not (cell.term("rebate") or at_hit):
         return True  # only a rebate would be paid sooner
     if cell.says(f"{YES}|{NO}|0|1"):
@@ -195,7 +196,7 @@ def describes(cell: Cell) -> bool:
     if cell.word.startswith("knocked"):
         return is_knocked_so(cell)
     if cell.says("(pay)?athit"):
-        return bool(cell.term("pay") == "hit")
+        return pays_at_hit(cell.trade)
     if cell.says("discrete"):
         return cell.has("fixings") and is_watched_so(cell)
     return _is_described(cell)

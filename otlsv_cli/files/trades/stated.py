@@ -87,8 +87,8 @@ def with_stated(
             fill(role, text)
     levels = [e.text for e in extras if _LEVEL.fullmatch(letters(e.heading)) and is_number(e.text)]
     levels = [text for text in levels if re.search("[1-9]", text)]  # 0 says that there is none
-    if levels and (role := _side_of_barrier(kinds, filled.get("type", ""), product)):
-        fill(role, levels[0])
+    if levels and (side := _side_of_barrier(kinds, filled.get("type", ""), product)):
+        fill(side, levels[0])
     return filled
 
 
