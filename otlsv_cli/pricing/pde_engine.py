@@ -102,7 +102,8 @@ class _Book:
         """Refine until the claim and its complement are settled; None if it is its vanilla."""
         refinement = Refinement(self._surface, [claim], self._goal)
         touchable = refinement.plan.doomed or any(refinement.plan.absorbs)
-        if claim.has_barrier and self._has_vanilla(claim) and not touchable:
+        only_barriers = claim.has_barrier and not claim.conditions
+        if only_barriers and self._has_vanilla(claim) and not touchable:
             return None
         while True:
             rows = refinement.estimate()

@@ -1,7 +1,7 @@
 """Grids for a claim with step conditions on dates.
 
 One grid follows the forward of S - D, and a barrier or a trigger falls wherever it may among its
-nodes. So drift and dividends only move the levels, and the grid's edges never absorb.
+nodes. So drift and dividends only move the levels, and never the nodes.
 """
 
 import math
@@ -22,9 +22,10 @@ from otlsv_cli.products.parts.claims import Claim
 from otlsv_cli.products.parts.conditions import Condition, Ending
 
 _STEPS = 3, 8  # on level 1 from one date to the next: the least, and if there is only one date
-_LAYER = 1.5  # a level's feature is this many deviations wide, of the time from the date before
+_LAYER = 0.6  # a level's feature is this many deviations wide, of the time from the date before
+_CLOSEST = 1 / 8  # the most that a nearby level narrows that
 _NARROWEST = 1e-4  # of the deviation at maturity: finer cells would leave gamma to rounding
-_LONGEST_SWEEP = 24.0  # widths; a level that travels further gets coarser cells, not more of them
+_LONGEST_SWEEP = 40.0  # widths; a level that travels further gets coarser cells, not more of them
 _NODE_STEPS = 4e6  # in one piece of a grid, which bounds the memory however many dates there are
 
 
@@ -44,7 +45,6 @@ class DatedPlan:
     """A level is one grid, cut in time into pieces that share their nodes."""
 
     doomed = False  # today is not watched
-    absorbs = True, True  # a level on either side may take value, though no edge does
 
     def __init__(self, surface: Surface, claim: Claim) -> None:
         self.surface, self.claims, self.dates = surface, [claim], by_date(claim)
@@ -53,6 +53,9 @@ class DatedPlan:
         spread = deviation(surface, claim.maturity)
         self._t = self._step_times(window, spread)
         self._y = plan.spot_nodes(surface, window, self._features(spread))
+        edges = surface.spot_of(np.array([[window.bottom], [window.top]]), self._ends)
+        # No edge absorbs, but a barrier that comes inside one takes value as if it did.
+        self.absorbs = bool(claim.lower > edges[0].min()), bool(claim.upper < edges[1].max())
 
     def size(self, level: int) -> int:
         """Return the number of nodes times the number of steps."""
@@ -123,8 +126,12 @@ class DatedPlan:
             inside = (y > window.bottom) & (y < window.top)
             if inside.any():
                 start, end = y[inside].min(), y[inside].max()
-                width = max(widths[dates][inside].min(), (end - start) / _LONGEST_SWEEP)
-                features.append((start, end, width))
+                width = widths[dates][inside].min()
+                # All the value may lie between this level and the next, or the strike.
+                others = np.array([*watched.keys() - {level}, claim.strike])
+                apart = np.abs(others - level).min() / level
+                width = np.clip(apart, _CLOSEST * width, width)
+                features.append((start, end, max(width, (end - start) / _LONGEST_SWEEP)))
         return features
 
 
