@@ -21,7 +21,7 @@ from otlsv_cli.pde.window import Window, deviation, find_window
 from otlsv_cli.products.parts.claims import Claim
 from otlsv_cli.products.parts.conditions import Condition, Ending
 
-_STEPS = 3, 8  # on level 1 from one date to the next: the least, and if there is only one date
+_STEPS = 2, 8  # on level 1 from one date to the next: the least, and if there is only one date
 _LAYER = 0.6  # a level's feature is this many deviations wide, of the time from the date before
 _CLOSEST = 1 / 8  # the most that a nearby level narrows that
 _NARROWEST = 1e-4  # of the deviation at maturity: finer cells would leave gamma to rounding
