@@ -112,8 +112,8 @@ def _room(surface: Surface, rule: PathRule) -> float:
     levels, watch = [b for b in (rule.lower, rule.upper) if b], rule.watch
     distances = [] if watch.start else [abs(float(surface.x_of(b, 0.0))) for b in levels]
     # A barrier that is looked at later is a step in the price, blurred by the time until then.
-    edges = np.array([t for t in watch.dates or (watch.start, watch.end) if t > 0])
-    if len(edges := edges if watch.dates else edges[edges < rule.maturity]):
+    edges = np.array(watch.dates or [t for t in (watch.start, watch.end) if 0 < t < rule.maturity])
+    if len(edges):
         blur, gaps = surface.typical_deviation(edges), [surface.x_of(b, edges) for b in levels]
         distances.append(float(np.maximum(np.abs(gaps) - blur, 4 * _SPOT_BUMP * blur).min()))
     ex = surface.cash.up_to(watch.end).ex

@@ -91,4 +91,4 @@ def _checked_times(times: ArrayLike, last: float) -> Floats:
             f"times: {years[-1]:.10g} is beyond the surface, which ends at {last:.10g} years. "
             "Stop there, or calibrate to longer-dated quotes."
         )
-    return np.minimum(years, last)
+    return np.asarray(np.minimum(years, last))
