@@ -131,7 +131,8 @@ def test_a_breach_today_counts_only_if_today_is_watched():
 
 def test_a_later_payment_does_not_delay_what_is_paid_at_the_hit():
     book = [replace(REBATED, payment=2), replace(REBATED, rebate=None)]
-    late, option, touch = simulated(FLAT, [*book, replace(TOUCH, upper=120, payment=2)], 1024)
+    with pytest.warns(UserWarning, match="changes nothing"):
+        late, option, touch = simulated(FLAT, [*book, replace(TOUCH, upper=120, payment=2)], 1024)
     assert late.price == pytest.approx(np.exp(-0.03) * option.price + 3 * touch.price, rel=1e-12)
 
 
