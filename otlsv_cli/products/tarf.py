@@ -50,7 +50,7 @@ class _Tarf:
     sign: float
     gearing: float
     wanted: float  # what is left of the target today
-    width: float = 0.0  # of the trigger, in the spot's currency
+    width: float | Floats = 0.0  # of the trigger, in the spot's currency
 
     def _gains(self, spots: Floats) -> tuple[Floats, Floats]:
         """Return each fixing's gain, negative for a loss, and what the target wants before it."""

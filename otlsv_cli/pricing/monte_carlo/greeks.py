@@ -17,7 +17,7 @@ from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import central_leverage, deviations, payoff_sizes
 from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start
-from otlsv_cli.pricing.monte_carlo.softening import bump_for_levels, sharpened, softened_pair
+from otlsv_cli.pricing.monte_carlo.softening import bump_for_levels, sharpened, softened_rules
 from otlsv_cli.products.parts.paths import Cashflows, MeanVariance, PathRule, Watched
 from otlsv_cli.products.trade import GREEKS, Valuation
 
@@ -31,6 +31,7 @@ _JOINT_V0_BUMP = 0.7  # of v0, at most, in the bump along V's noise
 _CLEARANCE = 4.0  # deviations of the first step, between the spot and a barrier
 _SPOT_ORDERS = np.array([1, 2, 2, 0])  # of the differences in the spot that each Greek rests on
 _ERRORS = 3.0  # standard errors, as for prices
+_BAND_SAFETY = 2.0  # where V can stay near 0, the density has peaks finer than a band
 _SWAMPED = 0.5  # of a Greek: with a larger error it is withheld,
 _NEGLIGIBLE = 0.01  # unless that is under this share of its usual size, so that it is surely near 0
 
@@ -53,15 +54,15 @@ def add_greeks(
     sizes = _usual_sizes(surface, valuations, rules)
     out = list(valuations)
     for bump, rows in groups:
-        pairs = [softened_pair(surface, rules[row], bump) for row in rows]
-        own, count = [rule for pair in pairs for rule in pair], paths
+        bands = [softened_rules(surface, rules[row]) for row in rows]
+        own, count = [rule for each in bands for rule in each], paths
         starts, first = _starts(surface, bump), _first_step(surface, own)
         simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
         while count * simulation.cost > budget / len(groups) and count > REPLICATES:
             count //= 2
             simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
         simulation.extend(count)
-        sharp, soft = sharpened(simulation.prices(), pairs)
+        sharp, soft = sharpened(simulation.prices(), bands)
         for column, row in enumerate(rows):
             greeks, rougher = _differentiate(surface, rules[row], sharp[..., column], bump)
             softer, _ = _differentiate(surface, rules[row], soft[..., column], bump)
@@ -70,7 +71,7 @@ def add_greeks(
             squeeze = max(free[row] / (_SHARED * bump), 1.0) ** _SPOT_ORDERS
             noise = np.maximum(_standard_error(greeks), squeeze * sizes[row] / simulation.paths)
             error = _ERRORS * noise + np.abs((greeks - rougher).mean(axis=1))
-            error += np.abs((greeks - softer).mean(axis=1))
+            error += _BAND_SAFETY * np.abs((greeks - softer).mean(axis=1))
             # With few paths, one path's worth alone would rule out a Greek that is exact.
             small = max(_NEGLIGIBLE, 2 * _ERRORS / simulation.paths) * sizes[row]
             out[row] = _with_greeks(out[row], rules[row], greeks.mean(axis=1), error, small)

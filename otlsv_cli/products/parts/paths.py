@@ -34,8 +34,9 @@ class Cashflows(_Dated):
     # From the spots and each payment's discount to the derivative of their discounted sum in each
     # spot: (dates, paths). A trigger's jump is not in it, so take it from `softened`.
     slopes: Callable[[Floats, Floats], Floats] | None = None
-    # If the payoff jumps: the same rule with each trigger spread over this share of the spot.
-    softened: Callable[[float], "Cashflows"] | None = None
+    # If the payoff jumps: the same rule with each trigger spread over this share of the spot,
+    # which may be one for each date: (dates, 1).
+    softened: Callable[[float | Floats], "Cashflows"] | None = None
     # Dates, each with a level of the spot at which the payoff jumps or bends. Bumps suit them.
     levels: tuple[tuple[float, float], ...] = ()
     # The share of its value that rests on the law of single periods' returns, and so on the steps

@@ -14,7 +14,7 @@ class Redemption:
     strike: float
     trigger: float
     protection: float
-    width: float = 0.0  # of the trigger and the protection, in the spot's currency
+    width: float | Floats = 0.0  # of the trigger and the protection, in the spot's currency
 
     @property
     def _ends_on_a_call(self) -> bool:
@@ -32,9 +32,10 @@ class Redemption:
         paid, slopes = due * stops, due * rises
         # At maturity the steps add up. A product of two bands at one level would be biased.
         level = min(self.protection, self.trigger) if self._ends_on_a_call else self.protection
-        safe, loss = passed(spots[-1] - level, self.width), 1 - spots[-1] / self.strike
+        width = np.ravel(self.width)[-1]
+        safe, loss = passed(spots[-1] - level, width), 1 - spots[-1] / self.strike
         paid[-1] += 1 - stops[-1] - (1 - safe) * loss
-        slopes[-1] += passed_slope(spots[-1] - level, self.width) * loss - rises[-1]
+        slopes[-1] += passed_slope(spots[-1] - level, width) * loss - rises[-1]
         slopes[-1] += (1 - safe) / self.strike
         return paid, stops, slopes, rises
 

@@ -3,17 +3,17 @@
 from otlsv_cli.products.parts.late import Floats, np
 
 
-def passed(excess: Floats, width: float) -> Floats:
+def passed(excess: Floats, width: float | Floats) -> Floats:
     """Return 1 where `excess` >= 0 and 0 elsewhere, with a smooth rise from -width to width."""
-    if not width:
+    if not np.any(width):
         return np.asarray(excess >= 0, float)
     u = np.clip(excess / width, -1.0, 1.0)
     return np.asarray(0.5 + u * (0.75 - 0.25 * u * u))
 
 
-def passed_slope(excess: Floats, width: float) -> Floats:
+def passed_slope(excess: Floats, width: float | Floats) -> Floats:
     """Return the derivative of `passed`, less its jump if it has no width."""
-    if not width:
+    if not np.any(width):
         return np.zeros_like(excess)
     u = np.clip(excess / width, -1.0, 1.0)
     return np.asarray(0.75 / width * (1 - u * u))
