@@ -8,6 +8,7 @@ from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.late import Floats, np
 from otlsv_cli.products.parts.past import ACCRUED
 from otlsv_cli.products.parts.paths import Cashflows
+from otlsv_cli.products.parts.returns import LAST_FIXING, from_last_fixing, warn_of_running_period
 from otlsv_cli.products.parts.terms import DATES, FIXINGS, PAYMENT, Term, Terms, fixing_dates
 
 _LOCAL = (
@@ -46,7 +47,7 @@ def _warning(trade: Terms) -> str | None:
     floor, cap = _limits(trade, _GLOBAL)
     if most <= floor or least >= cap or least == most or floor == cap:
         return "its floors and caps leave it the same payoff on every path. Check them."
-    return None
+    return warn_of_running_period(trade)
 
 
 def _paths(trade: Terms) -> Cashflows:
@@ -67,14 +68,18 @@ def _paths(trade: Terms) -> Cashflows:
         return np.asarray(-np.diff(by_log, axis=0, prepend=0.0, append=0.0) / spots)
 
     widest = min(math.sqrt(len(dates)) * (high - low), cap - floor)
-    return Cashflows(
+    last = LAST_FIXING.of(trade, default=0.0)
+    kinks = [last * (1 + limit) for limit in (low, high) if last and math.isfinite(limit)]
+    rule = Cashflows(
         dates=(0.0, *dates),
         payments=(trade.maturity,),
         pay=pay,
         slopes=slopes,
         size=lambda forward, deviation: min(deviation, widest),
         period_share=1.0,
+        levels=tuple((dates[0], kink) for kink in kinks),
     )
+    return from_last_fixing(trade, rule)
 
 
 PRODUCT = Product(
@@ -82,7 +87,7 @@ PRODUCT = Product(
     spellings=("ratchet",),
     pays="The clipped sum of the clipped returns between fixings, the first from today",
     required=(FIXINGS,),
-    optional=(*_LOCAL, *_GLOBAL, DATES, _ACCRUED, PAYMENT),
+    optional=(*_LOCAL, *_GLOBAL, DATES, _ACCRUED, LAST_FIXING, PAYMENT),
     check=_check,
     warning=_warning,
     paths=_paths,

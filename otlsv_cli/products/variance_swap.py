@@ -3,9 +3,8 @@
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.parts.claims import Claim, Leg
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.past import PAST_FIXINGS
 from otlsv_cli.products.parts.paths import MeanVariance, PathRule
-from otlsv_cli.products.parts.realised import SQUARES, check_realised, realised, warn_of_realised
+from otlsv_cli.products.parts.realised import STATE, check_realised, realised, warn_of_realised
 from otlsv_cli.products.parts.terms import DATES, FIXINGS, Terms
 
 
@@ -15,10 +14,8 @@ def _is_sampled(trade: Terms) -> bool:
 
 def _check(trade: Terms) -> None:
     check_realised(trade)
-    if PAST_FIXINGS.of(trade, default=0) and not _is_sampled(trade):
-        raise InputError(
-            "fixings: missing. Give the number still to come, which weighs them against the past."
-        )
+    if any(term.of(trade, default=0) for term in STATE) and not _is_sampled(trade):
+        raise InputError("fixings: missing. A swap that has begun needs the number still to come.")
 
 
 def _paths(trade: Terms) -> PathRule:
@@ -31,7 +28,7 @@ PRODUCT = Product(
     name="variance_swap",
     spellings=("var swap",),
     pays="`price` is the fair variance per year, undiscounted. With fixings, by mc only",
-    optional=(FIXINGS, DATES, PAST_FIXINGS, SQUARES),
+    optional=(FIXINGS, DATES, *STATE),
     check=_check,
     warning=warn_of_realised,
     pde=lambda trade: [Leg(Claim("variance", trade.maturity))],

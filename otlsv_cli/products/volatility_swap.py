@@ -1,8 +1,7 @@
 """The fair strike of a swap on the volatility that the fixings realise."""
 
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.past import PAST_FIXINGS
-from otlsv_cli.products.parts.realised import SQUARES, check_realised, realised, warn_of_realised
+from otlsv_cli.products.parts.realised import STATE, check_realised, realised, warn_of_realised
 from otlsv_cli.products.parts.terms import DATES, FIXINGS
 
 PRODUCT = Product(
@@ -10,7 +9,7 @@ PRODUCT = Product(
     spellings=("vol swap",),
     pays="`price` is the fair volatility of the log returns between fixings, undiscounted",
     required=(FIXINGS,),
-    optional=(DATES, PAST_FIXINGS, SQUARES),
+    optional=(DATES, *STATE),
     check=check_realised,
     warning=warn_of_realised,
     paths=lambda trade: realised(trade, power=0.5),

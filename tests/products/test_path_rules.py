@@ -19,6 +19,8 @@ TRADES = [
     ASIAN | {"past_fixings": 3, "past_average": 104},
     ASIAN | EARLY | {"type": "put"},
     {"product": "volatility_swap"},
+    {"product": "volatility_swap", "elapsed": 0.3, "accrued": 0.01, "last_fixing": 98},
+    CLIQUET | {"last_fixing": 98},
     {"product": "variance_swap", "past_fixings": 3, "accrued": 0.02},
     *(
         {"product": "lookback", "type": type_} | more
@@ -46,7 +48,11 @@ def walks(dates, paths=400, seed=1):
 def test_slopes_are_those_of_the_payments(terms, share):
     own = rule(terms)
     own = own.softened(share) if own.softened and share else own
-    own = own.with_cash((0, 0, 2, 0, 0, 1, 0)) if own.with_cash and share else own
+    own = (
+        own.with_cash((0, 0.5, 2, 0, 0, 1, 0)[-len(own.dates) :])
+        if own.with_cash and share
+        else own
+    )
     spots, discounts = walks(own.dates), np.linspace(0.99, 0.9, len(own.payments or [1]))
 
     def value(spots):
@@ -75,6 +81,11 @@ def test_a_tarf_cuts_its_last_gain_and_then_pays_nothing(sign):
         ({"product": "lookback", "type": "put", "strike": 80}, 0),
         ({"product": "lookback", "type": "put", "past_extreme": 120}, 120 - 99),
         ({"product": "lookback", "type": "put", "strike": 104, "past_extreme": 85}, 104 - 85),
+        (CLIQUET | {"last_fixing": 110}, 0 - 0.03 + 0.04),
+        (
+            {"product": "variance_swap", "elapsed": 3, "accrued": 0.1, "last_fixing": 110},
+            (0.1 + np.log(1.1) ** 2 + np.log(9 / 11) ** 2) / 4,
+        ),
         (CLIQUET, 0.04 - 0.03 + 0.04),
         (CLIQUET | {"accrued": 0.1, "global_cap": 0.12}, 0.12),
         (CLIQUET | {"accrued": -0.1, "global_floor": -0.01}, -0.01),
@@ -116,6 +127,11 @@ def test_a_trade_pays_what_its_first_fixings_and_its_begun_self_do(terms):
     [
         (CLIQUET | {"local_cap": -0.04}, "local_floor, local_cap: the cap"),
         (CLIQUET | {"global_floor": 0.1, "global_cap": 0}, "global_floor, global_cap: the cap"),
+        ({"product": "volatility_swap", "elapsed": 1}, "accrued: missing"),
+        (
+            {"product": "volatility_swap", "past_fixings": 2, "accrued": 0.01} | EARLY,
+            "elapsed: give",
+        ),
         (TARF | {"accrued": 20}, "the trade has ended"),
         (TARF | {"accrued": -1}, "accrued: -1"),
         (ASIAN | {"past_fixings": 3}, "past_average: missing"),
@@ -135,6 +151,7 @@ def test_terms_that_cannot_be_meant_are_refused(terms, message):
     [
         (CLIQUET | {"local_cap": 2}, "1% is 0.01"),
         (CLIQUET | {"global_floor": 0.3}, "the same payoff on every path"),
+        (CLIQUET | EARLY | {"accrued": 0.01}, "Give `last_fixing`"),
         (TARF | {"gearing": 200}, "200% is 2"),
         (TARF | {"target": 1e5}, "out of reach"),
         (AUTOCALL | {"coupon": 8}, "8% is 0.08"),

@@ -7,9 +7,14 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.products.parts.late import Floats, np
 from otlsv_cli.products.parts.past import ACCRUED, PAST_FIXINGS, check_past
 from otlsv_cli.products.parts.paths import Cashflows
-from otlsv_cli.products.parts.terms import Terms, fixing_dates
+from otlsv_cli.products.parts.returns import LAST_FIXING, from_last_fixing, warn_of_running_period
+from otlsv_cli.products.parts.terms import Term, Terms, fixing_dates
 
-SQUARES = replace(ACCRUED, kind="share")
+_SQUARES = replace(ACCRUED, kind="share")
+_ELAPSED = Term(
+    "elapsed", "time", "How long a swap has run: years or a tenor.", "T", sign="not negative"
+)
+STATE = (PAST_FIXINGS, _ELAPSED, _SQUARES, LAST_FIXING)  # of a swap that has begun
 _DAY = 1 / 365
 _LIKELY_VOLS = (0.01, 1.5)
 
@@ -58,20 +63,28 @@ class _Realised:
 
 
 def _past_years(trade: Terms) -> float:
-    """Past returns count for as long as those to come do on average."""
-    dates = fixing_dates(trade)
-    return PAST_FIXINGS.of(trade, default=0) * dates[-1] / len(dates)
+    period = trade.maturity / len(fixing_dates(trade))
+    return _ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
 
 
 def realised(trade: Terms, power: float) -> Cashflows:
     """Return the rule for the variance per year of the trade's whole life, to this power."""
-    dates = fixing_dates(trade)
-    years = _past_years(trade) + dates[-1]
-    return _Realised(dates, SQUARES.of(trade, default=0.0), years, power).rule()
+    years, accrued = _past_years(trade) + trade.maturity, _SQUARES.of(trade, default=0.0)
+    return from_last_fixing(trade, _Realised(fixing_dates(trade), accrued, years, power).rule())
 
 
 def check_realised(trade: Terms) -> None:
-    check_past(trade, SQUARES)
+    if not _ELAPSED.of(trade, default=0.0):
+        check_past(trade, _SQUARES)
+        if PAST_FIXINGS.of(trade, default=0) and (
+            trade.dates or getattr(trade, _ELAPSED.name) == 0
+        ):
+            raise InputError(
+                "elapsed: give the years since it began. Only equally spaced `fixings` show how "
+                "long its past_fixings took."
+            )
+    elif getattr(trade, _SQUARES.name) is None:
+        raise InputError("accrued: missing. Give the sum of the squared log returns so far.")
     if trade.dates and trade.dates[-1] <= trade.maturity - _DAY + 1e-9:
         raise InputError(
             f"dates, maturity: the returns end at {trade.dates[-1]:g}, so they cannot be a rate "
@@ -81,12 +94,11 @@ def check_realised(trade: Terms) -> None:
 
 
 def warn_of_realised(trade: Terms) -> str | None:
-    if not PAST_FIXINGS.of(trade, default=0):
-        return None
-    vol = math.sqrt(SQUARES.of(trade) / _past_years(trade))
-    if _LIKELY_VOLS[0] <= vol <= _LIKELY_VOLS[1]:
-        return None
-    return (
-        f"its past has a vol of {vol:.1%}. `accrued` is the sum of the squared log returns so far, "
-        "not a rate per year."
-    )
+    if accrued := _SQUARES.of(trade, default=0.0):
+        vol = math.sqrt(accrued / _past_years(trade))
+        if not _LIKELY_VOLS[0] <= vol <= _LIKELY_VOLS[1]:
+            return (
+                f"its past has a vol of {vol:.1%}. `accrued` is the sum of the squared log returns "
+                "so far, not a rate per year."
+            )
+    return warn_of_running_period(trade)
