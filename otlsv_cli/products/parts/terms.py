@@ -31,7 +31,7 @@ class Terms:
     maturity: float  # years
     strike: float | None = None  # for a forward start, a multiple of the spot at `start`
     type: OptionType = "call"  # ignored by a product that has no type
-    lower: float | None = None  # barriers, watched continuously
+    lower: float | None = None  # barriers, as levels of the spot
     upper: float | None = None
     start: float | None = None  # years
     fixings: int | None = None
