@@ -13,6 +13,7 @@ import pytest
 import otlsv_cli
 from models import heston_surface
 from otlsv_cli import InputError, Trade
+from otlsv_cli.cli.console import COMPILING
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.files.trades.trade_file import read_trades
 from otlsv_cli.model.heston import Heston
@@ -61,7 +62,7 @@ def test_each_term_is_honoured(price):
     short, american = rows[-2:]
     assert (short["price"], short["value"]) == pytest.approx((9.8263, -9.8263e6), rel=1e-4)
     assert (american["product"], "value" in american) == ("american", False)
-    assert (result.exit_code, result.stderr) == (0, "")
+    assert (result.exit_code, result.stderr.removeprefix(f"{COMPILING}\n")) == (0, "")
 
 
 def test_a_trade_with_a_past_is_priced_with_it(price):
