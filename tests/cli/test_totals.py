@@ -8,7 +8,6 @@ import pytest
 
 import otlsv_cli
 from otlsv_cli import Valuation
-from otlsv_cli.cli.console import COMPILING
 
 HEADER = "id,product,type,strike,maturity,notional,side\n"
 BOOK = HEADER + "a,european,call,100,1,10,buy\nb,digital,put,90,1,4,sell\n"
@@ -39,7 +38,7 @@ def test_sides_cancel_in_the_value_and_never_in_its_error(price):
     _, value, delta, *_ = result.stdout.split("\n\n")[1].splitlines()
     assert value.split() == ["value", "12", "1.4e-02", "all", "2"]
     assert delta.split() == ["delta", "3", "-", "all", "2"]
-    assert result.stderr.removeprefix(f"{COMPILING}\n") == ""
+    assert result.stderr == ""
     total = otlsv_cli.totals(otlsv_cli.price("heston.npz", "book.csv"))
     assert total == {"value": otlsv_cli.Total(12, pytest.approx(0.014), 2, ())}
 
