@@ -10,7 +10,7 @@ from otlsv_cli.market.targets import Targets
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade
 from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
-from otlsv_cli.workflow.pricing.price import quote_vegas
+from otlsv_cli.workflow.pricing.book_vegas import quote_vegas
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 BUMP = 5e-4

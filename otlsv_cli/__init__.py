@@ -14,16 +14,19 @@ if TYPE_CHECKING:
     from otlsv_cli.calibration.result import Progress
     from otlsv_cli.files.results.quote_fits import QuoteFit
     from otlsv_cli.files.results.surface_file import load_surface
+    from otlsv_cli.files.results.vegas import BookVegas, Vegas
     from otlsv_cli.model.surface import Surface
     from otlsv_cli.products.trade import Trade, Valuation
     from otlsv_cli.workflow.calibrating.calibrate import calibrate
     from otlsv_cli.workflow.judging.result import Calibration, CalibrationError
-    from otlsv_cli.workflow.pricing.price import price, quote_vegas
+    from otlsv_cli.workflow.pricing.book_vegas import book_vegas, quote_vegas
+    from otlsv_cli.workflow.pricing.price import price
     from otlsv_cli.workflow.pricing.simulate import SimulatedPaths, simulate
     from otlsv_cli.workflow.pricing.totals import Total, totals
 
 __version__ = VERSION
 __all__ = [
+    "BookVegas",
     "Calibration",
     "CalibrationError",
     "InputError",
@@ -35,6 +38,8 @@ __all__ = [
     "Total",
     "Trade",
     "Valuation",
+    "Vegas",
+    "book_vegas",
     "calibrate",
     "load_surface",
     "price",
@@ -44,6 +49,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BookVegas": "files.results.vegas",
     "Total": "workflow.pricing.totals",
     "totals": "workflow.pricing.totals",
     "Calibration": "workflow.judging.result",
@@ -54,10 +60,12 @@ _HOMES = {
     "SimulatedPaths": "workflow.pricing.simulate",
     "Surface": "model.surface",
     "Valuation": "products.trade",
+    "Vegas": "files.results.vegas",
+    "book_vegas": "workflow.pricing.book_vegas",
     "calibrate": "workflow.calibrating.calibrate",
     "load_surface": "files.results.surface_file",
     "price": "workflow.pricing.price",
-    "quote_vegas": "workflow.pricing.price",
+    "quote_vegas": "workflow.pricing.book_vegas",
     "simulate": "workflow.pricing.simulate",
 }
 

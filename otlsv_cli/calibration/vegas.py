@@ -34,8 +34,15 @@ PortfolioGradient = Callable[[Floats, Floats, Floats], Gradient]
 class QuoteVegas:
     """The calibration of one surface, linearised. Heston is held fixed."""
 
-    def __init__(self, surface: Surface, record: DualRecord, portfolio: PortfolioGradient) -> None:
+    def __init__(
+        self,
+        surface: Surface,
+        record: DualRecord,
+        portfolio: PortfolioGradient,
+        rough_portfolio: PortfolioGradient | None = None,
+    ) -> None:
         self._surface, self._portfolio = surface, portfolio
+        self._rough_portfolio = rough_portfolio or portfolio
         order = np.lexsort((record.targets.k, record.targets.maturity))
         targets, multipliers = record.targets.take(order), record.multipliers[order]
         self._back, centre = np.argsort(order), record.whole_centre
@@ -59,31 +66,59 @@ class QuoteVegas:
 
     def of(self, gradient: Gradient) -> Floats:
         """Return the change per unit vol of each quote."""
+        hedge, left, _ = self._hedge(gradient)
+        return self._with_centre(hedge, left)
+
+    def with_doubts(self, gradient: Gradient) -> tuple[Floats, Floats]:
+        """Return the same, and how coarser grids and another hedge would move it: (2, quotes)."""
+        hedge, left, change = self._hedge(gradient)
+        doubts = np.zeros((2, len(self._back)))
+        if isinstance(left.doubt, np.ndarray):
+            doubts[0] = self.roughly(Gradient(left.doubt))
+        doubts[1, self._rows] = change
+        doubts[1] = doubts[1, self._back]
+        return self._with_centre(hedge, left), doubts
+
+    def roughly(self, gradient: Gradient) -> Floats:
+        """Return `of` with the calibration grid's bias left in. It is quick, and exactly linear."""
+        hedge = np.zeros(len(self._rows))
+        if len(hedge):
+            hedge = cho_solve(self._factor, self._in_multipliers(gradient))
+            if self._centre:
+                gradient -= self._held(self._rough_portfolio, hedge)
+        return self._with_centre(hedge, gradient)
+
+    def _with_centre(self, hedge: Floats, left: Gradient) -> Floats:
         vegas = np.zeros(len(self._back))
-        if len(self._rows):
-            vegas[self._rows], gradient = self._hedge(gradient)
+        vegas[self._rows] = hedge
         if self._centre:
-            vegas += self._centre.vegas(*self._on_grid(gradient))
+            vegas += self._centre.vegas(*self._on_grid(left))
         return vegas[self._back]
 
-    def _hedge(self, gradient: Gradient) -> tuple[Floats, Gradient]:
-        """Return the vegas with the smooth leverage held, and the gradient that they leave.
+    def _held(self, portfolio: PortfolioGradient, hedge: Floats) -> Gradient:
+        """Return the gradient of the quoted options that have these vegas."""
+        quotes = self._dual.targets.take(self._rows)
+        return portfolio(quotes.maturity, quotes.k, hedge / self._dual.vega[self._rows])
+
+    def _hedge(self, gradient: Gradient) -> tuple[Floats, Gradient, Floats]:
+        """Return the vegas with the smooth leverage held, what they leave, and their last change.
 
         The Hessian is the calibration grid's. Pricing the hedge that it proposes on the saved
         model, and solving again for what is left, removes that grid's bias.
         """
-        quotes, vega = self._dual.targets.take(self._rows), self._dual.vega[self._rows]
-        hedge, left = np.zeros(len(quotes)), gradient
+        hedge, left = np.zeros(len(self._rows)), gradient
+        if not len(hedge):
+            return hedge, left, hedge
         tried: deque[tuple[Floats, Floats]] = deque(maxlen=4)
         for _ in range(thresholds.MOST_HEDGES):
             change = cho_solve(self._factor, self._in_multipliers(left) - self._penalty * hedge)
             if np.abs(change).max() <= thresholds.HEDGED * np.abs(hedge).max():
                 # The centre's move is measured on what `hedge` leaves, so the two must go together.
-                return (hedge if self._centre else hedge + change), left
+                return (hedge if self._centre else hedge + change), left, change
             tried.append((hedge + change, change))
             hedge = anderson_mix(tried)
-            left = gradient - self._portfolio(quotes.maturity, quotes.k, hedge / vega)
-        return hedge, left
+            left = gradient - self._held(self._portfolio, hedge)
+        return hedge, left, change
 
     def _on_grid(self, gradient: Gradient) -> tuple[Floats, Floats]:
         """Return the gradient in the control, and in ln C with the control held."""

@@ -198,6 +198,10 @@ def price(
         Path | None,
         typer.Option(metavar="FILE.csv", help="Write each trade's vega to each quote here."),
     ] = None,
+    vega_sums: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Write the vegas' sums by maturity and book here."),
+    ] = None,
     totals: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write the book's totals here, as .csv or .json."),
@@ -212,6 +216,7 @@ def price(
     """
     with exit_codes():
         from otlsv_cli.cli.price import run
+        from otlsv_cli.cli.vegas import VegaFiles
         from otlsv_cli.pricing.book import Request
 
         given = {"product": product} | terms
@@ -228,7 +233,7 @@ def price(
             trades,
             flags,
             request,
-            quote_vegas,
+            VegaFiles(quote_vegas, vega_sums),
             totals_file=totals,
             as_csv=as_csv,
             as_json=as_json,

@@ -10,17 +10,17 @@ from otlsv_cli.cli.console import BAD_INPUT, COMPILING, print_csv, tell, warn
 from otlsv_cli.cli.tables import price_table
 from otlsv_cli.cli.term_flags import flag_of
 from otlsv_cli.cli.totals import check_totals_file, give_totals
+from otlsv_cli.cli.vegas import VegaFiles, check_vega_files, give_vegas
 from otlsv_cli.errors import InputError
-from otlsv_cli.files.results.atomic import write_together
-from otlsv_cli.files.results.outputs import check_destination, to_json
-from otlsv_cli.files.results.valuations import prices_csv, record, vegas_csv
+from otlsv_cli.files.results.outputs import to_json
+from otlsv_cli.files.results.valuations import prices_csv, record
 from otlsv_cli.files.tables.cells import is_blank
 from otlsv_cli.files.trades.builder import TradeReader
 from otlsv_cli.files.trades.stated import product_in
 from otlsv_cli.pricing.book import Request
 from otlsv_cli.products.parts.declaration import Product
 from otlsv_cli.products.parts.terms import TYPE
-from otlsv_cli.products.trade import MissingTermError, Trade, Valuation, check_term
+from otlsv_cli.products.trade import MissingTermError, Trade, check_term
 from otlsv_cli.workflow.pricing import price as workflow
 from otlsv_cli.workflow.pricing.price import Model, PricedBook
 
@@ -32,7 +32,7 @@ def run(
     trades: Path | None,
     flags: Flags,
     request: Request,
-    vega_file: Path | None,
+    vega_files: VegaFiles,
     *,
     totals_file: Path | None,
     as_csv: bool,
@@ -43,10 +43,11 @@ def run(
     if trades and flags:
         raise InputError("--trades and the terms of a single trade are both given. Choose one.")
     model = open_and_warn(surface)
-    if vega_file:
-        _check_vega_file(vega_file, model, request, [path for path in (surface, trades) if path])
+    if vega_files:
+        inputs = [path for path in (surface, trades) if path]
+        check_vega_files(vega_files, model, inputs, totals_file)
     if totals_file:
-        check_totals_file(totals_file, surface, trades, vega_file)
+        check_totals_file(totals_file, surface, trades)
     from otlsv_cli.pde.kernels.jit import on_compile
 
     with on_compile(lambda: tell(COMPILING)):
@@ -61,8 +62,8 @@ def run(
             typer.echo(price_table(book.valuations))
         _comment(model, book, request)
         give_totals(book, totals_file, in_table=not (as_csv or as_json))
-        if vega_file and book.valuations:
-            _write_vegas(vega_file, model, book.valuations)
+        if vega_files and book.valuations:
+            give_vegas(vega_files, model, book, request, in_table=not (as_csv or as_json))
     if book.failures:
         raise typer.Exit(BAD_INPUT)
 
@@ -133,31 +134,3 @@ def _in_flags(error: InputError, product: Product | None) -> str:
             "or none of them to reprice the surface's quotes."
         )
     return f"{', '.join(map(flag_of, names.split(', ')))}: {cause}"
-
-
-def _check_vega_file(path: Path, model: Model, request: Request, inputs: list[Path]) -> None:
-    if request.method == "mc":
-        raise InputError("--quote-vegas needs prices from the PDE engine. Leave out --method mc.")
-    workflow.vega_record(model)
-    check_destination(path, [*inputs, inputs[0].with_suffix(".errors.csv")])
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"--quote-vegas: {path} does not end in .csv. Use a name like vegas.csv.")
-
-
-def _write_vegas(path: Path, model: Model, valuations: list[Valuation]) -> None:
-    if simulated := [value.id for value in valuations if value.method == "mc"]:
-        warn(f"{path} leaves out the trades priced by Monte Carlo: {', '.join(simulated)}.")
-    solved = [value for value in valuations if value.method == "pde"]
-    vegas = workflow.vegas_of(model, [value.trade for value in solved])
-    quotes, dual = workflow.vega_record(model)
-    if dual.smoothed or (dual.recentred and not (dual.weight or dual.easing)):
-        cause = "was smoothed" if dual.smoothed else "was re-centred by an earlier release"
-        cure = "with no solver.smoothing" if dual.smoothed else "again"
-        warn(
-            f"{model.name} {cause}, and {path} holds that centre of the cost fixed. A cold "
-            "recalibration moves it too, and can give vegas a tenth or more apart. "
-            f"To avoid that, calibrate {cure}."
-        )
-    text = vegas_csv([value.id for value in solved], quotes, vegas)
-    write_together({path: lambda file: file.write(text.encode())})
-    tell(f"Wrote {path}")

@@ -8,6 +8,7 @@ from typing import Any
 from otlsv_cli.dates.names import schedule_text, tenor
 from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.files.results.valuations import record
+from otlsv_cli.files.results.vegas import BookVegas
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Valuation
@@ -92,6 +93,19 @@ def totals_table(records: Sequence[Mapping[str, Any]]) -> str:
         amount = _cell(row["amount"], "z.9g" if row["total"] == "value" else "z.5g")
         rows.append([row["total"], amount, _cell(row["error"], ".1e"), covered])
     return _align(["total", "amount", "+/-", "trades"], rows)
+
+
+def vega_table(vegas: BookVegas) -> str:
+    """Show the book's vega to all the quotes of each maturity, and to all of them."""
+    book, names = vegas.book, [*(f"{maturity:.6g}" for maturity in vegas.maturities), "all"]
+    sums = zip(
+        names,
+        [*book.by_maturity, book.total],
+        [*book.by_maturity_error, book.total_error],
+        strict=True,
+    )
+    rows = [[name, f"{value:z.5g}", f"{error:.1e}"] for name, value, error in sums]
+    return _align(["quoted maturity", "book's vega", "+/-"], rows)
 
 
 def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:

@@ -14,20 +14,22 @@ from otlsv_cli.workflow.pricing.price import PricedBook
 from otlsv_cli.workflow.pricing.totals import total_notes, total_records
 
 
-def check_totals_file(path: Path, surface: Path, trades: Path | None, vegas: Path | None) -> None:
+def check_totals_file(path: Path, surface: Path, trades: Path | None) -> None:
     if path.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"--totals: {path} is not .csv or .json. Use a name like totals.csv.")
-    if vegas and vegas.resolve() == path.resolve():
-        raise InputError(f"--totals and --quote-vegas both name {path}. Choose another name.")
     companions = (surface.with_suffix(suffix) for suffix in (".errors.csv", ".summary.json"))
     check_destination(path, [surface, *companions, *([trades] if trades else [])])
 
 
-def give_totals(book: PricedBook, path: Path | None, *, in_table: bool) -> None:
+def is_held(book: PricedBook) -> bool:
     """Unasked, only a book with notionals or sides has totals: a list of prices has no sum."""
+    priced = book.valuations
+    return len(priced) + len(book.failures) > 1 and any(each.value is not None for each in priced)
+
+
+def give_totals(book: PricedBook, path: Path | None, *, in_table: bool) -> None:
     priced, failed = book.valuations, len(book.failures)
-    is_held = len(priced) + failed > 1 and any(value.value is not None for value in priced)
-    if not (path or (in_table and is_held)):
+    if not (path or (in_table and is_held(book))):
         return
     records = total_records(priced, failed)
     if in_table and priced:

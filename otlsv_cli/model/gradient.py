@@ -13,6 +13,8 @@ class Gradient:
     """One array, so that it adds and extrapolates as one: sigma2's nodes in v, and then ln C."""
 
     packed: Floats  # (n, nx, nv + 1)
+    # How far a coarser grid or a wider band would move it. It has a sign, so a hedge can cancel it.
+    doubt: Floats | float = 0.0
 
     @classmethod
     def zero(cls, surface: Surface) -> "Gradient":
@@ -29,10 +31,10 @@ class Gradient:
         return self.packed[:, :, -1]
 
     def __add__(self, other: "Gradient") -> "Gradient":
-        return Gradient(self.packed + other.packed)
+        return Gradient(self.packed + other.packed, self.doubt + other.doubt)
 
     def __sub__(self, other: "Gradient") -> "Gradient":
-        return Gradient(self.packed - other.packed)
+        return Gradient(self.packed - other.packed, self.doubt - other.doubt)
 
     def __mul__(self, factor: float) -> "Gradient":
-        return Gradient(factor * self.packed)
+        return Gradient(factor * self.packed, factor * self.doubt)

@@ -42,11 +42,13 @@ def _leg_gradient(surface: Surface, leg: Leg) -> Gradient:
     return _leg_gradient(surface, Leg(legs.vanilla_of(claim))) - held
 
 
-def portfolio_gradient(surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
+def portfolio_gradient(
+    surface: Surface, maturity: Floats, k: Floats, weights: Floats, *, roughly: bool = False
+) -> Gradient:
     """Return the same for a weighted sum of out-of-the-money options at log-moneyness k.
 
     Their prices are undiscounted and over the forward, as in `market.black`. With cash dividends,
-    k and the forward are those of S - D.
+    k and the forward are those of S - D. `roughly` stops at the coarsest grid.
     """
     surface = surface.pure
     forward = surface.forward_at(maturity)
@@ -54,10 +56,14 @@ def portfolio_gradient(surface: Surface, maturity: Floats, k: Floats, weights: F
         Claim("option", float(years), float(strike), 1.0 if moneyness > 0 else -1.0)
         for years, strike, moneyness in zip(maturity, forward * np.exp(k), k, strict=True)
     ]
-    return _gradient(surface, claims, weights / (forward * surface.discount_at(maturity)))
+    return _gradient(
+        surface, claims, weights / (forward * surface.discount_at(maturity)), roughly=roughly
+    )
 
 
-def _gradient(surface: Surface, claims: Sequence[Claim], weights: Floats) -> Gradient:
+def _gradient(
+    surface: Surface, claims: Sequence[Claim], weights: Floats, *, roughly: bool = False
+) -> Gradient:
     """Extrapolate from the two finest levels that fit in memory."""
     plan = plan_for(surface, claims)
     if plan.doomed:
@@ -69,4 +75,8 @@ def _gradient(surface: Surface, claims: Sequence[Claim], weights: Floats) -> Gra
         return surface_gradient(plan.grids(level), claims, weights).packed
 
     ladder = Ladder(solve, plan.size, _NODE_STEP_BUDGET)
-    return Gradient(ladder.extrapolate(next(filter(ladder.affords, _RUNGS), _RUNGS[-1])))
+    if roughly:
+        return Gradient(ladder.solved(0))
+    rung = next(filter(ladder.affords, _RUNGS), _RUNGS[-1])
+    packed = ladder.extrapolate(rung)
+    return Gradient(packed, ladder.extrapolate(rung - 1) - packed)

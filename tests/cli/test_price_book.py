@@ -133,12 +133,14 @@ def test_the_stored_quotes_are_simulated_and_compared_with_the_market(otlsv, eur
 def test_quote_vegas_are_written_in_long_form(otlsv, eurusd):
     book = write_book("atm,european,call,1.2578,1m", "mean,asian,call,1.26,1m,,,,4")
     command = ("price", "--surface", eurusd[0], "--trades", book, "--quote-vegas")
-    result = otlsv(*command, "vegas.csv")
-    assert "leaves out the trades priced by Monte Carlo: mean." in result.stderr
+    result = otlsv(*command, "vegas.csv", "--paths", 256)
+    assert "of the trade's largest vega, for: mean." in result.stderr
     rows = list(csv.DictReader(Path("vegas.csv").read_text().split()))
-    assert [(row["id"], int(row["line"])) for row in rows] == [("atm", n) for n in range(2, 52)]
+    assert list(rows[0]) == ["id", "line", "maturity", "strike", "type", "vega", "error"]
+    places = [(name, line) for name in ("atm", "mean") for line in range(2, 52)]
+    assert [(row["id"], int(row["line"])) for row in rows] == places
     [vegas] = otlsv_cli.quote_vegas(eurusd[0], [Trade(strike=1.2578, maturity=1 / 12)])
-    assert [float(row["vega"]) for row in rows] == pytest.approx(vegas)
+    assert [float(row["vega"]) for row in rows[:50]] == pytest.approx(vegas)
     # The trade is the quote on line 4, so it has Black's vega to that one.
     assert vegas[2] == pytest.approx(0.01 * 1.257 / math.sqrt(24 * math.pi), rel=0.02)
     assert "is an input of this run" in otlsv(*command, book).stderr

@@ -1,12 +1,11 @@
-"""Prices and quote vegas as records, and as CSV."""
+"""Prices as records, and as CSV."""
 
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from otlsv_cli.arrays import Floats
-from otlsv_cli.files.results.quote_fits import QuoteFit, inert
+from otlsv_cli.files.results.quote_fits import inert
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, given_terms, product_of
 
@@ -39,24 +38,14 @@ def prices_csv(valuations: Sequence[Valuation], *, greeks: bool, market: bool) -
     """The columns depend on what was asked for, never on the trades."""
     header = (*_TERMS, *_RESULTS, *(_MARKET if market else ()), *(GREEKS if greeks else ()))
     header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS)
-    return _csv(header, (map(record(valuation).get, header) for valuation in valuations))
-
-
-def vegas_csv(ids: Sequence[str], quotes: Sequence[QuoteFit], vegas: Floats) -> str:
-    """Return a row for each trade and quote; `vegas` is (trades, quotes)."""
-    rows = (
-        (name, quote.line, quote.maturity, quote.strike, quote.type, vega)
-        for name, row in zip(ids, vegas.tolist(), strict=True)
-        for quote, vega in zip(quotes, row, strict=True)
-    )
-    return _csv(("id", "line", "maturity", "strike", "type", "vega"), rows)
+    return csv_text(header, (map(record(valuation).get, header) for valuation in valuations))
 
 
 def totals_csv(rows: Sequence[Mapping[str, object]]) -> str:
-    return _csv(list(rows[0]), (row.values() for row in rows))
+    return csv_text(list(rows[0]), (row.values() for row in rows))
 
 
-def _csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)

@@ -30,8 +30,8 @@ from otlsv_cli.pricing.monte_carlo.scheme import (
     quadratic_law,
 )
 
-_LARGEST_TILT = 0.2  # binds only where C is rough on the scale of a step
-_SHORTEST_REACH = 1e-12  # a slope over less than this is rounding
+LARGEST_TILT = 0.2  # binds only where C is rough on the scale of a step
+SHORTEST_REACH = 1e-12  # a slope over less than this is rounding
 
 
 class _Reading(NamedTuple):
@@ -90,7 +90,7 @@ def _move_alone(
             own[p] += part
             skew[p] += side * part
     for p in range(len(x)):
-        skew[p] *= 0.25 / reach[p] if reach[p] > _SHORTEST_REACH else 0.0
+        skew[p] *= 0.25 / reach[p] if reach[p] > SHORTEST_REACH else 0.0
     for p in range(len(x)):
         variance[p] += own[p]
         slope[p] += 4 * skew[p]
@@ -130,8 +130,8 @@ def _move_with_factor(
         _read_floor(leverage.x, leverage.floor[steps.slices[k]], points, at)
     for p in range(len(x)):
         rise = 0.5 * (math.sqrt(floor[p]) - math.sqrt(below[p]))  # of |g|, over the reach
-        tilt = 0.25 * sign * xi * (early + late) * rise / max(reach[p], _SHORTEST_REACH)
-        tilts[p] = min(max(tilt, -_LARGEST_TILT), _LARGEST_TILT)
+        tilt = 0.25 * sign * xi * (early + late) * rise / max(reach[p], SHORTEST_REACH)
+        tilts[p] = min(max(tilt, -LARGEST_TILT), LARGEST_TILT)
         bends[p], floor[p] = rise * math.sqrt(0.5 * clock[p]), 0.5 * (floor[p] + below[p])
     for p in range(len(x)):
         bend = min(max(bends[p], -LARGEST_SKEW), LARGEST_SKEW)  # what is cut stays in the variance
@@ -166,7 +166,7 @@ def evolve_coupled(
         start, x, variance, slope = paths.x[k], paths.x[k + 1], paths.variance[k], paths.slope[k]
         index, early, late = steps.slices[k], steps.weights[k, 0], steps.weights[k, 1]
         move_factor(steps.moments[k], steps.xi, noise[0, k], v, v_new, work[0])
-        _split(early, late, v, v_new, noise[1, k], noise[2, k], before, after, first, second)
+        split_step(early, late, v, v_new, noise[1, k], noise[2, k], before, after, first, second)
 
         _read(leverage, index, start, at)
         elasticity(leverage.v, leverage.values[index], v, at.v_cells, at.x_cells, slope)
@@ -191,7 +191,7 @@ def evolve_coupled(
 
 
 @kernel
-def _split(
+def split_step(
     early: float,
     late: float,
     v: Floats,

@@ -7,14 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.files.doubt import listing
-from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.files.results.surface_file import Provenance, read_surface_file
 from otlsv_cli.files.text import all_problems
 from otlsv_cli.files.trades.trade_file import Entry, read_trades
@@ -76,37 +71,17 @@ def price(
     else:
         entries = open_book(model, trades)
         warn_caller(book_warnings(entries))
-        _admitted(model, entries, method)  # before any time is spent on the good ones
+        admitted_trades(model, entries, method)  # before any time is spent on the good ones
         book = price_entries(model, entries, request)
     raise_failures(book.failures)
     warn_caller([*greek_warnings(book), *meaning_warnings(model, book, request)])
     return book.valuations
 
 
-def quote_vegas(surface: SurfaceSource, trades: TradeSource) -> Floats:
-    """Return each trade's change in price per vol point of each quote, recalibration included.
-
-    The shape is (trades, quotes), with the quotes in the order of `price(surface)`.
-    """
-    model = open_model(surface)
-    entries = open_book(model, trades)
-    warn_caller(book_warnings(entries))
-    return vegas_of(model, _admitted(model, entries, "pde"))
-
-
 def warn_caller(messages: Iterable[str]) -> None:
     """Warn at the line that called a function of the API."""
     for message in messages:
         warnings.warn(message, UserWarning, stacklevel=3)
-
-
-def vega_record(model: Model) -> tuple[list[QuoteFit], DualRecord]:
-    if model.provenance is None or model.provenance.dual is None:
-        raise InputError(
-            f"{model.name}: it holds no record of its calibration, which vegas by quote need. "
-            "Write it again with `otlsv calibrate`."
-        )
-    return model.provenance.kept, model.provenance.dual
 
 
 def open_model(source: SurfaceSource) -> Model:
@@ -162,17 +137,6 @@ def reprice_quotes(model: Model, request: Request) -> PricedBook:
         return replace(value, market_vol=quote.market_vol, market_price=quote.market_price)
 
     return replace(book, valuations=list(map(with_market, book.valuations)))
-
-
-def vegas_of(model: Model, trades: Sequence[Trade]) -> Floats:
-    """Return the quote vegas of trades that the PDE engine can price."""
-    quotes, dual = vega_record(model)
-    if not trades:
-        return np.zeros((0, len(quotes)))
-    from otlsv_cli.workflow.pricing import vegas  # late: a refusal need not wait for Numba
-
-    admitted = [admit(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
-    return vegas.quote_vegas(model.surface, dual, admitted)
 
 
 def raise_failures(failures: Sequence[Failure]) -> None:
@@ -238,7 +202,7 @@ def book_warnings(entries: Sequence[Entry]) -> list[str]:
     return found
 
 
-def _admitted(model: Model, entries: Sequence[Entry], method: Method | None) -> list[Trade]:
+def admitted_trades(model: Model, entries: Sequence[Entry], method: Method | None) -> list[Trade]:
     """Return the trades as the engines expect them, or raise for all that they would refuse."""
     trades, problems = [], []
     for position, entry in enumerate(entries, 1):

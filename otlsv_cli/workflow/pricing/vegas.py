@@ -1,34 +1,113 @@
-"""From a saved calibration and trades to each trade's vega by quote."""
+"""From a saved calibration and trades to their vegas by quote, and what those may be out by."""
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.calibration.vegas import QuoteVegas
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
+from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.products.trade import Trade
+from otlsv_cli.pricing.book import engine_for
+from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
+from otlsv_cli.pricing.payment import delay_factor
+from otlsv_cli.pricing.sensitivities import Sensitivities
+from otlsv_cli.products.trade import Trade, product_of
 
 _VOL_POINT = 0.01
+_TARGET = 0.04  # three standard errors, as a share of the trade's largest vega
+_BUDGET = 5e8  # steps of one path. Work is never timed, so a seed fixes the result.
+_FIRST_PAIRS, _FEWEST_PAIRS = 2**10, 2**4  # of a replicate
+_MOST_GROWTH, _LEAST_GROWTH = 4.0, 1.25  # of the paths in a round
+_MOST_TOGETHER, _MOST_NODES = 16, 2**22  # trades on one set of paths, and their gradients' size
+_NEGLIGIBLE = 0.01  # of the trade's scale times the root of its maturity, per unit of vol
 
 
-def quote_vegas(surface: Surface, dual: DualRecord, trades: Sequence[Trade]) -> Floats:
-    """Return each trade's change in price per vol point of each kept quote: (trades, quotes)."""
-    from otlsv_cli.calibration.vegas import QuoteVegas
-    from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
+class TradeVegas:
+    """Changes in price per vol point of each kept quote. The PDE's, wherever it has the trade."""
 
-    linearised = QuoteVegas(surface.pure, dual, partial(portfolio_gradient, surface))
-    vegas = np.zeros((len(trades), len(dual.multipliers)))
-    for row, trade in zip(vegas, trades, strict=True):
-        row[:] = _VOL_POINT * linearised.of(trade_gradient(surface, trade))
-    if surface.cash:
-        vegas *= _pure_vol_per_quoted(surface, dual)
-    if not np.isfinite(vegas).all():
-        raise SolverError("the vegas by quote have no finite solution. Calibrate again.")
-    return vegas
+    def __init__(self, surface: Surface, dual: DualRecord, paths: int | None, seed: int) -> None:
+        self._surface, self._paths, self._seed = surface, paths, seed
+        portfolio = partial(portfolio_gradient, surface)
+        rough = partial(portfolio, roughly=True)
+        self._linearised = QuoteVegas(surface.pure, dual, portfolio, rough)
+        self._unit = _VOL_POINT * (_pure_vol_per_quoted(surface, dual) if surface.cash else 1.0)
+
+    def of(self, trades: Sequence[Trade]) -> Iterator[tuple[int, Sensitivities]]:
+        """Yield each trade's place and its vegas. Simulated ones come last, by maturity."""
+        simulated: dict[float, list[int]] = defaultdict(list)
+        for row, trade in enumerate(trades):
+            if is_simulated(trade):
+                simulated[trade.maturity].append(row)
+            else:
+                yield row, self._solve(trade, trade_gradient(self._surface, trade), None)
+        most = min(max(_MOST_NODES // self._surface.sigma2.size, 1), _MOST_TOGETHER)
+        for rows in simulated.values():
+            for first in range(0, len(rows), most):
+                group = rows[first : first + most]
+                for n, found in self._simulate([trades[row] for row in group]):
+                    yield group[n], found
+
+    def relative_error(self, trade: Trade, found: Sensitivities) -> float:
+        """Return the largest error over the largest vega, unless that is next to nothing."""
+        scale = self._surface.spot if product_of(trade).size == "option" else 1.0
+        least = _NEGLIGIBLE * _VOL_POINT * scale * math.sqrt(trade.maturity)
+        return float(found.errors().max() / max(np.abs(found.values).max(), least))
+
+    def _solve(self, trade: Trade, gradient: Gradient, replicates: Floats | None) -> Sensitivities:
+        _check_finite(trade, gradient.packed)
+        vegas, doubts = self._linearised.with_doubts(gradient)
+        found = Sensitivities.of(self._unit * vegas, self._unit * doubts, replicates)
+        _check_finite(trade, found.values + found.errors())
+        return found
+
+    def _simulate(self, trades: Sequence[Trade]) -> Iterator[tuple[int, Sensitivities]]:
+        """Add paths until each trade's errors are small, as judged by replicates' rough vegas."""
+        # Imported late, so that a book for the PDE need not wait for them.
+        from otlsv_cli.pricing.monte_carlo.adjoint.gradient import REPLICATES, paths_for
+
+        paths = paths_for(self._surface, trades, self._seed)
+        most = max(int(_BUDGET / (2 * REPLICATES * paths.cost)), _FEWEST_PAIRS)
+        wanted, pairs = min(_FIRST_PAIRS, most), 0
+        if self._paths:
+            wanted = most = math.ceil(self._paths / (2 * REPLICATES))
+        totals = {row: Gradient.zero(self._surface) for row in range(len(trades))}
+        sums = [[np.zeros(())] * REPLICATES for _ in trades]
+        while rows := list(totals):
+            for n, gradients in enumerate(paths.more(wanted - pairs, rows)):
+                for row, gradient in zip(rows, gradients, strict=True):
+                    _check_finite(trades[row], gradient.packed)
+                    totals[row] += gradient
+                    sums[row][n] = sums[row][n] + self._linearised.roughly(gradient)
+            pairs, growth = wanted, _LEAST_GROWTH
+            for row in rows:
+                per_pair = delay_factor(self._surface, trades[row]) / pairs
+                replicates = np.array(sums[row]) * (self._unit * per_pair)
+                rough = Sensitivities.of(replicates.mean(axis=0), None, replicates)
+                shortfall = self.relative_error(trades[row], rough) / _TARGET
+                if shortfall <= 1 or pairs == most:
+                    mean = totals.pop(row) * (per_pair / REPLICATES)
+                    yield row, self._solve(trades[row], mean, replicates)
+                growth = max(growth, min(shortfall**2, _MOST_GROWTH))
+            wanted = min(math.ceil(pairs * growth), most)
+
+
+def is_simulated(trade: Trade) -> bool:
+    return engine_for(trade, None) == "mc"
+
+
+def _check_finite(trade: Trade, numbers: Floats) -> None:
+    if not np.isfinite(numbers).all():
+        raise SolverError(
+            f"trade {trade.id}: the vegas by quote have no finite solution. "
+            "Check its terms, or calibrate again."
+        )
 
 
 def _pure_vol_per_quoted(surface: Surface, dual: DualRecord) -> Floats:

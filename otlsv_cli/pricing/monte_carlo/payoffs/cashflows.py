@@ -16,7 +16,7 @@ class CashflowPayoffs:
         self._forward = surface.forward_at(times)[:, None]
         rules = [with_dividends(surface, rule) for rule in rules]
         self._payoffs = [
-            (rule.pay, nodes_at(times, rule.dates), _discounts(surface, rule)) for rule in rules
+            (rule.pay, nodes_at(times, rule.dates), discounts_of(surface, rule)) for rule in rules
         ]
         self.size = len(rules)
         self.cost = sum(0.5 + 0.3 * len(rule.dates) for rule in rules)
@@ -39,6 +39,6 @@ def with_dividends(surface: Surface, rule: Cashflows) -> Cashflows:
     return rule.with_cash(tuple(np.diff(gone, prepend=0.0)))
 
 
-def _discounts(surface: Surface, rule: Cashflows) -> Floats:
+def discounts_of(surface: Surface, rule: Cashflows) -> Floats:
     payments = np.array(rule.payments or (rule.maturity,), float)
     return surface.discount_at(payments) if rule.discounted else np.ones(len(payments))

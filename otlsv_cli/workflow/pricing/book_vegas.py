@@ -1,0 +1,131 @@
+"""A book's vegas by quote, with their errors, and their sums by maturity and over the trades."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.errors import InputError
+from otlsv_cli.files.doubt import listing
+from otlsv_cli.files.results.quote_fits import QuoteFit
+from otlsv_cli.files.results.vegas import BookVegas, Vegas
+from otlsv_cli.pricing.book import Request, admit
+from otlsv_cli.pricing.sensitivities import Sensitivities
+from otlsv_cli.products.trade import Trade, product_of, units_of
+from otlsv_cli.workflow.pricing.price import (
+    Model,
+    SurfaceSource,
+    TradeSource,
+    admitted_trades,
+    book_warnings,
+    open_book,
+    open_model,
+    warn_caller,
+)
+
+_LARGE_ERROR = 0.05  # of a trade's largest vega
+
+
+def book_vegas(
+    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+) -> BookVegas:
+    """Return the vegas of `quote_vegas` with their errors, summed by maturity and over the book."""
+    vegas, warnings = _for_caller(surface, trades, Request(paths=paths, seed=seed), summed=True)
+    warn_caller(warnings)
+    return vegas
+
+
+def quote_vegas(
+    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+) -> Floats:
+    """Return each trade's change in price per vol point of each quote, recalibration included.
+
+    The shape is (trades, quotes), with the quotes in the order of `price(surface)`.
+    """
+    vegas, warnings = _for_caller(surface, trades, Request(paths=paths, seed=seed), summed=False)
+    warn_caller(warnings)
+    return vegas.per_unit.by_quote
+
+
+def _for_caller(
+    surface: SurfaceSource, trades: TradeSource, request: Request, *, summed: bool
+) -> tuple[BookVegas, list[str]]:
+    model = open_model(surface)
+    entries = open_book(model, trades)
+    admitted = admitted_trades(model, entries, None)
+    vegas, warnings = vegas_of(model, admitted, request)
+    return vegas, [*book_warnings(entries), *warnings, *(sum_warnings(admitted) if summed else ())]
+
+
+def vega_record(model: Model) -> tuple[list[QuoteFit], DualRecord]:
+    if model.provenance is None or model.provenance.dual is None:
+        raise InputError(
+            f"{model.name}: it holds no record of its calibration, which vegas by quote need. "
+            "Write it again with `otlsv calibrate`."
+        )
+    return model.provenance.kept, model.provenance.dual
+
+
+def vegas_of(
+    model: Model, trades: Sequence[Trade], request: Request
+) -> tuple[BookVegas, list[str]]:
+    """Return the vegas, and warnings of those whose errors are large."""
+    quotes, dual = vega_record(model)
+    trades = [admit(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
+    maturities, places = np.unique([quote.maturity for quote in quotes], return_inverse=True)
+    summarise = partial(_summarise, places[:, None] == np.arange(len(maturities)))
+    holdings = np.array([units_of(trade) for trade in trades], float)
+    book = Sensitivities.of(np.zeros(len(quotes)), None, None)
+    rows = [summarise(book)] * len(trades)
+    doubtful: dict[bool, dict[int, float]] = {True: {}, False: {}}  # by whether it is simulated
+    if trades:
+        # Imported late, so that a refusal need not wait for Numba.
+        from otlsv_cli.workflow.pricing.vegas import TradeVegas, is_simulated
+
+        engine = TradeVegas(model.surface, dual, request.paths, request.seed)
+        for row, found in engine.of(trades):
+            rows[row] = summarise(found)
+            book += found * holdings[row]
+            if (error := engine.relative_error(trades[row], found)) > _LARGE_ERROR:
+                doubtful[is_simulated(trades[row])][row] = error
+    ids, whole = tuple(str(trade.id) for trade in trades), summarise(book)
+    stacked = {
+        name: np.reshape([getattr(row, name) for row in rows], (-1, *np.shape(like)))
+        for name, like in vars(whole).items()
+    }
+    cures = {True: "give more --paths", False: "use their sums. The PDE's grid goes no finer"}
+    warnings = [
+        f"the error of a vega by quote is up to {max(errors.values()):.0%} of the trade's largest "
+        f"vega, for: {listing([ids[row] for row in sorted(errors)])}. "
+        f"Judge each by its error, or {cures[simulated]}."
+        for simulated, errors in doubtful.items()
+        if errors
+    ]
+    return BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole), warnings
+
+
+def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
+    """Say what the book's vegas leave out or assume."""
+    notes = ["leave out the trades that could not be priced"] if failed else []
+    if swaps := [str(trade.id) for trade in trades if product_of(trade).is_fair_level]:
+        notes.append(
+            f"count a swap's fair level times its notional, undiscounted: {listing(swaps)}"
+        )
+    single = [str(trade.id) for trade in trades if trade.notional is None]
+    if 0 < len(single) < len(trades):
+        notes.append(f"count one unit where no notional is given: {listing(single)}")
+    return [f"the book's vegas {note}." for note in notes]
+
+
+def _summarise(in_maturity: Floats, found: Sensitivities) -> Vegas:
+    by_maturity, total = found.summed(in_maturity), found.summed(np.ones((len(in_maturity), 1)))
+    return Vegas(
+        by_quote=found.values,
+        by_quote_error=found.errors(),
+        by_maturity=by_maturity.values,
+        by_maturity_error=by_maturity.errors(),
+        total=total.values[0],
+        total_error=total.errors()[0],
+    )
