@@ -4,8 +4,18 @@ from functools import partial
 
 from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_barriers
 from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER
+from otlsv_cli.products.parts.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER, Terms
 from otlsv_cli.products.parts.watch import PAY, REBATE, WATCH_TERMS
+
+
+def _unstated_pay(trade: Terms) -> str | None:
+    if REBATE.of(trade, default=0.0) and getattr(trade, PAY.name) is None:
+        return (
+            "the rebate is taken to be paid at maturity, but many are paid at the hit. "
+            "Give `pay` as maturity or hit."
+        )
+    return None
+
 
 PRODUCT = Product(
     name="knock_out",
@@ -14,6 +24,7 @@ PRODUCT = Product(
     required=(TYPE, STRIKE),
     optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
     check=check_barriers,
+    warning=_unstated_pay,
     pde=partial(barrier_legs, knocks_in=False),
     paths=partial(barrier_paths, knocks_in=False),
     size="option",

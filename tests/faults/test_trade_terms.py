@@ -62,7 +62,9 @@ def test_each_term_is_honoured(price):
     short, american = rows[-2:]
     assert (short["price"], short["value"]) == pytest.approx((9.8263, -9.8263e6), rel=1e-4)
     assert (american["product"], "value" in american) == ("american", False)
-    assert (result.exit_code, result.stderr.removeprefix(f"{COMPILING}\n")) == (0, "")
+    (warning,) = result.stderr.removeprefix(f"{COMPILING}\n").splitlines()
+    assert result.exit_code == 0
+    assert "line 2: the rebate is taken to be paid at maturity" in warning
 
 
 def test_a_trade_with_a_past_is_priced_with_it(price):
