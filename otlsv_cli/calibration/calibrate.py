@@ -11,6 +11,7 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import diagnosis
 from otlsv_cli.calibration.centring.smooth_leverage import SmoothLeverage
 from otlsv_cli.calibration.descent import Log
+from otlsv_cli.calibration.matching.quotes import ExoticPricer
 from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.result import Fit, Progress
@@ -38,6 +39,7 @@ def calibrate_model(
     progress: Callable[[Progress], None] | None = None,
     warm: WarmStart | None = None,
     repairs: Floats | None = None,
+    exotics: ExoticPricer | None = None,
 ) -> Fit:
     """Return the model nearest to the reference that matches the targets, or the best one found.
 
@@ -46,6 +48,7 @@ def calibrate_model(
     order = np.lexsort((targets.k, targets.maturity))
     moves = np.zeros(len(targets)) if repairs is None else np.abs(repairs)
     problem = Problem(targets.take(order), moves[order], market, reference, grid, solver)
+    problem = replace(problem, exotics=exotics)
 
     def attempt(start: WarmStart | None) -> Fit:
         log = Log(solver.max_evaluations, progress)
@@ -85,19 +88,20 @@ def _result(state: State, rows: Ints) -> Fit:
         record=_record(state, rows),
         warm=problem.warm is not None,
         history=np.array(state.log.history),
+        matching=state.matching,
     )
 
 
 def _record(state: State, rows: Ints) -> DualRecord:
     problem, descent = state.problem, state.descent
-    dual, mesh = descent.dual, descent.mesh
+    dual, mesh, values = descent.dual, descent.mesh, descent.centre.values
     assert state.finer is not None  # the last stage sets it
     return DualRecord(
         t=mesh.t,
         x=mesh.x,
         w=mesh.w,
         implicitness=mesh.implicitness,
-        centre=dual.centre,
+        centre=np.ones((*mesh.shape[:2], 1)) if values is None else values,
         scalars=np.array([dual.cost.p, dual.iteration.passes, mesh.follows_mean], float),
         quotes=np.array(astuple(problem.aims))[:, rows],
         multipliers=descent.multipliers[rows],
@@ -113,6 +117,9 @@ def _record(state: State, rows: Ints) -> DualRecord:
         smooth=_or_empty(descent.centre.smooth),
         easing=np.array(descent.centre.easing),
         trial=(descent.multipliers if state.trial is None else state.trial)[rows],
+        shift=_or_empty(descent.centre.shift),
+        shift_coefficients=state.matching.coefficients if state.matching else np.zeros(0),
+        held_exotics=state.matching.held.astype(float) if state.matching else np.zeros(0),
     )
 
 

@@ -71,7 +71,8 @@ class Descent:
             tolerance=thresholds.STRICT_POLICY_TOLERANCE if strict else thresholds.POLICY_TOLERANCE,
         )
         mesh = replace(mesh, coupling=centre.coupling)
-        self.dual = Dual(mesh, targets, settings.p, iteration, centre.values, exact_hessian)
+        values = centre.shifted_values
+        self.dual = Dual(mesh, targets, settings.p, iteration, values, exact_hessian)
         self._optimiser = Optimiser(self.dual, multipliers, aim, self._preconditioned, log.record)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.dual.optimiser import Aim
+from otlsv_cli.calibration.matching.quotes import ExoticPricer
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
@@ -27,6 +28,7 @@ class Problem:
     grid: GridSettings
     solver: SolverSettings
     warm: WarmStart | None = None
+    exotics: ExoticPricer | None = None  # to be matched too
 
     @cached_property
     def aims(self) -> Targets:

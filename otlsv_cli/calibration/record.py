@@ -34,6 +34,10 @@ class DualRecord:
     smooth: Floats
     easing: Floats
     trial: Floats  # (m,) the multipliers of the paper's problem, which set that weight
+    # These three have no elements unless exotics were matched.
+    shift: Floats  # (n, nx, padded nv) what that added to ln(centre)
+    shift_coefficients: Floats  # of `matching.shapes.Shapes`, which gave it
+    held_exotics: Floats  # (exotics,) 1 for each that the model follows
 
     def __post_init__(self) -> None:
         steps, count = len(self.t) - 1, len(self.multipliers)
@@ -41,7 +45,7 @@ class DualRecord:
         facts = [
             array.shape for array in (self.pins, self.mixing, self.moves, self.weight, self.easing)
         ]
-        plane = (steps, len(self.x))
+        plane, padded = (steps, len(self.x)), -(-len(self.w) // 4) * 4
         sound = (
             shapes == [(steps,), (3,), (5, count)]
             and facts == [(5,), (), (2,), (), ()]
@@ -50,8 +54,9 @@ class DualRecord:
             and np.all(self.coupling > 0)
             and (self.weight == 0 or (0 < self.weight <= 1 and self.smooth.size > 0))
             and self.trial.shape == (count,)
-            and self.centre.shape
-            in ((steps, len(self.x), nv) for nv in (1, -(-len(self.w) // 4) * 4))
+            and self.centre.shape in ((*plane, 1), (*plane, padded))
+            and self.shift.shape in ((0,), (*plane, padded))
+            and self.shift_coefficients.ndim == self.held_exotics.ndim == 1
             and all(array.shape == (count,) for array in (self.bias, self.finer, self.penalty))
             and all(a.ndim == 1 and np.all(np.diff(a) > 0) for a in (self.t, self.x, self.w))
             and min(len(self.x) - 3, len(self.w), steps, count, self.centre.min(), self.p - 1) > 0
@@ -70,9 +75,10 @@ class DualRecord:
 
     @property
     def whole_centre(self) -> Centre:
-        coupling, smooth = (array if array.size else None for array in (self.coupling, self.smooth))
+        optional = self.coupling, self.smooth, self.shift
+        coupling, smooth, shift = (array if array.size else None for array in optional)
         values = None if np.all(self.centre == 1) else self.centre
-        facts = self.recentred, self.smoothed
+        facts = self.recentred, self.smoothed, shift
         return Centre(coupling, values, float(self.weight), smooth, float(self.easing), *facts)
 
     @property

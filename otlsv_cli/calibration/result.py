@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.matching.quotes import Matching
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.model.surface import Surface
 
@@ -38,3 +39,4 @@ class Fit:
     warm: bool  # it began from an earlier calibration
     record: DualRecord
     history: Floats  # (evaluations,) the largest miss on the grid after each solve, in bp
+    matching: Matching | None = None  # of exotics, if that was asked for

@@ -147,3 +147,26 @@ EXTRA_STEPS = 5  # more where the law spreads from a point
 # Vegas by quote
 HEDGED = 2e-3  # of the largest vega, as the change in a last round: below the gradients' own error
 MOST_HEDGES = 8  # each prices the hedge accurately; two or three are usual
+
+# Matching exotics. Tolerances are each quote's own, and lengths are in the shift's coefficients.
+# Each row: widths in ln t and in deviations, and the usual size in ln u of a level, tilt and bend.
+SHIFT_SCALES = (
+    (2.0, 3.0, 0.05, 0.5, 0.2),  # much as another mixing would do
+    (0.6, 1.0, 0.1, 0.3, 0.15),  # from tenor to tenor, and from wing to wing
+    (0.25, 0.35, 0.08, 0.15, 0.08),  # no sharper than the vanillas' own features
+)
+LARGEST_CENTRE_SHIFT = 3.5  # in ln u, where it levels off; only rare variances come near
+SHARE_BLUR = 8  # passes along x, which take the strikes' spikes out of the law of V
+REACH = 10.0  # the strain beyond which a quote is given up; another model's stay under about 6
+GIVE = 0.03  # tolerances per unit of strain; times REACH, it is about MATCHED
+MATCHED = 0.3  # tolerances, which leaves the rest for the pricing engine's error
+LONGEST_STEP = 6.0  # prices are far from linear over a longer one
+STALE_SLOPES = 0.2  # of the coefficients' length, within which the last slopes will do
+LEAST_STEP = 0.05  # of the coefficients' length: other prices then move by under a tolerance
+SWINGING = 0.5  # of the last step toward the least coefficients; undoing more halves the next
+LEAST_MATCHINGS = 8  # rounds that seek the least coefficients; three or four are usual
+MOST_MATCHINGS = 12  # the rest only close the misses, which takes two or three
+MOST_STEEPENING = 2.0  # of the extremes of u that keep the vanillas; usual matches need 1.2
+MOST_REFUSALS = 1  # steps that lose a vanilla, and are halved; another means the edge is near
+RETREAT = 0.6  # of the greatest strain, as the reach after a matching that did not close
+MOST_ATTEMPTS = 4  # by then the reach is 2, which any model can bear

@@ -6,29 +6,23 @@ a hedge, and the centre's own move adds what it does to the price less that hedg
 """
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.anderson import anderson_mix
 from otlsv_cli.calibration.centring.response import CentreResponse
-from otlsv_cli.calibration.dual import hjb, quadratic
+from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.leverage import local_mean, variance_shares
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.saving import control_gradient
+from otlsv_cli.calibration.tangent import PortfolioGradient, Tangent
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.forward import douglas_step, scratch
-from otlsv_cli.pde.kernels import adi
 from otlsv_cli.pde.mesh import Mesh
-
-# From maturities, log-moneyness and weights to that portfolio's gradient.
-PortfolioGradient = Callable[[Floats, Floats, Floats], Gradient]
 
 
 class QuoteVegas:
@@ -49,16 +43,12 @@ class QuoteVegas:
         axes = record.t, record.x, record.w, record.implicitness
         mesh = Mesh(surface.heston, *axes, record.follows_mean, centre.coupling)
         iteration = hjb.Iteration(record.passes, tolerance=1e-6)
-        self._dual = dual = Dual(mesh, targets, record.p, iteration, centre.values)
+        self._dual = dual = Dual(mesh, targets, record.p, iteration, centre.shifted_values)
         dual.evaluate(multipliers)
         self._is_classical = record.model == "classical"
-        self._response = _response(dual, is_eased=centre.easing > 0)
-        # A quote that the model lies inside the spread of can move without moving a multiplier.
-        self._rows = rows = np.flatnonzero((multipliers != 0) | (targets.low == targets.high))
-        self._penalty = record.penalty[order][rows]
-        if len(rows):
-            hessian = dual.linearised(self._response).hessian(dual.payoffs[rows], dual.ends[rows])
-            self._factor = quadratic.cholesky(hessian + np.diag(self._penalty))
+        response = _response(dual, is_eased=centre.easing > 0)
+        self._tangent = Tangent(dual, surface, multipliers, record.penalty[order], response)
+        self._rows = self._tangent.rows
         self._centre = None
         if centre.weight:
             couples = centre.coupling is not None
@@ -81,11 +71,9 @@ class QuoteVegas:
 
     def roughly(self, gradient: Gradient) -> Floats:
         """Return `of` with the calibration grid's bias left in. It is quick, and exactly linear."""
-        hedge = np.zeros(len(self._rows))
-        if len(hedge):
-            hedge = cho_solve(self._factor, self._in_multipliers(gradient))
-            if self._centre:
-                gradient -= self._held(self._rough_portfolio, hedge)
+        hedge = self._tangent.hedge(self._on_grid(gradient)[0])
+        if self._centre:
+            gradient -= self._tangent.gradient_of(hedge, self._rough_portfolio)
         return self._with_centre(hedge, gradient)
 
     def _with_centre(self, hedge: Floats, left: Gradient) -> Floats:
@@ -94,11 +82,6 @@ class QuoteVegas:
         if self._centre:
             vegas += self._centre.vegas(*self._on_grid(left))
         return vegas[self._back]
-
-    def _held(self, portfolio: PortfolioGradient, hedge: Floats) -> Gradient:
-        """Return the gradient of the quoted options that have these vegas."""
-        quotes = self._dual.targets.take(self._rows)
-        return portfolio(quotes.maturity, quotes.k, hedge / self._dual.vega[self._rows])
 
     def _hedge(self, gradient: Gradient) -> tuple[Floats, Gradient, Floats]:
         """Return the vegas with the smooth leverage held, what they leave, and their last change.
@@ -111,13 +94,13 @@ class QuoteVegas:
             return hedge, left, hedge
         tried: deque[tuple[Floats, Floats]] = deque(maxlen=4)
         for _ in range(thresholds.MOST_HEDGES):
-            change = cho_solve(self._factor, self._in_multipliers(left) - self._penalty * hedge)
+            change = self._tangent.hedge(self._on_grid(left)[0], hedge)
             if np.abs(change).max() <= thresholds.HEDGED * np.abs(hedge).max():
                 # The centre's move is measured on what `hedge` leaves, so the two must go together.
                 return (hedge if self._centre else hedge + change), left, change
             tried.append((hedge + change, change))
             hedge = anderson_mix(tried)
-            left = gradient - self._held(self._portfolio, hedge)
+            left = gradient - self._tangent.gradient_of(hedge, self._portfolio)
         return hedge, left, change
 
     def _on_grid(self, gradient: Gradient) -> tuple[Floats, Floats]:
@@ -133,28 +116,6 @@ class QuoteVegas:
         dual, floor = self._dual, self._dual.mesh.heston.eta_bar**2
         leverage = floor / (1 - floor) + local_mean(dual, dual.centre * dual.policy.u)
         return np.asarray((by_log_leverage / leverage)[:, :, None] * variance_shares(dual))
-
-    def _in_multipliers(self, gradient: Gradient) -> Floats:
-        """Carry a gradient to the multipliers: the linearised HJB scheme, transposed."""
-        dual, mesh = self._dual, self._dual.mesh
-        by_control, _ = self._on_grid(gradient)
-        span = dual.cost.span
-        per_gamma = self._response / np.where(span > 0, span, 1.0)
-        sources = by_control * dual.centre * per_gamma
-        gamma, slope, cross, along_v = mesh.transposed
-        work, buffers = mesh.work(6), scratch(mesh)
-        mass, _, pivots, extra, added, source = work
-        ones, laws = np.ones(mesh.shape[1:]), np.empty(mesh.shape[:2])
-        for k, (dt, sigma2) in enumerate(zip(mesh.dt, dual.policy.sigma2, strict=True)):
-            implicit, tilt = dt * mesh.implicitness[k], slope[min(k, len(slope) - 1)]
-            douglas_step(gamma, tilt, cross, along_v[k], sigma2, dt, implicit, work, *buffers)
-            source[:, 1:-1], added[:] = sources[k], 0.0
-            adi.add_x_transposed(gamma, ones, 1.0, source, added, added, added)
-            adi.solve_x_transposed(gamma, sigma2, implicit, pivots, added)
-            adi.apply_v(tilt, cross, along_v[k], implicit, implicit, added, extra)
-            mass += added + extra
-            laws[k] = mass.sum(axis=1)
-        return dual.prices(laws)[self._rows]
 
 
 def _response(dual: Dual, *, is_eased: bool) -> Floats:

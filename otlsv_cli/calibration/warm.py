@@ -139,6 +139,7 @@ class WarmStart:
         return replace(
             old,
             values=values,
+            shift=None,  # the vanillas are matched first, and the exotics from there
             coupling=None if old.coupling is None else np.exp(carried(np.log(old.coupling))),
             smooth=None if old.smooth is None else carried(old.smooth),
         )

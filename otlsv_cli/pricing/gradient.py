@@ -21,25 +21,25 @@ _RUNGS = (3, 2, 1)
 _NODE_STEP_BUDGET = 1.2e7  # the backward value is kept on every node and step: about 100 MB
 
 
-def trade_gradient(surface: Surface, trade: Trade) -> Gradient:
-    """Return the gradient of the price of any product of the PDE."""
+def trade_gradient(surface: Surface, trade: Trade, *, roughly: bool = False) -> Gradient:
+    """Return the gradient of the price of any product of the PDE; `roughly`, on one coarse grid."""
     own = legs.legs_of(surface, before_delay(surface, trade))
-    parts = [_leg_gradient(surface, leg) * leg.weight for leg in own]
+    parts = [_leg_gradient(surface, leg, roughly) * leg.weight for leg in own]
     return sum(parts[1:], parts[0]) * delay_factor(surface, trade)
 
 
-def _leg_gradient(surface: Surface, leg: Leg) -> Gradient:
+def _leg_gradient(surface: Surface, leg: Leg, roughly: bool) -> Gradient:
     claim = leg.claim
     if claim.is_cash:
         return Gradient.zero(surface)
     if claim.is_plain:
         side = legs.out_of_the_money(surface, claim)
         flipped = claim.payoff == "digital" and side != claim
-        return _gradient(surface, [side], np.array([-1.0 if flipped else 1.0]))
-    held = _gradient(surface, [claim], np.ones(1))
+        return _gradient(surface, [side], np.array([-1.0 if flipped else 1.0]), roughly)
+    held = _gradient(surface, [claim], np.ones(1), roughly)
     if not leg.knocks_in:
         return held
-    return _leg_gradient(surface, Leg(legs.vanilla_of(claim))) - held
+    return _leg_gradient(surface, Leg(legs.vanilla_of(claim)), roughly) - held
 
 
 def portfolio_gradient(
@@ -48,7 +48,7 @@ def portfolio_gradient(
     """Return the same for a weighted sum of out-of-the-money options at log-moneyness k.
 
     Their prices are undiscounted and over the forward, as in `market.black`. With cash dividends,
-    k and the forward are those of S - D. `roughly` stops at the coarsest grid.
+    k and the forward are those of S - D.
     """
     surface = surface.pure
     forward = surface.forward_at(maturity)
@@ -56,13 +56,11 @@ def portfolio_gradient(
         Claim("option", float(years), float(strike), 1.0 if moneyness > 0 else -1.0)
         for years, strike, moneyness in zip(maturity, forward * np.exp(k), k, strict=True)
     ]
-    return _gradient(
-        surface, claims, weights / (forward * surface.discount_at(maturity)), roughly=roughly
-    )
+    return _gradient(surface, claims, weights / (forward * surface.discount_at(maturity)), roughly)
 
 
 def _gradient(
-    surface: Surface, claims: Sequence[Claim], weights: Floats, *, roughly: bool = False
+    surface: Surface, claims: Sequence[Claim], weights: Floats, roughly: bool
 ) -> Gradient:
     """Extrapolate from the two finest levels that fit in memory."""
     plan = plan_for(surface, claims)

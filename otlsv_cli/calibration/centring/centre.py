@@ -20,6 +20,11 @@ class Centre:
     easing: float = 0.0  # the largest share of the control that it has taken up anywhere
     recentred: bool = False  # moved, as a whole or in places, to reach the quotes
     smoothed: bool = False  # moved to blur the surface
+    shift: Floats | None = None  # (n, nx, nv) what matching exotics adds to ln(values)
+
+    @property
+    def shifted_values(self) -> Floats | None:
+        return _product(self.values, None if self.shift is None else np.exp(self.shift))
 
     @property
     def moved(self) -> bool:

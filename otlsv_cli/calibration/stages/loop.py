@@ -10,6 +10,7 @@ from otlsv_cli.calibration.stages import (
     correct,
     ease,
     lower,
+    match,
     reference,
     regroup,
     smooth,
@@ -30,6 +31,7 @@ STAGES: tuple[tuple[str, Callable[[State], State], str], ...] = (
     ("ease again", ease.run_again, "correcting"),
     ("verify", verify.run, "correcting"),
     ("lower", lower.run, "fitting"),
+    ("match", match.run, "matching exotics"),
 )
 
 

@@ -9,6 +9,7 @@ from otlsv_cli.calibration.centring.centre import Centre
 from otlsv_cli.calibration.classical import classical_leverage
 from otlsv_cli.calibration.descent import Descent, Log
 from otlsv_cli.calibration.dual.penalty import Penalty
+from otlsv_cli.calibration.matching.quotes import Matching
 from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.model.heston import Heston
@@ -41,6 +42,7 @@ class State:
     ladder: EuropeanLadder | None = None  # of the surface that the descent stands at
     prices: Europeans | None = None  # the ladder's, once they have been checked
     trial: Floats | None = None  # (m,) the multipliers that set the weight of the centre
+    matching: Matching | None = None  # of the exotics, once that is done
     as_fitted: "State | None" = None  # the outcome before any lowering of eta_bar
     back_to: str | None = None  # the stage to run next, if not the following one
 
@@ -70,6 +72,16 @@ class State:
         aim = problem.aim(self.bias, self.penalty.weights, none)
         descent = Descent(problem.aims, mesh, centre, aim, none, problem.solver, self.log)
         return replace(self, descent=descent, anchor=none, anchored=False, ladder=None)
+
+    def shifted(self, shift: Floats) -> "State":
+        """Go on from the same multipliers around a shifted centre. This state is not spent."""
+        problem, old = self.problem, self.descent
+        aim = problem.aim(self.bias, self.penalty.weights, self.anchor)
+        centre = replace(old.centre, shift=shift)
+        descent = Descent(
+            problem.aims, old.mesh, centre, aim, old.multipliers, problem.solver, self.log
+        )
+        return replace(self, descent=descent, ladder=None, prices=None)
 
     def priced(self) -> tuple["State", EuropeanLadder]:
         """Return this state with the ladder of the surface that it would save, and that ladder."""

@@ -43,6 +43,7 @@ class Config:
     reference: Reference
     fits_mixing: bool  # if so, the reference's mixing is not used
     exotics: Path | Listed
+    matches_exotics: bool
     grid: GridSettings
     solver: SolverSettings
     output: Path | None
@@ -91,6 +92,7 @@ def load_config(source: ConfigSource) -> Config:
         reference=Reference(**schema.heston.model_dump(), mixing=mixing),
         fits_mixing=schema.mixing == "fit",
         exotics=exotics,
+        matches_exotics=schema.match_exotics,
         grid=GridSettings(**schema.grid.model_dump()),
         solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
         output=None if schema.output is None else beside(path, schema.output),

@@ -192,6 +192,7 @@ class ConfigSchema(Section):
     model: Model = SolverSettings.model
     mixing: Mixing = 1.0
     exotics: Exotics | None = None
+    match_exotics: bool = False
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
     output: FileName | None = None
@@ -202,6 +203,17 @@ class ConfigSchema(Section):
             raise ValueError(
                 "mixing: fit needs touch or barrier quotes, since vanillas do not determine it. "
                 "List some under `exotics:`, or give a number from 0 to 1"
+            )
+        if self.match_exotics and self.model == "classical":
+            raise ValueError(
+                "match_exotics: `model: classical` cannot match exotics, since the vanillas and "
+                "the mixing already fix its leverage. Use `model: transport`, or leave "
+                "match_exotics out"
+            )
+        if self.match_exotics and not self.exotics:
+            raise ValueError(
+                "match_exotics: there are no touch or barrier quotes to match. "
+                "List some under `exotics:`, or leave it out"
             )
         if self.market.cash_dividends and self.quotes.fx:
             raise ValueError(

@@ -33,6 +33,7 @@ _MODEL = ("format_version", *_ARRAYS, "eta", "coupling", *_CASH, *PARAMETERS)
 _RECORDS = ("multipliers", "bias", "history")
 _DOCUMENTS = ("quotes", "settings", "summary")
 _DUAL = {f"dual_{field.name}": field.name for field in fields(DualRecord)}
+_MATCHING = ("dual_shift", "dual_shift_coefficients", "dual_held_exotics")  # absent means empty
 _ROUNDING = 1e-6  # relative; lets a surface saved in single precision pass
 
 Arrays = Mapping[str, Any]
@@ -266,6 +267,7 @@ def _provenance(arrays: Arrays) -> Provenance | None:
 def _dual(arrays: Arrays, summary: dict[str, Any]) -> DualRecord | None:
     if "dual_centre" in arrays and "dual_pins" not in arrays:
         arrays = {**arrays, **_facts_of_first_release(arrays, summary)}
+    arrays = {**dict.fromkeys(_MATCHING, np.zeros(0)), **arrays}
     if not all(key in arrays for key in _DUAL):
         return None
     return DualRecord(**{name: _numbers(arrays, key, None) for key, name in _DUAL.items()})

@@ -1,9 +1,12 @@
 """How many cores the kernels may use."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
+
+A = TypeVar("A")
+B = TypeVar("B")
 
 
 def thread_count() -> int:
@@ -23,6 +26,18 @@ def core_count() -> int:
 def pool_if(worthwhile: bool) -> Executor:
     """Return a spare thread, or else a stand-in that runs each task as it is given."""
     return ThreadPoolExecutor(1) if worthwhile and thread_count() > 1 else _AtOnce()
+
+
+def in_parallel(task: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
+    """Yield each item's result in order, with all the cores at work on them."""
+    if min(thread_count(), len(items)) < 2:
+        yield from map(task, items)
+        return
+    pool = ThreadPoolExecutor(thread_count())
+    try:
+        yield from pool.map(task, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class _AtOnce(Executor):

@@ -16,7 +16,8 @@ from otlsv_cli.files.trades.exotics import Exotic, read_exotics, warnings_on
 from otlsv_cli.market.delivery import curves_to_expiry
 from otlsv_cli.preparing.checks.exercise import check_exercise
 from otlsv_cli.preparing.prepare import Prepared, prepare_quotes
-from otlsv_cli.workflow.calibrating.mixing import solve
+from otlsv_cli.workflow.calibrating.solving import solve
+from otlsv_cli.workflow.judging.matching import judge_exotics
 from otlsv_cli.workflow.judging.result import Calibration, CalibrationError, is_accepted
 from otlsv_cli.workflow.judging.strangles import judge_strangles
 from otlsv_cli.workflow.judging.summary import summarise
@@ -103,6 +104,7 @@ def run_job(
         fit = replace(fit, warnings=(warm, *fit.warnings))
     verdict = judge(prepared, fit, config.solver.tolerance_bp)
     verdict = judge_strangles(verdict, prepared, config.solver.tolerance_bp)
+    verdict = judge_exotics(verdict, solved.outcomes, fit, config.solver)
     provenance = Provenance(
         quotes=verdict.quotes,
         multipliers=fit.multipliers,

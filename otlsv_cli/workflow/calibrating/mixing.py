@@ -1,8 +1,8 @@
-"""Calibrating at the config's mixing, or at the one that best matches its exotics."""
+"""Calibrating at the mixing that best matches the exotics."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from otlsv_cli.errors import SolverError
 from otlsv_cli.files.config.load import Config
 from otlsv_cli.files.trades.exotics import Exotic
 from otlsv_cli.market.black import BASIS_POINT
+from otlsv_cli.model.surface import Surface
 from otlsv_cli.preparing.prepare import Prepared
 from otlsv_cli.products.trade import Valuation
 from otlsv_cli.workflow.calibrating.mixing_search import (
@@ -22,12 +23,9 @@ from otlsv_cli.workflow.calibrating.mixing_search import (
     leans_toward,
     next_mixing,
 )
-from otlsv_cli.workflow.calibrating.revising import Reporter, settle
-from otlsv_cli.workflow.judging.exotics import describe_exotic, error_scales, value_exotics
+from otlsv_cli.workflow.calibrating.revising import Reporter, calibrate_settled
+from otlsv_cli.workflow.judging.exotics import error_scales, value_exotics
 from otlsv_cli.workflow.judging.verdict import Status, judge
-
-if TYPE_CHECKING:
-    from otlsv_cli.calibration.warm import WarmStart
 
 _STATUSES = ("calibrated", "best_fit", "failed")  # best first
 _MISS_ALLOWANCE = 1.1  # where no mixing matches the vanillas, of the least miss
@@ -35,10 +33,13 @@ _LEAST_SWING = 0.5  # of an error scale, over all the mixings tried
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
-    fit: Fit
-    summary: dict[str, Any]  # what the exotics add to summary.json
+class BestMixing:
+    reference: Reference  # at that mixing
     prepared: Prepared  # what the fit is to be judged against
+    fit: Fit  # with the work of all the trials counted in
+    values: list[Valuation]  # of the exotics
+    trials: list[dict[str, Any]]  # for summary.json
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,46 +53,7 @@ class _Trial:
     errors: Floats  # (exotics,) model less market, over each one's scale
 
 
-def solve(
-    config: Config,
-    prepared: Prepared,
-    exotics: Sequence[Exotic],
-    progress: Reporter,
-    warm: "WarmStart | None" = None,
-) -> Solved:
-    if config.fits_mixing:
-        return _Search(config, prepared, exotics, progress).run()
-    prepared, fit = _calibrate(config, prepared, config.reference, progress, warm)
-    try:
-        rows = list(map(describe_exotic, exotics, value_exotics(fit.surface, exotics)))
-    except SolverError as error:  # the surface does not depend on them, so it is kept
-        fit = replace(fit, warnings=(*fit.warnings, str(error)))
-        rows = [describe_exotic(exotic) for exotic in exotics]
-    return Solved(fit, {"exotics": rows}, prepared)
-
-
-def _calibrate(
-    config: Config,
-    prepared: Prepared,
-    reference: Reference,
-    progress: Reporter,
-    warm: "WarmStart | None" = None,
-) -> tuple[Prepared, Fit]:
-    """Return the fit, and the quotes as they stand under it."""
-    # Imported late, so that bad input is refused without waiting for Numba.
-    from otlsv_cli.calibration.calibrate import calibrate_model
-
-    def once(quotes: Prepared, report: Reporter, start: "WarmStart | None") -> Fit:
-        targets = quotes.repair.targets
-        repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
-        return calibrate_model(
-            targets, quotes.market, reference, config.grid, config.solver, report, start, repairs
-        )
-
-    return settle(config, prepared, once(prepared, progress, warm), once, progress)
-
-
-class _Search:
+class MixingSearch:
     def __init__(
         self, config: Config, prepared: Prepared, exotics: Sequence[Exotic], progress: Reporter
     ) -> None:
@@ -105,7 +67,7 @@ class _Search:
         self._broken: dict[float, SolverError] = {}  # the mixings that gave no prices
         self._evaluations = 0
 
-    def run(self) -> Solved:
+    def run(self) -> BestMixing:
         for mixing in SCAN:
             self._try(mixing)
         if not self._trials:
@@ -120,11 +82,9 @@ class _Search:
             best.fit,
             evaluations=self._evaluations,
             history=np.concatenate([*others, best.fit.history]),
-            warnings=(*best.fit.warnings, *self._warnings(best)),
         )
-        rows = list(map(describe_exotic, self._exotics, best.values))
-        summary = {"mixing": best.mixing, "mixing_trials": self._log(), "exotics": rows}
-        return Solved(fit, summary, best.prepared)
+        reference, told = replace(self._reference, mixing=best.mixing), self._warnings(best)
+        return BestMixing(reference, best.prepared, fit, best.values, self._log(), told)
 
     def _try(self, mixing: float) -> None:
         earlier, prepared = self._evaluations, self._prepared
@@ -136,13 +96,13 @@ class _Search:
                 self._progress(Progress(stage, self._evaluations, step.worst_bp))
 
         try:
-            prepared, fit = _calibrate(
-                self._config, prepared, replace(self._reference, mixing=mixing), report
-            )
+            config = replace(self._config, reference=replace(self._reference, mixing=mixing))
+            prepared, fit = calibrate_settled(config, prepared, report)
             self._evaluations = earlier + fit.evaluations
             values = value_exotics(fit.surface, self._exotics)
             if self._scales is None:
                 self._scales = error_scales(fit.surface, self._exotics)
+                self._ignore_impossible(fit.surface)
         except SolverError as error:
             self._broken[mixing] = error
             return
@@ -153,6 +113,14 @@ class _Search:
         errors = np.subtract([v.price for v in values], [e.price for e in self._exotics])
         errors = errors / self._scales
         self._trials.append(_Trial(mixing, prepared, fit, status, miss, values, errors))
+
+    def _ignore_impossible(self, surface: Surface) -> None:
+        """The matching will name them, and they must not drag the mixing from the others."""
+        from otlsv_cli.workflow.calibrating.matching import beside_vanillas  # late, for Numba
+
+        if self._config.matches_exotics:
+            possible = [not each.beyond_bounds for each in beside_vanillas(surface, self._exotics)]
+            self._root_weights *= possible if any(possible) else 1.0
 
     def _accepted(self) -> list[_Trial]:
         """Return the trials that match the vanillas as well as any does."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from otlsv_cli.calibration.matching.quotes import ExoticPricer
 from otlsv_cli.calibration.result import Fit, Progress
 from otlsv_cli.files.config.load import Config
 from otlsv_cli.preparing.prepare import Prepared
@@ -28,6 +29,26 @@ REVISERS: tuple[Reviser, ...] = (revise_strangles, revise_premiums)
 _MOST_REFITS = 4
 
 
+def calibrate_settled(
+    config: Config,
+    prepared: Prepared,
+    progress: Reporter,
+    warm: "WarmStart | None" = None,
+    exotics: ExoticPricer | None = None,
+) -> tuple[Prepared, Fit]:
+    """Return the fit, and the quotes as they stand under it."""
+    # Imported late, so that bad input is refused without waiting for Numba.
+    from otlsv_cli.calibration.calibrate import calibrate_model
+
+    def once(quotes: Prepared, report: Reporter, start: "WarmStart | None") -> Fit:
+        targets = quotes.repair.targets
+        repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
+        settings = config.reference, config.grid, config.solver
+        return calibrate_model(targets, quotes.market, *settings, report, start, repairs, exotics)
+
+    return settle(config, prepared, once(prepared, progress, warm), once, progress)
+
+
 def settle(
     config: Config, prepared: Prepared, fit: Fit, calibrate: Calibrator, progress: Reporter
 ) -> tuple[Prepared, Fit]:
@@ -43,25 +64,25 @@ def settle(
         if prepared.repair is aimed_at:
             break
         warm = WarmStart(fit.record, fit.surface.heston)
-        again = calibrate(prepared, _counting_on(progress, fit), warm)
+        again = calibrate(prepared, counting_on(progress, fit, "{} again"), warm)
         told = [text for text in again.warnings if not text.startswith(COLD_START)]
-        fit = replace(_after(fit, again), warnings=(*cold, *told))
+        fit = replace(counted_after(fit, again), warnings=(*cold, *told), warm=fit.warm)
     return prepared, fit
 
 
-def _after(earlier: Fit, fit: Fit) -> Fit:
+def counted_after(earlier: Fit, fit: Fit) -> Fit:
     """Return the fit, with the earlier one's work counted in."""
     return replace(
         fit,
         evaluations=earlier.evaluations + fit.evaluations,
         history=np.concatenate([earlier.history, fit.history]),
-        warm=earlier.warm,
     )
 
 
-def _counting_on(progress: Reporter, earlier: Fit) -> Reporter:
+def counting_on(progress: Reporter, earlier: Fit, label: str) -> Reporter:
+    """`label` is a format for each stage's name."""
     if progress is None:
         return None
     return lambda step: progress(
-        Progress(f"{step.stage} again", earlier.evaluations + step.evaluations, step.worst_bp)
+        Progress(label.format(step.stage), earlier.evaluations + step.evaluations, step.worst_bp)
     )

@@ -1,0 +1,106 @@
+"""How a price on the saved surface follows the dual's multipliers, and the cost's centre."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.calibration.dual import quadratic
+from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.calibration.saving import control_gradient
+from otlsv_cli.model.gradient import Gradient
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.forward import douglas_step, scratch
+from otlsv_cli.pde.kernels import adi
+
+# From maturities, log-moneyness and weights to that portfolio's gradient.
+PortfolioGradient = Callable[[Floats, Floats, Floats], Gradient]
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The dual around its last evaluation. Gradients in the control are (n, nx, nv)."""
+
+    dual: Dual
+    surface: Surface  # what it saves
+    multipliers: Floats
+    penalty: Floats  # (m,) the miss per unit of multiplier
+    response: Floats  # (n, nx, nv) the change in sigma2 per unit of gamma(phi)
+
+    @cached_property
+    def rows(self) -> Ints:
+        """A quote that the model lies inside the spread of can move without moving a multiplier."""
+        targets = self.dual.targets
+        return np.flatnonzero((self.multipliers != 0) | (targets.low == targets.high))
+
+    def hedge(self, by_control: Floats, held: Floats | float = 0.0) -> Floats:
+        """Return the vegas to the quotes in `rows`, of a price already hedged by `held`."""
+        if not len(self.rows):
+            return np.zeros(0)
+        in_multipliers = self.dual.prices(self._sweep(by_control)[0])[self.rows]
+        return np.asarray(cho_solve(self._factor, in_multipliers - self.penalty[self.rows] * held))
+
+    def gradient_of(self, hedge: Floats, portfolio: PortfolioGradient) -> Gradient:
+        """Return the gradient of the quoted options that have these vegas."""
+        if not len(self.rows):
+            return Gradient.zero(self.surface)
+        quotes = self.dual.targets.take(self.rows)
+        return portfolio(quotes.maturity, quotes.k, hedge / self.dual.vega[self.rows])
+
+    def by_control(self, gradient: Gradient) -> Floats:
+        return control_gradient(self.dual.mesh, self.surface, gradient)[0]
+
+    def in_centre(self, gradient: Gradient, portfolio: PortfolioGradient) -> Floats:
+        """Return the gradient in ln(centre), with the vanillas matched again.
+
+        A hedged price does not feel the multipliers, so they can be held. The centre then scales
+        the control, and through the span it moves both u and phi.
+        """
+        hedge = self.hedge(self.by_control(gradient))
+        by_control = self.by_control(gradient - self.gradient_of(hedge, portfolio))
+        dual, p = self.dual, self.dual.cost.p
+        u = dual.policy.u
+        raised = u**p
+        odd, even = raised - 1 / raised, raised + 1 / raised
+        direct = by_control * dual.centre * u * (1 + odd / (p * even))
+        return np.asarray(direct + self._sweep(by_control)[1] * (p**2 - 1) * u * odd)
+
+    @cached_property
+    def _factor(self) -> tuple[Floats, bool]:
+        dual, rows = self.dual, self.rows
+        hessian = dual.linearised(self.response).hessian(dual.payoffs[rows], dual.ends[rows])
+        return quadratic.cholesky(hessian + np.diag(self.penalty[rows]))
+
+    @cached_property
+    def _per_gamma(self) -> Floats:
+        span = self.dual.cost.span
+        return np.asarray(self.dual.centre * self.response / np.where(span > 0, span, 1.0))
+
+    def _sweep(self, by_control: Floats) -> tuple[Floats, Floats]:
+        """The linearised HJB scheme, transposed.
+
+        Return the gradients in phi's jump after each step, (n, nx), and in its running term.
+        """
+        dual, mesh, sources = self.dual, self.dual.mesh, by_control * self._per_gamma
+        gamma, slope, cross, along_v = mesh.transposed
+        work, buffers = mesh.work(6), scratch(mesh)
+        mass, solved, pivots, extra, added, source = work
+        ones, laws, running = (
+            np.ones(mesh.shape[1:]),
+            np.empty(mesh.shape[:2]),
+            np.empty(mesh.shape),
+        )
+        for k, (dt, sigma2) in enumerate(zip(mesh.dt, dual.policy.sigma2, strict=True)):
+            implicit, tilt = dt * mesh.implicitness[k], slope[min(k, len(slope) - 1)]
+            douglas_step(gamma, tilt, cross, along_v[k], sigma2, dt, implicit, work, *buffers)
+            source[:, 1:-1], added[:] = sources[k], 0.0
+            adi.add_x_transposed(gamma, ones, 1.0, source, added, added, added)
+            adi.solve_x_transposed(gamma, sigma2, implicit, pivots, added)
+            adi.apply_v(tilt, cross, along_v[k], implicit, implicit, added, extra)
+            running[k] = dt * solved[:, 1:-1] + implicit * added[:, 1:-1]
+            mass += added + extra
+            laws[k] = mass.sum(axis=1)
+        return laws, running
