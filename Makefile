@@ -35,6 +35,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/batch.py
 	$(BIN)/python benchmarks/barrier.py
 	$(BIN)/python benchmarks/continuity.py
+	$(BIN)/python benchmarks/matching.py
 
 data: $(VENV)/.installed-dev
 	$(BIN)/python data/simulate.py data

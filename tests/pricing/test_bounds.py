@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from images import BlackScholes
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtr
 
-from images import BlackScholes
 from models import EQUITY, cash_surface, skewed_surface
 from otlsv_cli.pricing.book import Request, price_book
 from otlsv_cli.pricing.bounds import price_bounds
