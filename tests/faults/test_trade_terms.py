@@ -62,7 +62,7 @@ def test_each_term_is_honoured(price):
     short, american = rows[-2:]
     assert (short["price"], short["value"]) == pytest.approx((9.8263, -9.8263e6), rel=1e-4)
     assert (american["product"], "value" in american) == ("american", False)
-    (warning,) = result.stderr.removeprefix(f"{COMPILING}\n").splitlines()
+    (warning,) = set(result.stderr.splitlines()) - {COMPILING}
     assert result.exit_code == 0
     assert "line 2: the rebate is taken to be paid at maturity" in warning
 
@@ -75,7 +75,7 @@ def test_a_trade_with_a_past_is_priced_with_it(price):
 @pytest.mark.parametrize("method", ["pde", "mc"])
 def test_a_barrier_that_was_touched_leaves_what_is_still_to_be_paid(method):
     touch = {"maturity": 1, "upper": 120, "monitoring": 12, "knocked": "yes"}
-    option, bond = touch | {"strike": 100, "rebate": 3}, math.exp(-0.05)
+    option, bond = touch | {"strike": 100, "rebate": 3, "pay": "maturity"}, math.exp(-0.05)
     right = {
         Trade(product="knock_in", **option): 9.8263,
         Trade(product="knock_out", **option): 3 * bond,

@@ -97,7 +97,7 @@ def test_in_plus_out_is_the_vanilla_and_the_rebate_however_they_are_watched():
     watches += [{"window_start": 0.3, "window_end": 0.8}, {"window_start": 0.3}]
     levels = [(90, None), (None, 115), (85, 125), (105, None)]
     outs = [
-        replace(OUT, lower=lower, upper=upper, rebate=2, **watch)
+        replace(OUT, lower=lower, upper=upper, rebate=2, pay="maturity", **watch)
         for watch, (lower, upper) in product(watches, levels)
     ]
     book = [Trade(strike=100, maturity=1), *outs, *(replace(t, product="knock_in") for t in outs)]
