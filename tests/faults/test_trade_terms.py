@@ -75,10 +75,10 @@ def test_a_trade_with_a_past_is_priced_with_it(price):
 @pytest.mark.parametrize("method", ["pde", "mc"])
 def test_a_barrier_that_was_touched_leaves_what_is_still_to_be_paid(method):
     touch = {"maturity": 1, "upper": 120, "monitoring": 12, "knocked": "yes"}
-    option, bond = touch | {"strike": 100, "rebate": 3, "pay": "maturity"}, math.exp(-0.05)
+    option, bond = touch | {"strike": 100, "rebate": 3}, math.exp(-0.05)
     right = {
         Trade(product="knock_in", **option): 9.8263,
-        Trade(product="knock_out", **option): 3 * bond,
+        Trade(product="knock_out", pay="maturity", **option): 3 * bond,
         Trade(product="knock_out", pay="hit", **option): 0,
         Trade(product="one_touch", **touch): bond,
         Trade(product="one_touch", pay="hit", **touch): 0,
