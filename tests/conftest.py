@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -108,6 +109,21 @@ def eurusd(otlsv, repository, tmp_path_factory):
     """The real thing, run once: the path of the surface, and the command's result."""
     path = tmp_path_factory.mktemp("eurusd") / "fx.npz"
     return path, otlsv("calibrate", repository / "configs/eurusd_2012-08-23.yaml", "--out", path)
+
+
+@pytest.fixture(scope="session")
+def matched(otlsv, tmp_path_factory):
+    """A real match, run once, of two touches beside one that is impossible."""
+    folder = tmp_path_factory.mktemp("matched")
+    (folder / "quotes.csv").write_text(QUOTES)
+    (folder / "touches.csv").write_text(
+        "product,maturity,lower,upper,price,bid,ask\n"
+        "one_touch,6m,,115,0.3,,\nno_touch,6m,88,,0.628,0.625,0.635\none_touch,6m,,110,0.1,,\n"
+    )
+    config, surface = folder / "config.yaml", folder / "out.npz"
+    config.write_text(yaml.safe_dump(CONFIG | {"exotics": "touches.csv", "match_exotics": True}))
+    result = otlsv("calibrate", config, "--out", surface, "--report", folder / "page.html")
+    return SimpleNamespace(folder=folder, config=config, surface=surface, result=result)
 
 
 @pytest.fixture

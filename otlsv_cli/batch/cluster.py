@@ -11,7 +11,7 @@ from typing import Any
 from uuid import uuid4
 
 from otlsv_cli.batch import parcels
-from otlsv_cli.batch.task import Outcome, Runner, Task, died, failure, perform, warm_up
+from otlsv_cli.batch.task import ExoticWork, Outcome, Runner, Task, died, failure, perform, warm_up
 from otlsv_cli.errors import InputError
 from otlsv_cli.version import VERSION
 
@@ -26,7 +26,7 @@ _TASKS_PER_THREAD = 2  # one runs while the next travels
 
 
 @contextmanager
-def cluster_runner(address: str, most: int | None, exotics: bool) -> Iterator[Runner]:
+def cluster_runner(address: str, most: int | None, exotics: ExoticWork) -> Iterator[Runner]:
     client = _connect(address)
     try:
         cluster = _Cluster(client, address, most)
@@ -99,7 +99,7 @@ class _Cluster:
         self._threads: dict[str, int] = {}  # by worker
         self._counted = -_CENSUS_SECONDS
 
-    def prepare(self, exotics: bool) -> None:
+    def prepare(self, exotics: ExoticWork) -> None:
         """Check all versions, then fill each machine's kernel cache from one worker."""
         self._census()
         machines = {worker.rpartition(":")[0]: worker for worker in self._checked_workers()}

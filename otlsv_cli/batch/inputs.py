@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from otlsv_cli.batch.task import digest
+from otlsv_cli.batch.task import ExoticWork, digest
 from otlsv_cli.files.config.load import load_config
 from otlsv_cli.files.limits import LARGEST_CONFIG, LARGEST_TABLE
 from otlsv_cli.files.text import read_bytes, supplied
@@ -15,7 +15,7 @@ class Inputs:
     config: Path
     text: bytes  # of the config, kept so that it goes on naming just these tables
     tables: tuple[Path, ...]  # the quotes, and any files of exotics and dividends
-    has_exotics: bool
+    exotics: ExoticWork
 
     def pack(self) -> dict[str, bytes]:
         """Read the tables now: those of a whole batch may not fit in memory together."""
@@ -29,7 +29,8 @@ def find_inputs(path: Path) -> Inputs:
         config = load_config(path)
     named = (config.quote_file, config.exotics, config.cash_dividends)
     tables = tuple(file for file in named if isinstance(file, Path))
-    return Inputs(path, text, tables, bool(config.exotics))
+    work = ExoticWork.MATCH if config.matches_exotics else ExoticWork.PRICE
+    return Inputs(path, text, tables, work if config.exotics else ExoticWork.NONE)
 
 
 def fingerprint(files: dict[str, bytes]) -> str:

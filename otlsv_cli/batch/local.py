@@ -17,7 +17,7 @@ from importlib import import_module
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from otlsv_cli.batch.task import Outcome, Runner, Task, died, perform, warm_up
+from otlsv_cli.batch.task import ExoticWork, Outcome, Runner, Task, died, perform, warm_up
 from otlsv_cli.errors import InputError
 
 # A fork inherits the imports and the kernels. Windows has none, and it is unsafe on macOS.
@@ -28,7 +28,7 @@ _MOST_ON_WINDOWS = 60  # it cannot wait on many more pipes at once
 
 
 @contextmanager
-def local_runner(size: int, exotics: bool, compiling: Callable[[], None]) -> Iterator[Runner]:
+def local_runner(size: int, exotics: ExoticWork, compiling: Callable[[], None]) -> Iterator[Runner]:
     with ExitStack() as stack:
         stack.enter_context(_environment({f"{lib}_NUM_THREADS": "1" for lib in _THREAD_SETTINGS}))
         pool = _Pool(min(size, _MOST_ON_WINDOWS) if sys.platform == "win32" else size)

@@ -67,7 +67,7 @@ class Batch:
         self, due: Sequence[str], compiling: Callable[[], None]
     ) -> AbstractContextManager[Runner]:
         jobs, scheduler = self._options.jobs, self._options.scheduler
-        exotics = any(self._inputs[name].has_exotics for name in due)
+        exotics = max(self._inputs[name].exotics for name in due)
         if scheduler is not None:
             return cluster_runner(scheduler, jobs, exotics)
         return local_runner(min(jobs or core_count(), len(due)), exotics, compiling)

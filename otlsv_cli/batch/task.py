@@ -5,15 +5,20 @@ import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.files.config.paths import paths_as_on
 from otlsv_cli.files.results.atomic import Writer
 from otlsv_cli.files.results.outputs import writers
 from otlsv_cli.files.text import supplied
+from otlsv_cli.files.trades.exotics import Exotic
+from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.book import Request, price_book
@@ -74,7 +79,15 @@ def died(task: Task, how: str) -> Outcome:
     return Outcome("crashed", message, died=True)
 
 
-def warm_up(exotics: bool) -> None:
+class ExoticWork(IntEnum):
+    """What jobs do with exotics. Each needs the kernels of those before it."""
+
+    NONE = 0
+    PRICE = 1
+    MATCH = 2
+
+
+def warm_up(exotics: ExoticWork) -> None:
     """Compile or load every kernel that the jobs will call."""
     from otlsv_cli.calibration.calibrate import load_kernels
 
@@ -85,6 +98,24 @@ def warm_up(exotics: bool) -> None:
         surface = Surface(t, x, v, np.tile(v, (1, 3, 1)), np.ones(2), np.ones(2), heston)
         touch = Trade(product="no_touch", upper=1.2, maturity=1.0)
         price_book(surface, [touch], Request(accuracy=0.1))
+    if exotics == ExoticWork.MATCH:
+        _match_a_touch()
+
+
+def _match_a_touch() -> None:
+    """Run a whole match on a tiny grid, which reaches the kernels of its gradients."""
+    from otlsv_cli.calibration.calibrate import calibrate_model
+    from otlsv_cli.workflow.calibrating.matching import QuotedExotics
+
+    touch = Trade(id="1", product="one_touch", upper=1.2, maturity=1.0)
+    calibrate_model(
+        Targets.exact(np.ones(1), np.zeros(1), np.full(1, 0.2)),
+        Market(1.0, Curve.flat(0.0), Curve.flat(0.0)),
+        Reference(1.0, 0.04, 0.3, 0.0, 0.04),
+        GridSettings(x_nodes=21, v_nodes=7, steps_per_maturity=4),
+        SolverSettings(tolerance_bp=20.0),
+        exotics=QuotedExotics([Exotic(touch, price=0.3, bid=0.1, ask=0.5, weight=1.0)]),
+    )
 
 
 def digest(data: bytes) -> str:

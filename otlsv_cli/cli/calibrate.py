@@ -1,5 +1,6 @@
 """`otlsv calibrate`."""
 
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -144,6 +145,10 @@ def _closing(result: Calibration, job: Job, names: str) -> str:
         lines.append(
             f"Mixing: {summary['mixing']:g}, fitted to the exotics in {len(trials)} trials"
         )
+    if summary["match_exotics"]:
+        tally = Counter(row["status"] for row in summary["exotics"])
+        matched = f"Exotics: {tally.pop('matched', 0)} of {len(summary['exotics'])} matched"
+        lines.append(", ".join([matched, *(f"{n} {status}" for status, n in tally.items())]))
     if summary["exotics"]:
         lines += ["", exotic_table(summary["exotics"]), ""]
     return "\n".join([*lines, f"Wrote {names}"])

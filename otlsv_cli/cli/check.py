@@ -17,14 +17,15 @@ _REPAIRS_SHOWN = 10
 
 def run(config: Path, as_json: bool) -> None:
     job = load_job(config)
-    report = describe(job.prepared, job.exotics)
+    report = describe(job.prepared, job.exotics, match_exotics=job.config.matches_exotics)
     if as_json:
         typer.echo(to_json(report), nl=False)
     else:
         sections = [
             part(report) for part in (_read, _forwards, _cash, _dropped, noise_lines, _repaired)
         ]
-        exotics = ["Exotics", exotic_table(report["exotics"])] if report["exotics"] else []
+        heading = "Exotics, to be matched" if report["match_exotics"] else "Exotics"
+        exotics = [heading, exotic_table(report["exotics"])] if report["exotics"] else []
         typer.echo("\n\n".join("\n".join(lines) for lines in (*sections, exotics) if lines))
         which = ", one at every strike" if job.prepared.drops_only_twins else ""
         typer.echo(

@@ -70,8 +70,14 @@ def run(
 
 def open_and_warn(surface: Path) -> Model:
     model = workflow.open_model(surface)
-    if model.provenance and (status := model.provenance.summary["status"]) != "calibrated":
-        warn(f"{surface} has status {status}: it may not match all of its quotes.")
+    summary = model.provenance.summary if model.provenance else None
+    if summary and summary["status"] != "calibrated":
+        doubt = "it may not match all of its quotes"
+        if missed := summary.get("exotics_missed"):
+            vanillas = summary.get("quotes_missed")
+            doubt = f"it misses {missed} of its quoted exotics"
+            doubt += f", and {vanillas} of its vanillas" if vanillas else ""
+        warn(f"{surface} has status {summary['status']}: {doubt}.")
     return model
 
 

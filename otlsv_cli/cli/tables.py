@@ -109,8 +109,9 @@ def vega_table(vegas: BookVegas) -> str:
 
 
 def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:
-    prices = dict.fromkeys(("bid", "ask", "market_price", "model_price"), ".6g")
-    return _sparse_table(exotics, _TERMS | prices | {"price_error": "+.2e"})
+    formats = dict.fromkeys(("bid", "ask", "market_price", "price_before"), ".6g")
+    formats |= {"error_before": "+.2e", "model_price": ".6g", "price_error": "+.2e", "status": "s"}
+    return _sparse_table(exotics, _TERMS | formats)
 
 
 def dynamics_lines(summary: Mapping[str, Any]) -> list[str]:
@@ -132,7 +133,7 @@ def dynamics_lines(summary: Mapping[str, Any]) -> list[str]:
 def batch_table(jobs: Sequence[Mapping[str, Any]]) -> str:
     formats = {"name": "s", "status": "s", "quotes_fitted": "d"}
     formats |= dict.fromkeys(("max_error_bp", "rms_error_bp", "seconds"), ".2f")
-    return _sparse_table(jobs, formats | {"note": "s"})
+    return _sparse_table(jobs, formats | {"note": "s", "exotics_missed": "d"})
 
 
 def _sparse_table(rows: Sequence[Mapping[str, Any]], formats: Mapping[str, str]) -> str:

@@ -19,6 +19,7 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.report import budget, dynamics, leverage, quotes, tables
 from otlsv_cli.report.curves import solve_curves
 from otlsv_cli.report.densities import densities
+from otlsv_cli.report.moustache import moustache
 from otlsv_cli.report.quotes import Smile
 from otlsv_cli.report.record import Record, miss, open_record
 from otlsv_cli.version import VERSION
@@ -31,6 +32,8 @@ def render(name: str, surface: Surface, provenance: Provenance | None) -> bytes:
     record = open_record(name, provenance) if provenance else None
     smiles = quotes.gather(surface, record)
     plots = _plots(surface, record, quotes.thin_smiles(smiles))
+    exotics = record.summary.exotics if record else []
+    plots["touches"] = moustache(surface, exotics, provenance.as_of if provenance else None)
     page = _environment().get_template("page.html")
     html = page.render(
         name=PurePath(name).name,
@@ -50,7 +53,7 @@ def render(name: str, surface: Surface, provenance: Provenance | None) -> bytes:
             path.read_text("utf-8")
             for path in (
                 files("plotly") / "package_data" / "plotly.min.js",
-                *(_ASSETS / f"{part}.js" for part in ("charts", "fit", "model", "page")),
+                *(_ASSETS / f"{part}.js" for part in ("charts", "fit", "model", "touches", "page")),
             )
         ],
     )

@@ -19,6 +19,10 @@ class Trial(BaseModel):
     misfit: float | None
 
 
+class Strangle(BaseModel):
+    miss_bp: float | None = None
+
+
 class Summary(BaseModel):
     """The keys of summary.json that the page reads. Older files lack those with a default."""
 
@@ -44,6 +48,9 @@ class Summary(BaseModel):
     heston_fitted: list[str] = []
     mixing_trials: list[Trial] = []
     exotics: list[dict[str, str | float | list[float] | None]] = []
+    match_exotics: bool = False
+    exotics_missed: int | None = None
+    strangles: list[Strangle] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +72,11 @@ class Record:
     def is_american(self) -> bool:
         source = self.settings.get("quotes")
         return isinstance(source, dict) and source.get("exercise") == "american"
+
+    @property
+    def strangles_missed(self) -> int:
+        tolerance = self.summary.tolerance_bp
+        return sum(abs(strangle.miss_bp or 0) > tolerance for strangle in self.summary.strangles)
 
     def is_missed(self, quote: QuoteFit) -> bool:
         return miss(quote) > self.summary.tolerance_bp

@@ -18,12 +18,16 @@ from otlsv_cli.report.record import Record, miss
 _WORST = 10
 _QUOTE = {"line": "d", "maturity": ".4g", "strike": ".7g", "type": "s"}
 _EXOTIC = {
-    **dict.fromkeys(("id", "product", "type"), "s"),
+    **dict.fromkeys(("id", "status", "product", "type"), "s"),
     "maturity": ".6g",
     **{term.name: "s" if term.words else ".6g" for term in QUOTED_TERMS},
-    **dict.fromkeys(("weight", "bid", "ask", "market_price", "model_price"), ".6g"),
+    **dict.fromkeys(("weight", "bid", "ask", "market_price", "price_before"), ".6g"),
+    "error_before": "+.2e",
+    "model_price": ".6g",
     "price_error": "+.2e",
     "error_estimate": ".0e",
+    "tolerance": ".2g",
+    **dict.fromkeys(("least_price", "most_price"), ".4g"),
 }
 
 

@@ -106,7 +106,7 @@ def test_markup_in_names_and_cells_stays_text(otlsv, write_config, solver_return
     Path("page.html").write_bytes(render(f"{MARKUP}.npz", surface, provenance))
 
     page = visit("page.html")
-    assert len(drawn(page)) == 1 + 2 + 3 + 2 + 1 + 1
+    assert len(drawn(page)) == 1 + 2 + 3 + 2 + 1 + 1 + 1
     assert all(drawn(page))
     assert page.locator("img, #made").count() == 0
     assert page.title().startswith(MARKUP)
@@ -115,3 +115,18 @@ def test_markup_in_names_and_cells_stays_text(otlsv, write_config, solver_return
     for place in ("details", "#exotics table"):
         assert CLOSING in page.locator(place).text_content()
     assert "onerror" not in page.locator("#plots").text_content()  # so no Plotly label has it
+
+
+def test_touches_are_drawn_on_their_own_sides_before_and_after(matched, visit):
+    page = visit(matched.folder / "page.html")
+    assert all(drawn(page))
+    traces = page.eval_on_selector("#touch-panels .plot", "plot => plot.data")
+    traces = {trace["name"]: trace for trace in traces}
+    market, before, model = (traces[name] for name in ("market", "before", "model"))
+    assert [x > 0 for x in market["x"]] == [True, False, True]
+    assert model["y"][0] == pytest.approx(market["y"][0], abs=5e-4)
+    assert before["y"][0] < market["y"][0] - 0.005
+    # The no-touch's price is 0.003 above its bid, so its one-touch's is that far below the ask.
+    bar = [market["error_y"][end][1] for end in ("arrayminus", "array")]
+    assert bar == pytest.approx([0.007, 0.003], abs=1e-6)
+    assert traces["missed"]["x"] == market["x"][2:]

@@ -7,7 +7,15 @@ from dataclasses import astuple, dataclass, fields
 
 from otlsv_cli.files.results.quote_fits import inert
 
-FIGURES = ("max_error_bp", "rms_error_bp", "quotes_read", "quotes_fitted", "evaluations", "seconds")
+FIGURES = (
+    "max_error_bp",
+    "rms_error_bp",
+    "quotes_read",
+    "quotes_fitted",
+    "evaluations",
+    "seconds",
+    "exotics_missed",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +35,7 @@ class JobRow:
     seconds: float | None = None
     output: str | None = None  # the surface, or the diagnostics, within the batch's folder
     message: str = ""
+    exotics_missed: int | None = None  # last, since scripts may count on the places of columns
 
 
 def summary_csv(rows: Iterable[JobRow]) -> bytes:

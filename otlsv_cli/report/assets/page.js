@@ -1,12 +1,14 @@
 // Draws the sections that the page has, from the top down.
 "use strict";
 
+const addPanel = (holder) => holder.appendChild(Object.assign(document.createElement("div"), { className: "plot" }));
+
 async function drawPage() {
-  const { smiles, frames, run } = PLOTS;
+  const { smiles, frames, run, touches } = PLOTS;
   const holder = byId("smile-panels");
   holder.style.setProperty("--panel", IS_DENSE ? "340px" : smiles.length % 5 ? "290px" : "240px");
   // Every panel is placed before any is drawn, so that each knows its width.
-  const panels = smiles.map(() => holder.appendChild(Object.assign(document.createElement("div"), { className: "plot" })));
+  const panels = smiles.map(() => addPanel(holder));
   for (const [i, smile] of smiles.entries()) {
     await drawSmile(panels[i], smile);
     await new Promise((resume) => setTimeout(resume)); // lets the browser paint and scroll
@@ -18,6 +20,8 @@ async function drawPage() {
     await slide("maturity", smiles, Math.floor(smiles.length / 2), drawDensity);
   }
   if (byId("history")) await drawHistory();
+  const touchPanels = touches.panels.map(() => addPanel(byId("touch-panels")));
+  for (const [i, touch] of touches.panels.entries()) await drawTouches(touchPanels[i], touch);
   if (byId("mixing")) await drawMixing();
   document.body.dataset.drawn = "yes";
 }

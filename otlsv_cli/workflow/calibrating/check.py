@@ -13,7 +13,9 @@ from otlsv_cli.workflow.calibrating.proposals import propose_dividends
 from otlsv_cli.workflow.judging.exotics import describe_quote
 
 
-def describe(prepared: Prepared, exotics: Sequence[Exotic] = ()) -> dict[str, Any]:
+def describe(
+    prepared: Prepared, exotics: Sequence[Exotic] = (), *, match_exotics: bool = False
+) -> dict[str, Any]:
     """Return the document that `otlsv check --json` prints."""
     quotes, maturity = prepared.quotes, prepared.values.maturity
     return {
@@ -35,6 +37,7 @@ def describe(prepared: Prepared, exotics: Sequence[Exotic] = ()) -> dict[str, An
         "repaired": [_row(prepared, i) for i in np.flatnonzero(prepared.repaired).tolist()],
         "dropped": [_row(prepared, i) for i in np.flatnonzero(~prepared.kept).tolist()],
         "exotics": [describe_quote(exotic) for exotic in exotics],
+        "match_exotics": match_exotics,
         "warnings": list(prepared.warnings),
     }
 

@@ -35,7 +35,8 @@ _ENDING = """
 # The reference model is fitted to the quotes. Any parameter that you give is held fixed.
 # heston: {kappa: 1.5, theta: 0.04, xi: 0.5, eta_bar: -0.5, v0: 0.04}
 # mixing: 1.0                # scales xi and eta_bar; 0 is a local-volatility model
-# exotics: touches.csv       # touch or barrier quotes, which `mixing: fit` matches
+# exotics: touches.csv       # touch or barrier quotes, to which `mixing: fit` fits the mixing
+# match_exotics: true        # then move the model until it matches each of them
 # output: out.npz
 """
 

@@ -39,7 +39,10 @@ class Calibration:
         outputs.write(self.surface, self._provenance)
 
     def __repr__(self) -> str:
-        return f"<Calibration: {self.status}, max error {self.summary['max_error_bp']:.2f} bp>"
+        text = f"{self.status}, max error {self.summary['max_error_bp']:.2f} bp"
+        if missed := self.summary.get("exotics_missed"):
+            text += f", {missed} of {len(self.summary['exotics'])} exotics missed"
+        return f"<Calibration: {text}>"
 
 
 class CalibrationError(SolverError):
