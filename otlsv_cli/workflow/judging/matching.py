@@ -120,7 +120,7 @@ def _name_miss(outcome: Outcome) -> str:
     name = f"exotic {trade.id} ({trade.product}, maturity {trade.maturity:.4g}), quoted at {price}"
     reached = f"The nearest price reached is {after.price:.6g}."
     if outcome.status == "impossible":
-        return f"{name}, is impossible: {_name_bound(quoted)}. {reached}"
+        return f"{name}, is impossible: {_name_bound(quoted)}. The model gives {after.price:.6g}."
     if not outcome.miss:
         return (
             f"{name}, is priced at {after.price:.6g}, but only to within "
