@@ -167,6 +167,7 @@ SWINGING = 0.5  # of the last step toward the least coefficients; undoing more h
 LEAST_MATCHINGS = 8  # rounds that seek the least coefficients; three or four are usual
 MOST_MATCHINGS = 12  # the rest only close the misses, which takes two or three
 MOST_STEEPENING = 2.0  # of the extremes of u that keep the vanillas; usual matches need 1.2
+MORE_RUNGS = 2  # of pricing grids than the vanillas alone needed; usual matches need none or one
 MOST_REFUSALS = 1  # steps that lose a vanilla, and are halved; another means the edge is near
 RETREAT = 0.6  # of the greatest strain, as the reach after a matching that did not close
 MOST_ATTEMPTS = 4  # by then the reach is 2, which any model can bear

@@ -41,6 +41,7 @@ class _Search:
         tolerance = state.problem.solver.tolerance_bp * BASIS_POINT
         misses = np.abs(state.problem.targets.miss(state.vols))
         self._allowed = tolerance + np.where(misses > tolerance, misses, 0.0)
+        self._most_rungs = len(state.horizons) + thresholds.MORE_RUNGS
         self._extremes = extreme_logs(state.descent.dual)
         self._held = self._given_up = np.zeros(len(self._prices), bool)
 
@@ -117,7 +118,7 @@ class _Search:
         return slopes
 
     def _move(self, coefficients: Floats) -> bool:
-        """Go there, unless that loses a vanilla, or keeping them takes a rough control."""
+        """Go there, unless that loses a vanilla, or makes the surface rough."""
         state = self._state.shifted(self._shapes.shift(coefficients))
         try:
             state = state.minimised(state.problem.rough_goal, thresholds.WARM_STEPS)
@@ -127,6 +128,8 @@ class _Search:
             state = replace(solve.run(state), hasty=False)
             while state.converged and (state.prices is None or state.back_to):
                 state = verify.run(correct.run(replace(state, back_to=None)))
+                if len(state.horizons) > self._most_rungs:
+                    return False
             if not state.converged:
                 return False
             if np.any(np.abs(state.problem.targets.miss(state.vols)) > self._allowed):
