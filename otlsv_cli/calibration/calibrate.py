@@ -120,6 +120,7 @@ def _record(state: State, rows: Ints) -> DualRecord:
         shift=_or_empty(descent.centre.shift),
         shift_coefficients=state.matching.coefficients if state.matching else np.zeros(0),
         held_exotics=state.matching.held.astype(float) if state.matching else np.zeros(0),
+        unmatched_multipliers=state.matching.multipliers[rows] if state.matching else np.zeros(0),
     )
 
 

@@ -34,10 +34,11 @@ class DualRecord:
     smooth: Floats
     easing: Floats
     trial: Floats  # (m,) the multipliers of the paper's problem, which set that weight
-    # These three have no elements unless exotics were matched.
+    # These four have no elements unless exotics were matched.
     shift: Floats  # (n, nx, padded nv) what that added to ln(centre)
     shift_coefficients: Floats  # of `matching.shapes.Shapes`, which gave it
     held_exotics: Floats  # (exotics,) 1 for each that the model follows
+    unmatched_multipliers: Floats  # (m,) of the vanillas alone, whose dual gave those shapes
 
     def __post_init__(self) -> None:
         steps, count = len(self.t) - 1, len(self.multipliers)
@@ -57,6 +58,7 @@ class DualRecord:
             and self.centre.shape in ((*plane, 1), (*plane, padded))
             and self.shift.shape in ((0,), (*plane, padded))
             and self.shift_coefficients.ndim == self.held_exotics.ndim == 1
+            and self.unmatched_multipliers.shape in ((0,), (count,))
             and all(array.shape == (count,) for array in (self.bias, self.finer, self.penalty))
             and all(a.ndim == 1 and np.all(np.diff(a) > 0) for a in (self.t, self.x, self.w))
             and min(len(self.x) - 3, len(self.w), steps, count, self.centre.min(), self.p - 1) > 0

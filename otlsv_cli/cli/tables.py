@@ -96,7 +96,7 @@ def totals_table(records: Sequence[Mapping[str, Any]]) -> str:
 
 
 def vega_table(vegas: BookVegas) -> str:
-    """Show the book's vega to all the quotes of each maturity, and to all of them."""
+    """Show the book's vega to all the quotes of each maturity, to all, and to each exotic."""
     book, names = vegas.book, [*(f"{maturity:.6g}" for maturity in vegas.maturities), "all"]
     sums = zip(
         names,
@@ -105,7 +105,16 @@ def vega_table(vegas: BookVegas) -> str:
         strict=True,
     )
     rows = [[name, f"{value:z.5g}", f"{error:.1e}"] for name, value, error in sums]
-    return _align(["quoted maturity", "book's vega", "+/-"], rows)
+    table = _align(["quoted maturity", "book's vega", "+/-"], rows)
+    if not vegas.exotics:
+        return table
+    each = zip((e.trade for e in vegas.exotics), book.by_exotic, book.by_exotic_error, strict=True)
+    rows = [
+        [str(trade.id), trade.product, f"{trade.maturity:.6g}", f"{value:z.5g}", f"{error:.1e}"]
+        for trade, value, error in each
+    ]
+    header = ["quoted exotic", "product", "maturity", "book's change per unit of its price", "+/-"]
+    return f"{table}\n\n{_align(header, rows)}"
 
 
 def exotic_table(exotics: Sequence[Mapping[str, Any]]) -> str:

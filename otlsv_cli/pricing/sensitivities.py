@@ -41,6 +41,9 @@ class Sensitivities:
         """Return the sums that the columns of `members`, (n, sums), pick out."""
         return Sensitivities(self.values @ members, self.doubts @ members, self.noise @ members)
 
+    def __getitem__(self, part: slice) -> "Sensitivities":
+        return Sensitivities(self.values[part], self.doubts[:, part], self.noise[:, part])
+
     def __add__(self, other: "Sensitivities") -> "Sensitivities":
         doubts, noise = _add(self.doubts, other.doubts), _add(self.noise, other.noise)
         return Sensitivities(self.values + other.values, doubts, noise)

@@ -56,7 +56,7 @@ class CentreResponse:
 
 def _around(dual: Dual, centre: Centre) -> Dual:
     mesh = replace(dual.mesh, coupling=centre.coupling)
-    return Dual(mesh, dual.targets, dual.cost.p, dual.iteration, centre.values)
+    return Dual(mesh, dual.targets, dual.cost.p, dual.iteration, centre.shifted_values)
 
 
 def _weight_slopes(final: Dual, multipliers: Floats) -> Floats:

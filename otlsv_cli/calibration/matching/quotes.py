@@ -42,6 +42,7 @@ class ExoticPricer(Protocol):
 @dataclass(frozen=True, eq=False)
 class Matching:
     unmatched: Surface  # the model of the vanillas alone
+    multipliers: Floats  # (m,) that model's
     coefficients: Floats  # of `Shapes`
     held: Bools  # (e,) the model is where it is because of this quote, and follows it
     given_up: Bools  # (e,) it asks for too far a move, given the vanillas and the others

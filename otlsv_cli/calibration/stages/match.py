@@ -36,6 +36,7 @@ class _Search:
         self._pricer, self._unmatched = pricer, ladder.surface
         self._aims, self._prices = pricer.aims(ladder.surface), pricer.prices(ladder.surface)
         self._shapes = Shapes(state.descent.dual)
+        self._multipliers = state.descent.multipliers.copy()
         self._coefficients = np.zeros(self._shapes.size)
         # Vanillas that were matched stay so, and the others get no worse.
         tolerance = state.problem.solver.tolerance_bp * BASIS_POINT
@@ -59,6 +60,7 @@ class _Search:
                 reach = thresholds.RETREAT * (reach if step.given_up.any() else step.strains.max())
         found = Matching(
             self._unmatched,
+            self._multipliers,
             self._coefficients,
             self._held,
             self._given_up,

@@ -33,7 +33,13 @@ _MODEL = ("format_version", *_ARRAYS, "eta", "coupling", *_CASH, *PARAMETERS)
 _RECORDS = ("multipliers", "bias", "history")
 _DOCUMENTS = ("quotes", "settings", "summary")
 _DUAL = {f"dual_{field.name}": field.name for field in fields(DualRecord)}
-_MATCHING = ("dual_shift", "dual_shift_coefficients", "dual_held_exotics")  # absent means empty
+# Absent means empty.
+_MATCHING = (
+    "dual_shift",
+    "dual_shift_coefficients",
+    "dual_held_exotics",
+    "dual_unmatched_multipliers",
+)
 _ROUNDING = 1e-6  # relative; lets a surface saved in single precision pass
 
 Arrays = Mapping[str, Any]

@@ -10,9 +10,10 @@ from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.doubt import listing
 from otlsv_cli.files.results.quote_fits import QuoteFit
-from otlsv_cli.files.results.vegas import BookVegas, Vegas
+from otlsv_cli.files.results.vegas import BookVegas, ExoticQuote, Vegas
 from otlsv_cli.pricing.book import Request, admit
 from otlsv_cli.pricing.sensitivities import Sensitivities
+from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
 from otlsv_cli.workflow.pricing.price import (
     Model,
@@ -42,7 +43,8 @@ def quote_vegas(
 ) -> Floats:
     """Return each trade's change in price per vol point of each quote, recalibration included.
 
-    The shape is (trades, quotes), with the quotes in the order of `price(surface)`.
+    The shape is (trades, quotes), with the quotes in the order of `price(surface)`. Matched
+    exotics stay at their quotes; `book_vegas` has the sensitivities to those.
     """
     vegas, warnings = _for_caller(surface, trades, Request(paths=paths, seed=seed), summed=False)
     warn_caller(warnings)
@@ -68,6 +70,28 @@ def vega_record(model: Model) -> tuple[list[QuoteFit], DualRecord]:
     return model.provenance.kept, model.provenance.dual
 
 
+def _exotics_of(model: Model) -> tuple[ExoticQuote, ...]:
+    """Return those that the calibration was to match."""
+    flags = vega_record(model)[1].held_exotics
+    if not (flags.size and model.provenance):
+        return ()
+    try:
+        return tuple(
+            ExoticQuote(
+                Trade(**{key: row[key] for key in ("id", "product", *TERMS) if key in row}),
+                float(row["tolerance"]),
+                row["status"],
+                bool(flag),
+            )
+            for row, flag in zip(model.provenance.summary["exotics"], flags, strict=True)
+        )
+    except (InputError, KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{model.name}: its record of the matched exotics is damaged, and vegas by quote "
+            "need it. Write it again with `otlsv calibrate`."
+        ) from None
+
+
 def vegas_of(
     model: Model, trades: Sequence[Trade], request: Request
 ) -> tuple[BookVegas, list[str]]:
@@ -75,16 +99,19 @@ def vegas_of(
     quotes, dual = vega_record(model)
     trades = [admit(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
     maturities, places = np.unique([quote.maturity for quote in quotes], return_inverse=True)
-    summarise = partial(_summarise, places[:, None] == np.arange(len(maturities)))
+    exotics = _exotics_of(model)
+    held = [exotic for exotic in exotics if exotic.held]
+    among_exotics = np.eye(len(exotics))[[exotic.held for exotic in exotics]]
+    summarise = partial(_summarise, places[:, None] == np.arange(len(maturities)), among_exotics)
     holdings = np.array([units_of(trade) for trade in trades], float)
-    book = Sensitivities.of(np.zeros(len(quotes)), None, None)
+    book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows = [summarise(book)] * len(trades)
     doubtful: dict[bool, dict[int, float]] = {True: {}, False: {}}  # by whether it is simulated
     if trades:
         # Imported late, so that a refusal need not wait for Numba.
         from otlsv_cli.workflow.pricing.vegas import TradeVegas, is_simulated
 
-        engine = TradeVegas(model.surface, dual, request.paths, request.seed)
+        engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
         for row, found in engine.of(trades):
             rows[row] = summarise(found)
             book += found * holdings[row]
@@ -92,7 +119,7 @@ def vegas_of(
                 doubtful[is_simulated(trades[row])][row] = error
     ids, whole = tuple(str(trade.id) for trade in trades), summarise(book)
     stacked = {
-        name: np.reshape([getattr(row, name) for row in rows], (-1, *np.shape(like)))
+        name: np.reshape([getattr(row, name) for row in rows], (len(rows), *np.shape(like)))
         for name, like in vars(whole).items()
     }
     cures = {True: "give more --paths", False: "use their sums. The PDE's grid goes no finer"}
@@ -103,7 +130,19 @@ def vegas_of(
         for simulated, errors in doubtful.items()
         if errors
     ]
-    return BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole), warnings
+    vegas = BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole, exotics)
+    return vegas, warnings + _missed_warnings(model, exotics)
+
+
+def _missed_warnings(model: Model, exotics: Sequence[ExoticQuote]) -> list[str]:
+    missed = [str(exotic.trade.id) for exotic in exotics if exotic.status != "matched"]
+    if not missed:
+        return []
+    return [
+        f"{model.name} misses these exotics: {listing(missed)}. A quote that was given up has a "
+        "sensitivity of 0 here, but still pulls the model a little, which no vega or error "
+        "includes. Correct or remove those quotes, and calibrate again."
+    ]
 
 
 def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
@@ -119,7 +158,10 @@ def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
     return [f"the book's vegas {note}." for note in notes]
 
 
-def _summarise(in_maturity: Floats, found: Sensitivities) -> Vegas:
+def _summarise(in_maturity: Floats, among_exotics: Floats, both: Sensitivities) -> Vegas:
+    """`both` has the quotes and then the held exotics, which `among_exotics` places among all."""
+    count = len(in_maturity)
+    found, by_exotic = both[:count], both[count:].summed(among_exotics)
     by_maturity, total = found.summed(in_maturity), found.summed(np.ones((len(in_maturity), 1)))
     return Vegas(
         by_quote=found.values,
@@ -128,4 +170,6 @@ def _summarise(in_maturity: Floats, found: Sensitivities) -> Vegas:
         by_maturity_error=by_maturity.errors(),
         total=total.values[0],
         total_error=total.errors()[0],
+        by_exotic=by_exotic.values,
+        by_exotic_error=by_exotic.errors(),
     )

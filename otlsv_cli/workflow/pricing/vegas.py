@@ -8,13 +8,15 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.exotic_hedge import HeldExotic
 from otlsv_cli.calibration.record import DualRecord
-from otlsv_cli.calibration.vegas import QuoteVegas
+from otlsv_cli.calibration.vegas import VOL_PER_TOLERANCE, QuoteVegas
 from otlsv_cli.errors import SolverError
+from otlsv_cli.files.results.vegas import ExoticQuote
 from otlsv_cli.market import black
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.book import engine_for
+from otlsv_cli.pricing.book import admit, engine_for
 from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.pricing.payment import delay_factor
 from otlsv_cli.pricing.sensitivities import Sensitivities
@@ -30,14 +32,29 @@ _NEGLIGIBLE = 0.01  # of the trade's scale times the root of its maturity, per u
 
 
 class TradeVegas:
-    """Changes in price per vol point of each kept quote. The PDE's, wherever it has the trade."""
+    """Changes in price per vol point of each kept quote, then per unit price of each held exotic.
 
-    def __init__(self, surface: Surface, dual: DualRecord, paths: int | None, seed: int) -> None:
+    They are the PDE's, wherever it has the trade.
+    """
+
+    def __init__(
+        self,
+        surface: Surface,
+        dual: DualRecord,
+        held: Sequence[ExoticQuote],
+        paths: int | None,
+        seed: int,
+    ) -> None:
         self._surface, self._paths, self._seed = surface, paths, seed
         portfolio = partial(portfolio_gradient, surface)
         rough = partial(portfolio, roughly=True)
-        self._linearised = QuoteVegas(surface.pure, dual, portfolio, rough)
-        self._unit = _VOL_POINT * (_pure_vol_per_quoted(surface, dual) if surface.cash else 1.0)
+        exotics = [_with_gradients(surface, exotic) for exotic in held]
+        self._linearised = QuoteVegas(surface.pure, dual, portfolio, rough, exotics)
+        ones = np.ones(len(dual.multipliers))
+        per_point = _VOL_POINT * (_pure_vol_per_quoted(surface, dual) if surface.cash else ones)
+        per_price = VOL_PER_TOLERANCE / np.array([exotic.tolerance for exotic in held])
+        self._unit = np.append(per_point, per_price)
+        self._like_a_point = np.append(ones, _VOL_POINT / per_price)
 
     def of(self, trades: Sequence[Trade]) -> Iterator[tuple[int, Sensitivities]]:
         """Yield each trade's place and its vegas. Simulated ones come last, by maturity."""
@@ -58,7 +75,8 @@ class TradeVegas:
         """Return the largest error over the largest vega, unless that is next to nothing."""
         scale = self._surface.spot if product_of(trade).size == "option" else 1.0
         least = _NEGLIGIBLE * _VOL_POINT * scale * math.sqrt(trade.maturity)
-        return float(found.errors().max() / max(np.abs(found.values).max(), least))
+        errors, values = np.abs([found.errors(), found.values]) * self._like_a_point
+        return float(errors.max() / max(values.max(), least))
 
     def _solve(self, trade: Trade, gradient: Gradient, replicates: Floats | None) -> Sensitivities:
         _check_finite(trade, gradient.packed)
@@ -100,6 +118,11 @@ class TradeVegas:
 
 def is_simulated(trade: Trade) -> bool:
     return engine_for(trade, None) == "mc"
+
+
+def _with_gradients(surface: Surface, exotic: ExoticQuote) -> HeldExotic:
+    gradient = partial(trade_gradient, surface, admit(surface, exotic.trade, 0))
+    return HeldExotic(gradient(), gradient(roughly=True), exotic.tolerance)
 
 
 def _check_finite(trade: Trade, numbers: Floats) -> None:
