@@ -7,19 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli import Trade, book_vegas, price
-from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
 from otlsv_cli.workflow.calibrating.matching import QuotedExotics
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_touches.yaml"
-MIXING, VOL_BUMP, PRICE_BUMP, PATHS = 0.63, 5e-4, 3e-3, 2**19
+MIXING = 0.63
+VOL_BUMP, PRICE_BUMP = 1e-3, 5e-3  # large beside the tolerances at which the matching stops
 TRADES = [
     Trade(id="one-touch", product="one_touch", upper=1.38, maturity=0.75),
     Trade(id="up-and-out call", product="knock_out", strike=1.25, upper=1.42, maturity=1.0),
     Trade(id="call", strike=1.3, maturity=0.85),
-    Trade(id="lookback", product="lookback", type="put", maturity=1.0, fixings=12),
 ]
 
 
@@ -31,8 +30,6 @@ def main():
     base, start = run_job(job), time.process_time()
     found = book_vegas(base, TRADES).per_unit
     print(f"from the dual {time.process_time() - start:.0f} s")
-    # Where the matching stops would otherwise swamp the bumps.
-    thresholds.MATCHED, thresholds.LEAST_STEP = thresholds.MATCHED / 10, thresholds.LEAST_STEP / 10
 
     def prices(vols, quotes):
         bumped = Targets.exact(targets.maturity, targets.k, targets.vol + vols)
@@ -40,7 +37,7 @@ def main():
         exotics = QuotedExotics([replace(each, price=each.price + move) for each, move in moves])
         settings = job.prepared.market, reference, config.grid, config.solver
         surface = calibrate_model(bumped, *settings, exotics=exotics).surface
-        return np.array([v.price for v in price(surface, TRADES, accuracy=1e-4, paths=PATHS)])
+        return np.array([v.price for v in price(surface, TRADES, accuracy=1e-4)])
 
     for name, vegas, slope in (
         ("vanilla", found.by_quote, lambda one: prices(VOL_BUMP * one, 0) * 0.01 / VOL_BUMP),

@@ -11,7 +11,7 @@ from otlsv_cli import InputError, Trade, book_vegas, calibrate, price
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.cli.app import app
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* misses these exotics")
+pytestmark = pytest.mark.filterwarnings("ignore:.* (misses these|has matched) exotics")
 STRIKES = np.array([88.0, 100.0, 112.0])
 IMPOSSIBLE = {"id": "cheap", "product": "one_touch", "maturity": 0.5, "upper": 103}
 TOUCH = {"id": "up", "product": "one_touch", "maturity": 0.5, "upper": 112}
@@ -84,7 +84,9 @@ def test_the_files_keep_exotics_out_of_the_sums_per_vol_point(matched, vegas, tm
     arguments = ["price", "--surface", tmp_path / "s.npz", "--trades", tmp_path / "t.csv", *files]
     result = CliRunner().invoke(app, list(map(str, arguments)))
     assert result.exit_code == 0
-    assert "misses these exotics: cheap" in " ".join(result.output.split())
+    said = " ".join(result.output.split())
+    assert "misses these exotics: cheap" in said
+    assert "take as linear in the model's shift" in said
     rows = list(csv.DictReader((tmp_path / "sums.csv").read_text().splitlines()))
     exotics = {row["exotic"]: row for row in rows if row["sum"] == "book_exotic"}
     assert {name: row["vega"] for name, row in exotics.items()} == {

@@ -131,7 +131,17 @@ def vegas_of(
         if errors
     ]
     vegas = BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole, exotics)
-    return vegas, warnings + _missed_warnings(model, exotics)
+    return vegas, warnings + _linear_warnings(model, held) + _missed_warnings(model, exotics)
+
+
+def _linear_warnings(model: Model, held: Sequence[ExoticQuote]) -> list[str]:
+    if not held:
+        return []
+    return [
+        f"{model.name} has matched exotics, whose prices the vegas take as linear in the model's "
+        "shift. No error includes that. It is a few percent for barriers and touches, and can be "
+        "a third for an option between quoted maturities. For those, bump and calibrate again."
+    ]
 
 
 def _missed_warnings(model: Model, exotics: Sequence[ExoticQuote]) -> list[str]:
