@@ -1,12 +1,18 @@
-"""How many cores the kernels may use."""
+"""How many cores the kernels may use, and work that is shared among them."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from threading import Event
 from typing import Any, TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
+
+_AHEAD = 16  # results that a thread may hold while an earlier, slower one is awaited
+_abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set in workers
 
 
 def thread_count() -> int:
@@ -29,15 +35,36 @@ def pool_if(worthwhile: bool) -> Executor:
 
 
 def in_parallel(task: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
-    """Yield each item's result in order, with all the cores at work on them."""
-    if min(thread_count(), len(items)) < 2:
-        yield from map(task, items)
+    """Yield each item's result in order, with all the cores at work on them.
+
+    After Ctrl-C or an error, the tasks under way end at their next `checkpoint`. A task that
+    calls this itself keeps to its own thread, since the others are taken.
+    """
+    threads = min(thread_count(), len(items))
+    if threads < 2 or _abandoned.get():
+        for item in items:
+            checkpoint()
+            yield task(item)
         return
-    pool = ThreadPoolExecutor(thread_count())
+    abandoned, begun = Event(), deque[Future[B]]()
+    pool = ThreadPoolExecutor(threads, initializer=_abandoned.set, initargs=(abandoned,))
     try:
-        yield from pool.map(task, items)
+        for item in items:
+            begun.append(pool.submit(task, item))
+            if len(begun) > _AHEAD * threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def checkpoint() -> None:
+    """End a task of `in_parallel` whose result nobody waits for. Call it many times a second."""
+    abandoned = _abandoned.get()
+    if abandoned and abandoned.is_set():
+        raise CancelledError
 
 
 class _AtOnce(Executor):

@@ -1,0 +1,48 @@
+"""How far a long job has got. The work counts, and whoever listens decides what to show."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from threading import Lock
+
+Listener = Callable[[str, float], None]  # a stage's name, and the share of it that is done
+
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+class Tally:
+    """The work of one stage, in any unit. Any thread may add to it."""
+
+    def __init__(self, name: str, total: float, listener: Listener | None) -> None:
+        self._name, self._total, self._listener = name, total, listener
+        self._done, self._lock = 0.0, Lock()
+
+    def add(self, work: float = 1.0) -> None:
+        if self._listener:
+            with self._lock:
+                self._done += work
+                self._listener(self._name, self._done / max(self._total, self._done, 1e-300))
+
+    def expect(self, left: float) -> None:
+        """Revise how much work is still to come."""
+        with self._lock:
+            self._total = self._done + left
+
+
+@contextmanager
+def stage(name: str, total: float) -> Iterator[Tally]:
+    """Count towards `total`. A stage inside another is part of that one, and is not heard."""
+    tally = Tally(name, total, _listener.get())
+    tally.add(0.0)
+    with listening(None):
+        yield tally
+
+
+@contextmanager
+def listening(listener: Listener | None) -> Iterator[None]:
+    """Hear the stages that this thread begins. The calls come from any thread, one at a time."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
