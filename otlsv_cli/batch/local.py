@@ -132,15 +132,12 @@ def _die_with_parent() -> None:
 @contextmanager
 def _shared_cache() -> Iterator[None]:
     """Lend the kernels a folder if they have none, or else each worker would compile."""
-    import numba
-
     from otlsv_cli.pde.kernels.cache import writable_folder
 
     with ExitStack() as stack:
         if writable_folder() is None:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="otlsv-"))
             stack.enter_context(_environment({"NUMBA_CACHE_DIR": folder}))
-            numba.config.reload_config()
         yield
 
 

@@ -15,13 +15,13 @@ TOUCH = {"product": "one_touch", "maturity": "1y", "upper": 120, "price": 0.3}
 # A batch that notes how many kernels its job had to load or compile for itself.
 PROBE = """
 import gc, pathlib
-from numba.core.dispatcher import Dispatcher
 from otlsv_cli.__main__ import main
 from otlsv_cli.batch import task
+from otlsv_cli.pde.kernels.jit import Kernel
 from otlsv_cli.workflow.calibrating.calibrate import run_job
 
 def loaded():
-    return sum(len(each.signatures) for each in gc.get_objects() if isinstance(each, Dispatcher))
+    return sum(len(each._tried) for each in gc.get_objects() if isinstance(each, Kernel))
 
 def watched(job):
     before, result = loaded(), run_job(job)

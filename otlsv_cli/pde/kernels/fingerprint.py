@@ -6,8 +6,10 @@ reads, whatever file those come from. No path or time stamp counts, so equal ins
 
 import hashlib
 import inspect
+import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from enum import EnumType
 from functools import cache
 from pathlib import Path
@@ -15,20 +17,12 @@ from types import CodeType, ModuleType
 from typing import Any
 
 import llvmlite
-import numba
 import numpy as np
 
+from otlsv_cli.pde.kernels.linker import numba_folder, processor
+
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}  # known by their versions
-_NUMBA_SETTINGS = (
-    "BOUNDSCHECK",
-    "DEBUGINFO_DEFAULT",
-    "DEBUG_NRT",
-    "EXTEND_VARIABLE_LIFETIMES",
-    "LOOP_VECTORIZE",
-    "OPT",
-    "SLP_VECTORIZE",
-    "USING_SVML",
-)
+_IDLE_SETTINGS = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}  # no bearing on the code
 
 
 @cache
@@ -38,28 +32,32 @@ def source_digest(file: str) -> str:
 
 
 # The compiler's options and the operators on lanes shape every kernel, though none names them.
-_TOOLS = [source_digest(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
+_TOOLS = [
+    source_digest(str(path))
+    for pattern in ("*.py", "compiler/*.py")
+    for path in sorted(Path(__file__).parent.glob(pattern))
+]
 
 
-def fingerprint(function: Any, argument_types: Iterable[Any], processor: object) -> str:
-    facts = [
-        sys.version,
-        *(library.__version__ for library in (numba, llvmlite, np)),
-        *(getattr(numba.config, name, None) for name in _NUMBA_SETTINGS),
-        processor,
-        *_TOOLS,
-        *_type_facts(argument_types),
-        *_facts(function, (), set()),
-    ]
+def fingerprint(function: Any, variant: object) -> str:
+    """`variant` tells apart the compilations of one function, as by their argument types."""
+    facts = [*_machine(), *_settings(), *_TOOLS, variant, *_facts(function, (), set())]
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _type_facts(kinds: Iterable[Any]) -> Iterator[object]:
-    for kind in kinds:
-        yield str(kind)
-        if isinstance(kind, numba.types.BaseTuple):
-            yield getattr(kind, "fields", None)  # which a named tuple's own name leaves out
-            yield from _type_facts(kind)
+@cache
+def _machine() -> list[object]:
+    numba = source_digest(str(numba_folder() / "_version.py"))
+    return [sys.version, numba, llvmlite.__version__, np.__version__, processor()]
+
+
+def _settings() -> Iterator[object]:
+    """Both places where Numba looks for its settings."""
+    for name in sorted(os.environ):
+        if name.startswith("NUMBA_") and name not in _IDLE_SETTINGS:
+            yield name, os.environ[name]
+    with suppress(OSError):
+        yield Path(".numba_config.yaml").read_bytes()
 
 
 def _facts(value: Any, names: tuple[str, ...], seen: set[object]) -> Iterator[object]:

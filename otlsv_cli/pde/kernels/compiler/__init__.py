@@ -1,0 +1,1 @@
+"""All that imports Numba. A run that finds its kernels in the cache never comes here."""

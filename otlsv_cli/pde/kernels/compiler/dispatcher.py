@@ -1,0 +1,91 @@
+"""Numba's dispatcher for a kernel, on our cache in place of its own."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from numba import njit
+from numba.core import config, serialize, sigutils, types
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
+
+from otlsv_cli.pde.kernels import cache
+
+# Enough to vectorise, and none of the flags that assume NaN and infinity away.
+_OPTIONS = {
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
+_SETTINGS = (
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+    "DEBUG_NRT",
+    "EXTEND_VARIABLE_LIFETIMES",
+    "LOOP_VECTORIZE",
+    "OPT",
+    "SLP_VECTORIZE",
+    "USING_SVML",
+)
+
+
+def build(function: Any, for_python: bool, kept: bool, compiling: Callable[[], None]) -> Any:
+    dispatcher = njit(**_OPTIONS, no_cpython_wrapper=not for_python)(function)
+    dispatcher._cache = KernelCache(function, for_python, kept, compiling)
+    return dispatcher
+
+
+def type_of(intrinsic: Any) -> Any:
+    """Return the Numba type of one that may have been defined in the middle of a compilation."""
+    cpu_target.target_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(intrinsic)
+
+
+class KernelCache(NullCache):  # type: ignore[misc]
+    """What Numba's dispatcher asks before it compiles, and tells afterwards."""
+
+    def __init__(
+        self, function: Any, for_python: bool, kept: bool, compiling: Callable[[], None]
+    ) -> None:
+        self._function, self._for_python = function, for_python
+        self._kept, self._compiling = kept, compiling
+        self.objects: dict[str, bytes] = {}  # by symbol; Numba drops those that it has loaded
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        if self._kept and (code := cache.read(self._name(signature, context.codegen()))):
+            with suppress(Exception):  # of no use to this Numba
+                parts = pickle.loads(code)
+                self._note_object(parts)
+                return CompileResult._rebuild(context, *parts)
+        self._compiling()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # Dynamic globals are addresses, which die with this process.
+        if self._kept and not compiled.library.has_dynamic_globals:
+            parts = compiled._reduce()
+            self._note_object(parts)
+            cache.save(self._name(signature, compiled.codegen), serialize.dumps(parts))
+
+    def _note_object(self, parts: Any) -> None:
+        with suppress(Exception):  # laid out otherwise by this Numba, so there will be no gate
+            (_, _, (code, _)), description, *_ = parts
+            self.objects[description.llvm_func_name] = code
+
+    def _name(self, signature: Any, codegen: Any) -> str:
+        arguments, _ = sigutils.normalize_signature(signature)
+        settings = [getattr(config, name, None) for name in _SETTINGS]
+        variant = self._for_python, settings, codegen.magic_tuple(), [*_type_facts(arguments)]
+        return cache.entry_name(self._function, variant)
+
+
+def _type_facts(kinds: Iterable[Any]) -> Iterator[object]:
+    for kind in kinds:
+        yield str(kind)
+        if isinstance(kind, types.BaseTuple):
+            yield getattr(kind, "fields", None)  # which a named tuple's own name leaves out
+            yield from _type_facts(kind)

@@ -1,0 +1,104 @@
+"""Turn saved machine code into a Python function, with LLVM's linker and without Numba."""
+
+import builtins
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from pathlib import Path
+from typing import Any
+
+from llvmlite import binding as llvm
+
+# Takes the tuple of a kernel's arguments. Returns NotImplemented if they are not of its kinds.
+Gate = Callable[[tuple[Any, ...]], Any]
+
+GATE_SYMBOL = "otlsv_gate"
+_ONE_ARGUMENT = 8  # CPython's METH_O
+
+
+class _Method(ctypes.Structure):
+    """CPython's PyMethodDef."""
+
+    _fields_ = (
+        ("name", ctypes.c_char_p),
+        ("address", ctypes.c_void_p),
+        ("flags", ctypes.c_int),
+        ("doc", ctypes.c_char_p),
+    )
+
+
+def link(objects: Sequence[bytes], constants: tuple[object, ...]) -> Gate:
+    """Return the gate that these object files define, which is handed `constants` on each call."""
+    symbols()
+    # An engine of its own, so that no name meets its twin from another compilation.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    for code in objects:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    method = _Method(b"kernel", engine.get_function_address(GATE_SYMBOL), _ONE_ARGUMENT, None)
+    engine.detach()  # never freed: a thread may still be in this code as the interpreter ends
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))
+    signature = ctypes.PYFUNCTYPE(
+        ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
+    )
+    new_function = signature(("PyCFunction_NewEx", ctypes.pythonapi))
+    gate: Gate = new_function(ctypes.addressof(method), constants, None)
+    return gate
+
+
+def target_machine() -> Any:
+    """Return one for a gate, which has no use for optimisation or for vector instructions."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(opt=0, reloc="static", codemodel="jitdefault", jit=True)
+
+
+def processor() -> tuple[str, str, str]:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot tell on every system
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+@cache
+def symbols() -> dict[str, int]:
+    """Tell LLVM where Numba's C functions are, under the names that Numba itself gives them."""
+    runtime = _c_module("numba.core.runtime._nrt_python")
+    runtime.memsys_use_cpython_allocator()  # as importing Numba would, perhaps in mid-kernel
+    found = {"_Py_NoneStruct": id(None)}
+    for name, address in _c_module("numba._helperlib").c_helpers.items():
+        found[f"numba_{name}"] = address
+    for name, address in runtime.c_helpers.items():
+        found[name if name.startswith("_") else f"NRT_{name}"] = address
+    for value in vars(builtins).values():
+        if isinstance(value, type) and issubclass(value, BaseException):
+            found[f"PyExc_{value.__name__}"] = id(value)
+    for name, address in found.items():
+        llvm.add_symbol(name, address)
+    return found
+
+
+@cache
+def numba_folder() -> Path:
+    spec = find_spec("numba")
+    if spec is None or spec.origin is None:
+        raise ModuleNotFoundError("No module named 'numba'", name="numba")
+    return Path(spec.origin).parent
+
+
+def _c_module(name: str) -> Any:
+    """Import one of Numba's extension modules without the packages above it."""
+    if name in sys.modules:
+        return sys.modules[name]
+    spec = PathFinder.find_spec(name, [str(numba_folder().joinpath(*name.split(".")[1:-1]))])
+    if spec is None or spec.loader is None:
+        raise ImportError(name)
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    sys.modules.pop(name, None)  # or else a later import would not bind it in its package
+    return module
