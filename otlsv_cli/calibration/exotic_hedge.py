@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.dual.quadratic import cholesky
 from otlsv_cli.calibration.matching.step import gram
+from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.gradient import Gradient
 
 

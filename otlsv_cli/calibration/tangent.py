@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration.dual import quadratic
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.saving import control_gradient
+from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.forward import douglas_step, scratch

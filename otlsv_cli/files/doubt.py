@@ -4,8 +4,6 @@ import json
 import re
 from collections.abc import Sequence
 
-import yaml
-
 from otlsv_cli.errors import InputError
 
 _CHOICES_SHOWN = 6
@@ -44,6 +42,8 @@ class DoubtError(InputError):
 
 def scalar(text: str) -> str:
     """Return text as YAML that reads back as the same text."""
+    import yaml  # late: pricing has no other use for it
+
     is_plain = re.fullmatch(r"[A-Za-z_./][\w./-]*", text) and yaml.safe_load(text) == text
     return text if is_plain else json.dumps(text, ensure_ascii=False)
 

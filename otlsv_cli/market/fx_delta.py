@@ -8,8 +8,9 @@ The spot delta is that times the foreign discount factor.
 import math
 from dataclasses import dataclass
 from enum import StrEnum
+from statistics import NormalDist
 
-from scipy.special import log_ndtr, ndtri
+from otlsv_cli.maths.special import log_ndtr
 
 _FAR = 40.0  # standard deviations; N(-40) is below the smallest float
 
@@ -45,7 +46,7 @@ class DeltaRule:
         if not self.premium_adjusted:
             if size >= 1:
                 raise self._out_of_reach(delta, vol, scale)
-            return deviation**2 / 2 - sign * deviation * float(ndtri(size))
+            return deviation**2 / 2 - sign * deviation * NormalDist().inv_cdf(size)
 
         def excess(d: float) -> float:  # the log of the delta over its target, at d = w d2
             return float(log_ndtr(d)) - sign * deviation * d - deviation**2 / 2 - math.log(size)

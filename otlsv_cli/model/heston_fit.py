@@ -12,6 +12,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
+from otlsv_cli.maths.least_squares import least_squares
 from otlsv_cli.model.fit_pricer import FitPricer
 from otlsv_cli.model.fit_weights import fit_weights
 from otlsv_cli.model.heston import Heston
@@ -41,13 +42,11 @@ def fit_heston(targets: Targets, pinned: Mapping[str, float]) -> Heston:
     """
     if set(pinned) == set(_NAMES):
         return Heston(**pinned)
-    from scipy.optimize import least_squares
-
     # A repair moves a vol about inside its interval, in jumps, but leaves the interval alone.
     misfit = _Misfit(replace(targets, vol=(targets.low + targets.high) / 2), pinned)
     point = np.zeros(len(_NAMES) - len(pinned))
     for tolerance in _APPROACHES:
-        point = least_squares(misfit.residuals, point, misfit.jacobian, ftol=tolerance, gtol=None).x
+        point = least_squares(misfit.residuals, point, misfit.jacobian, tolerance)
         if (minimum := _polish(misfit, point)) is not None:
             return misfit.model(minimum)
     return misfit.model(point)

@@ -1,8 +1,8 @@
 """What an ex date does to a value. S - D does not jump, but barriers and exercise move past it."""
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import solveh_banded
-from scipy.sparse import csr_matrix, diags
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.pde import operators
@@ -18,6 +18,8 @@ class Drop:
     """
 
     def __init__(self, before: Grid, after: Grid) -> None:
+        from scipy.sparse import diags  # late, here and below: only cash dividends need SciPy
+
         early, late = before.pure_spots(-1), after.pure_spots(0)
         knots = np.unique(np.append(early, late).clip(max(early[0], late[0]), None))
         knots = knots[knots <= min(early[-1], late[-1])]
@@ -40,11 +42,15 @@ class Drop:
         return np.ascontiguousarray(self._overlap.T @ self._solve(self._alive * mass))
 
     def _solve(self, right: Floats) -> Floats:
+        from scipy.linalg import solveh_banded
+
         return np.asarray(solveh_banded(self._gram, right, check_finite=False))
 
 
-def _hats(nodes: Floats, points: Floats) -> csr_matrix:
+def _hats(nodes: Floats, points: Floats) -> Any:
     """Return the matrix of linear interpolation from the nodes to the points."""
+    from scipy.sparse import csr_matrix
+
     below, share = operators.bracket(nodes, points)
     places = np.tile(np.arange(len(points)), 2), np.append(below, below + 1)
     return csr_matrix((np.append(1 - share, share), places), shape=(len(points), len(nodes)))

@@ -6,7 +6,7 @@ its weights lean towards the likeliest faults, so that their neighbours stay.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
+from otlsv_cli.maths.programme import NoOptimumError, Programme
 from otlsv_cli.preparing.spreads import Spreads
 
 # A diffusion cannot reach the edge of arbitrage, so spreads on a moved quote keep these margins.
@@ -143,35 +144,33 @@ class _Problem:
         return price
 
     def _least_change(self, legs: Ints, margin: Floats, cost: Floats, may_leave: bool) -> Floats:
-        from scipy.optimize import linprog  # slow to import, and clean quotes never need it
-        from scipy.sparse import csc_array, hstack
-
         price, unit, m = self.price, _UNIT * self.vega, len(self.price)
         scale = _UNIT * self._sensitivity(legs)
         entries = self.spreads.weights(legs) * np.r_[unit, 0.0, 0.0][legs] / scale[:, None]
-        rows = np.repeat(np.arange(len(legs)), 3)
-        gain = csc_array((entries.ravel(), (rows, legs.ravel())), shape=(len(legs), m + 2))[:, :m]
         # Each price moves by four amounts: up and down inside its interval, then beyond it.
         rise = (1 - _PRICE_RANGE) * (np.exp(np.minimum(self.targets.k, 0.0)) - price)
         fall = (1 - _PRICE_RANGE) * price
         up, down = np.minimum(self.high - price, rise), np.minimum(price - self.low, fall)
         limit = np.array([up, down, may_leave * (rise - up), may_leave * (fall - down)]) / unit
         free = np.flatnonzero(limit.ravel() > 0)
-        solver: Any = linprog  # its stubs know no sparse matrices
-        result = solver(
-            np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
-            A_ub=hstack([-gain, gain, -gain, gain], format="csc")[:, free],
-            b_ub=(self.spreads.value(legs, price, price) - margin) / scale,
-            bounds=np.column_stack([np.zeros(len(free)), limit.ravel()[free]]),
-            method="highs-ds",
-            options={"presolve": False},
+        column = np.full((4, m + 2), -1)  # of each amount that is free to change
+        column[:, :m].flat[free] = np.arange(len(free))
+        way, row, leg = np.nonzero(column[:, legs] >= 0)
+        programme = Programme(
+            cost=np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
+            most=limit.ravel()[free],
+            limits=(self.spreads.value(legs, price, price) - margin) / scale,
+            rows=row,
+            columns=column[way, legs[row, leg]],
+            entries=np.where(way % 2, 1.0, -1.0) * entries[row, leg],
         )
-        if not result.success:
+        amounts = np.zeros(4 * m)
+        try:
+            amounts[free] = programme.solve()
+        except NoOptimumError as error:
             if not may_leave:  # a violation too small to report
                 return self._least_change(legs, margin, cost, may_leave=True)
-            raise _unrepaired(result.message)
-        amounts = np.zeros(4 * m)
-        amounts[free] = result.x
+            raise _unrepaired(str(error)) from None
         repaired: Floats = price + unit * (np.array([1, -1, 1, -1]) @ amounts.reshape(4, m))
         return repaired
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.special import gammaincinv
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.market.targets import Targets
+from otlsv_cli.maths.special import gammaincinv
 
 WINDOW = 7  # strikes
 _LOWEST_DEGREE = 4

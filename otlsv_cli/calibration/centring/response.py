@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.centring.centre import Centre, factor_logs
@@ -13,6 +12,7 @@ from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.penalty import Penalty
 from otlsv_cli.calibration.dual.quadratic import cholesky
 from otlsv_cli.calibration.settings import SolverSettings
+from otlsv_cli.maths.linear import cho_solve
 
 _BUMP = 1e-3
 

@@ -8,7 +8,6 @@ from collections import deque
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_solve, lu_factor, lu_solve
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
@@ -19,6 +18,7 @@ from otlsv_cli.calibration.dual.quadratic import cholesky
 from otlsv_cli.calibration.grid import smooth_mesh
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
+from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde.european import floored_vega
 from otlsv_cli.pde.forward import douglas_sweep
@@ -57,7 +57,7 @@ class SmoothLeverage:
         # The fit's own slopes leave out the change in E[V | x], and the true ones do not.
         moved = [self._errors(here + _BUMP * row)[0] for row in np.eye(len(here))]
         true = (np.transpose(moved) - errors[:, None]) / _BUMP
-        return np.asarray(lu_solve(lu_factor(weighted @ true + self._roughness), weighted))
+        return np.asarray(np.linalg.solve(weighted @ true + self._roughness, weighted))
 
     def _fit(self) -> Floats:
         """Gauss-Newton, with Anderson's method to make up for the approximate slopes."""

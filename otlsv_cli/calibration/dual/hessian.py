@@ -10,9 +10,9 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 
 from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.maths.linear import eigh
 from otlsv_cli.pde.kernels import adi
 from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pde.kernels.lanes import WIDTH, load, padded, spread, store
@@ -55,7 +55,7 @@ class Linearised:
             weight = gram + np.diag(
                 (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
             )
-            shares, shapes = eigh(last, weight, check_finite=False)
+            shares, shapes = eigh(last, weight)
             shapes = shapes[:, shares > cutoff]
             carried = psi[:, :count] @ shapes
             blocks.append((len(own), gram, shapes.T @ weight))

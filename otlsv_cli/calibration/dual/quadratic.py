@@ -3,10 +3,10 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.errors import SolverError
+from otlsv_cli.maths.linear import cho_factor, cho_solve
 
 _MOST_PASSES = 60
 
@@ -63,8 +63,8 @@ def cholesky(matrix: Floats) -> tuple[Floats, bool]:
     for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding can cost a Gram matrix its rank
         shifted = matrix.copy()
         shifted.flat[:: len(matrix) + 1] *= 1 + shift
-        with suppress(LinAlgError):
-            return cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
+        with suppress(np.linalg.LinAlgError):
+            return cho_factor(shifted.T)
     raise SolverError(
         "The dual's curvature is not positive, so the optimiser cannot go on. "
         "Raise solver.penalty, or use a finer grid."

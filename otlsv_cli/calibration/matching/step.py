@@ -8,12 +8,12 @@ the farther it is, and the others are matched as if it asked for no more than it
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve
 
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.dual import quadratic
 from otlsv_cli.calibration.matching.quotes import ExoticAims
+from otlsv_cli.maths.linear import cho_solve
 
 _SLACK = 0.01  # tolerances outside an interval that are not worth a multiplier
 

@@ -9,10 +9,10 @@ Cash dividends only move each anchor's strikes.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.market import black
+from otlsv_cli.maths.special import ndtr
 from otlsv_cli.model.spot_terms import finite_x
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes

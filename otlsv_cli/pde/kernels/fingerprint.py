@@ -19,7 +19,8 @@ from typing import Any
 import llvmlite
 import numpy as np
 
-from otlsv_cli.pde.kernels.linker import numba_folder, processor
+from otlsv_cli.maths.compiled import library_folder
+from otlsv_cli.pde.kernels.linker import processor
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}  # known by their versions
 _IDLE_SETTINGS = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}  # no bearing on the code
@@ -47,7 +48,7 @@ def fingerprint(function: Any, variant: object) -> str:
 
 @cache
 def _machine() -> list[object]:
-    numba = source_digest(str(numba_folder() / "_version.py"))
+    numba = source_digest(str(library_folder("numba") / "_version.py"))
     return [sys.version, numba, llvmlite.__version__, np.__version__, processor()]
 
 

@@ -2,15 +2,13 @@
 
 import builtins
 import ctypes
-import sys
 from collections.abc import Callable, Sequence
 from functools import cache
-from importlib.machinery import PathFinder
-from importlib.util import find_spec, module_from_spec
-from pathlib import Path
 from typing import Any
 
 from llvmlite import binding as llvm
+
+from otlsv_cli.maths.compiled import compiled_module
 
 # Takes the tuple of a kernel's arguments. Returns NotImplemented if they are not of its kinds.
 Gate = Callable[[tuple[Any, ...]], Any]
@@ -68,10 +66,10 @@ def processor() -> tuple[str, str, str]:
 @cache
 def symbols() -> dict[str, int]:
     """Tell LLVM where Numba's C functions are, under the names that Numba itself gives them."""
-    runtime = _c_module("numba.core.runtime._nrt_python")
+    runtime = compiled_module("numba.core.runtime._nrt_python")
     runtime.memsys_use_cpython_allocator()  # as importing Numba would, perhaps in mid-kernel
     found = {"_Py_NoneStruct": id(None)}
-    for name, address in _c_module("numba._helperlib").c_helpers.items():
+    for name, address in compiled_module("numba._helperlib").c_helpers.items():
         found[f"numba_{name}"] = address
     for name, address in runtime.c_helpers.items():
         found[name if name.startswith("_") else f"NRT_{name}"] = address
@@ -81,24 +79,3 @@ def symbols() -> dict[str, int]:
     for name, address in found.items():
         llvm.add_symbol(name, address)
     return found
-
-
-@cache
-def numba_folder() -> Path:
-    spec = find_spec("numba")
-    if spec is None or spec.origin is None:
-        raise ModuleNotFoundError("No module named 'numba'", name="numba")
-    return Path(spec.origin).parent
-
-
-def _c_module(name: str) -> Any:
-    """Import one of Numba's extension modules without the packages above it."""
-    if name in sys.modules:
-        return sys.modules[name]
-    spec = PathFinder.find_spec(name, [str(numba_folder().joinpath(*name.split(".")[1:-1]))])
-    if spec is None or spec.loader is None:
-        raise ImportError(name)
-    module = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    sys.modules.pop(name, None)  # or else a later import would not bind it in its package
-    return module

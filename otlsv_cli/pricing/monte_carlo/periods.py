@@ -7,9 +7,9 @@ steps a month, a cliquet on EUR/USD's Heston model is 3.6% too cheap.
 import math
 
 import numpy as np
-from scipy.special import gammainc
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.maths.special import gammainc
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.products.parts.paths import Cashflows, PathRule
 

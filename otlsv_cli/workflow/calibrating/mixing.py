@@ -25,7 +25,8 @@ from otlsv_cli.workflow.calibrating.mixing_search import (
 )
 from otlsv_cli.workflow.calibrating.revising import Reporter, calibrate_settled
 from otlsv_cli.workflow.judging.exotics import error_scales, value_exotics
-from otlsv_cli.workflow.judging.verdict import Status, judge
+from otlsv_cli.workflow.judging.result import Status
+from otlsv_cli.workflow.judging.verdict import judge
 
 _STATUSES = ("calibrated", "best_fit", "failed")  # best first
 _MISS_ALLOWANCE = 1.1  # where no mixing matches the vanillas, of the least miss

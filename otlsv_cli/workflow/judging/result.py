@@ -3,14 +3,15 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from otlsv_cli.errors import SolverError
 from otlsv_cli.files.results.outputs import Outputs
 from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.files.results.surface_file import Provenance
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.workflow.judging.verdict import Status
+
+Status = Literal["calibrated", "best_fit", "failed"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,8 @@ from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.fx_strangles import PricedStrangle
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.preparing.prepare import Prepared
-from otlsv_cli.workflow.judging.verdict import Status, Verdict
+from otlsv_cli.workflow.judging.result import Status
+from otlsv_cli.workflow.judging.verdict import Verdict
 
 _ACCURACY = 0.2  # tolerances
 _NAMED = 5

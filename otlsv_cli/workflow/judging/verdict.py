@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from otlsv_cli.calibration.result import Fit
 from otlsv_cli.files.results.quote_fits import QuoteFit
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.preparing.prepare import Prepared
-
-Status = Literal["calibrated", "best_fit", "failed"]
+from otlsv_cli.workflow.judging.result import Status
 
 _QUOTES_NAMED = 5
 

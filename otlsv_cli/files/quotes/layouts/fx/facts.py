@@ -25,9 +25,8 @@ _WHOSE = {
     **{code: code.lower() for code in CURRENCIES},
 }
 _RATE = "(?:interest|zero|deposit|depos?|dep|continuous|cont|cc|rates?|yield|ir|r)"
-_RATES = {
-    whose: re.compile(f"{_RATE}+(?:{words}){_RATE}*|(?:{words}){_RATE}+")
-    for whose, words in _WHOSE.items()
+_RATES = {  # not compiled: there is one for each currency, and a file names two
+    whose: f"{_RATE}+(?:{words}){_RATE}*|(?:{words}){_RATE}+" for whose, words in _WHOSE.items()
 }
 _LONGEST = 60  # characters; anything longer is prose
 # Not a part of a date, a tenor or a bid and ask.
@@ -61,7 +60,8 @@ def meaning_of(name: str) -> Meaning | None:
     for kind, pattern in _KINDS.items():
         if pattern.fullmatch(letters):
             return Meaning(kind)
-    whose = next((whose for whose, rate in _RATES.items() if rate.fullmatch(letters)), None)
+    named = (whose for whose in _RATES if whose not in CURRENCIES or _WHOSE[whose] in letters)
+    whose = next((whose for whose in named if re.fullmatch(_RATES[whose], letters)), None)
     return Meaning("rate", whose) if whose else None
 
 
