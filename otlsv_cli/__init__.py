@@ -1,7 +1,7 @@
 """Calibrate a local-stochastic volatility model by optimal transport.
 
 The names in `__all__` are the public API; every submodule is internal. They load on first use,
-so that `otlsv --help` does not wait for NumPy and Numba.
+so that `otlsv --help` does not wait for NumPy and LLVM.
 """
 
 from importlib import import_module

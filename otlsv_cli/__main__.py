@@ -9,14 +9,19 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make objects by the hundred thousand and no garbage, so collections only cost time.
     gc.set_threshold(300_000)
-    from otlsv_cli.cli.app import app
-    from otlsv_cli.cli.streams import guarded_streams
+    # Looking for plug-ins reads the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    from otlsv_cli.cli.bytecode import kept_bytecode
 
     try:
-        with guarded_streams():
-            app(prog_name="otlsv")
+        with kept_bytecode():
+            from otlsv_cli.cli.app import app
+            from otlsv_cli.cli.streams import guarded_streams
+
+            with guarded_streams():
+                app(prog_name="otlsv")
     finally:
-        gc.freeze()  # spares the interpreter a last collection of all of Numba
+        gc.freeze()  # spares the interpreter a last collection of all that was imported
 
 
 if __name__ == "__main__":

@@ -17,7 +17,6 @@ from otlsv_cli.market.delivery import accruals
 from otlsv_cli.workflow.calibrating.calibrate import Job, load_job, run_job
 from otlsv_cli.workflow.judging.result import Calibration, is_accepted
 from otlsv_cli.workflow.judging.summary import summarise_unsolved
-from otlsv_cli.workflow.pricing.price import open_model
 
 
 def run(
@@ -73,6 +72,8 @@ def _save(result: Calibration, outputs: Outputs, report: Path | None) -> str:
     if report is None:
         result.save(outputs.surface)
         return ", ".join(map(str, outputs.paths))
+    from otlsv_cli.workflow.pricing.price import open_model
+
     page = build_page(replace(open_model(result), name=str(outputs.surface)))
     outputs.write(result.surface, result._provenance, {report: lambda file: file.write(page)})
     return ", ".join(map(str, (*outputs.paths, report)))

@@ -33,7 +33,7 @@ def run(path: Path, what: str, out: Path, strikes: str | None, maturities: str |
     times = None if maturities is None else _maturities(maturities, model)
     levels = None if strikes is None else parse_list("--strikes", strikes, _strike, _MOST_STRIKES)
 
-    from otlsv_cli.pde.kernels.jit import on_compile  # late: a refusal need not wait for Numba
+    from otlsv_cli.pde.kernels.jit import on_compile  # late: a refusal need not wait for LLVM
     from otlsv_cli.workflow.pricing import export
 
     surface = model.surface

@@ -60,6 +60,10 @@ _BY_KIND = Discriminator(lambda value: TAGS[0] if isinstance(value, str) else TA
 Range = Annotated[tuple[float, float], Field(strict=False), AfterValidator(_check_range)]
 
 
+def _upper(text: str) -> str:
+    return text.upper()  # Pydantic takes 10 ms to read the signature of `str.upper` itself
+
+
 class CurveSection(Section):
     tenors: Annotated[list[Tenor], Field(min_length=1)]
     values: list[Rate]
@@ -102,7 +106,7 @@ class MarketSection(Section):
     cash_dividends: Dividends | None = None
     valuation_date: OptionalDate = None
     pair: Pair | None = None
-    holidays: dict[Annotated[str, AfterValidator(str.upper)], HolidaysSection] | None = None
+    holidays: dict[Annotated[str, AfterValidator(_upper)], HolidaysSection] | None = None
 
     def fx_pair(self) -> FxPair | None:
         return FxPair.from_settings(self.model_dump(mode="json", include={"pair", "holidays"}))

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.errors import InputError
 from otlsv_cli.files.config.load import Config
 from otlsv_cli.files.doubt import listing
 from otlsv_cli.files.text import all_problems
-from otlsv_cli.files.trades.builder import TradeReader
-from otlsv_cli.files.trades.trade_file import TradeRow, read_rows
 from otlsv_cli.pricing.book import check_horizon
 from otlsv_cli.products.parts.watch import is_knocked
 from otlsv_cli.products.table import QUOTED
 from otlsv_cli.products.trade import Trade, product_of
+
+if TYPE_CHECKING:
+    from otlsv_cli.files.trades.trade_file import TradeRow
 
 _DEAREST_TOUCH = 1.1  # negative rates lift a discounted 1 a little
 
@@ -32,6 +34,11 @@ class Exotic:
 
 def read_exotics(config: Config, as_of: Moment | None, horizon: float) -> tuple[Exotic, ...]:
     """Refuse every bad one at once: leaving it out would move the fitted mixing."""
+    if not config.exotics:  # as usual, and the readers are slow to import
+        return ()
+    from otlsv_cli.files.trades.builder import TradeReader
+    from otlsv_cli.files.trades.trade_file import TradeRow, read_rows
+
     if isinstance(config.exotics, Path):
         rows = read_rows(config.exotics, as_of, quoted=True)
     else:
@@ -58,7 +65,7 @@ def warnings_on(exotics: Sequence[Exotic]) -> list[str]:
     return found
 
 
-def _exotic(row: TradeRow, position: int, horizon: float) -> Exotic:
+def _exotic(row: "TradeRow", position: int, horizon: float) -> Exotic:
     trade = row.trade(position)
     product = product_of(trade)
     if not product.quoted_against:

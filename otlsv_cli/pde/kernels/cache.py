@@ -1,4 +1,4 @@
-"""Machine code kept between runs, in place of Numba's own cache.
+"""Compiled code kept between runs, in place of Numba's own cache.
 
 Numba's checks only the caller's file, and trusts whatever bytes it reads back. Here each entry is
 one file, named by its fingerprint and sealed with a checksum. There is no index to fall out of
@@ -10,20 +10,12 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
-
-from otlsv_cli.pde.kernels.fingerprint import fingerprint
 
 _KEPT_SECONDS = 30 * 86_400  # long enough for installations that share a folder not to fight
-_KEY_LENGTH = 32  # hexadecimal digits; Windows limits the length of a path
 _SEAL_BYTES = hashlib.sha256().digest_size
-
-
-def entry_name(function: Any, variant: object) -> str:
-    stem = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-    return f"{stem}-{fingerprint(function, variant)[:_KEY_LENGTH]}.kernel"
 
 
 def read(name: str) -> bytes | None:
@@ -49,13 +41,14 @@ def writable_folder() -> Path | None:
     return next(filter(_is_writable, _folders()), None)
 
 
-def _folders() -> list[Path]:
+def _folders() -> Iterator[Path]:
     """A writable folder that the user chose is the only one, so an empty one is a fresh start."""
-    asked = os.environ.get("NUMBA_CACHE_DIR")
-    chosen = [Path(asked, "otlsv")] if asked else []
-    if chosen and _is_writable(chosen[0]):
-        return chosen
-    return [*chosen, Path(__file__).parent / "__pycache__", _user_folder() / "numba" / "otlsv"]
+    if asked := os.environ.get("NUMBA_CACHE_DIR"):
+        yield (chosen := Path(asked, "otlsv"))
+        if _is_writable(chosen):
+            return
+    yield Path(__file__).parent / "__pycache__"
+    yield _user_folder() / "numba" / "otlsv"
 
 
 def _user_folder() -> Path:

@@ -23,6 +23,7 @@ from otlsv_cli.maths.compiled import library_folder
 from otlsv_cli.pde.kernels.linker import processor
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}  # known by their versions
+_KEY_LENGTH = 32  # hexadecimal digits; Windows limits the length of a path
 _IDLE_SETTINGS = {"NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS"}  # no bearing on the code
 
 
@@ -40,10 +41,11 @@ _TOOLS = [
 ]
 
 
-def fingerprint(function: Any, variant: object) -> str:
+def entry_name(function: Any, variant: object) -> str:
     """`variant` tells apart the compilations of one function, as by their argument types."""
     facts = [*_machine(), *_settings(), *_TOOLS, variant, *_facts(function, (), set())]
-    return hashlib.sha256(repr(facts).encode()).hexdigest()
+    key = hashlib.sha256(repr(facts).encode()).hexdigest()[:_KEY_LENGTH]
+    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}-{key}.kernel"
 
 
 @cache

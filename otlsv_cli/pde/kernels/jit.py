@@ -18,7 +18,7 @@ from typing import Any, TypeVar, cast
 
 from otlsv_cli.pde.kernels import cache
 from otlsv_cli.pde.kernels.arguments import Kind, kind_of
-from otlsv_cli.pde.kernels.fingerprint import source_digest
+from otlsv_cli.pde.kernels.fingerprint import entry_name, source_digest
 from otlsv_cli.pde.kernels.linker import Gate, link
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -86,7 +86,7 @@ class Kernel:
     def _open(self, kind: Kind, args: tuple[Any, ...]) -> Gate | None:
         # Numba's dispatcher will raise again whatever is wrong with the kernel itself.
         with suppress(Exception):
-            name = cache.entry_name(self.py_func, kind.facts())
+            name = entry_name(self.py_func, kind.facts())
             if saved := cache.read(name):
                 objects = pickle.loads(saved)
             elif objects := _compiler("gate").build(self.dispatcher(), kind, args):

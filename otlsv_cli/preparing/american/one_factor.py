@@ -45,7 +45,7 @@ class OneFactor:
                     self.may_exercise |= rows
 
     def premium(self, rows: Ints, vol: Floats) -> Floats:
-        from otlsv_cli.pde import lattice  # late: it loads Numba
+        from otlsv_cli.pde import lattice  # late: it loads LLVM
 
         found, strike = np.zeros(len(rows)), self._values.quotes.strike[rows]
         deviation = vol * np.sqrt(self._values.maturity[rows])
@@ -101,7 +101,7 @@ class OneFactor:
 
 def _side(rows: Bools, market: Market, maturity: float, *, is_call: bool) -> _Side | None:
     """Return None if early exercise can never pay."""
-    from otlsv_cli.pde.lattice import STEPS  # late: it loads Numba
+    from otlsv_cli.pde.lattice import STEPS  # late: it loads LLVM
 
     dividends, sign = market.cash.up_to(maturity), 1.0 if is_call else -1.0
     knots = np.union1d([0.0, maturity], dividends.ex)

@@ -21,7 +21,7 @@ def revise_premiums(
     """Judge the fit by its own American prices, or else prepare the quotes again with them."""
     if (old := prepared.exercise) is None:
         return None
-    from otlsv_cli.workflow.calibrating import model_premiums  # late: it loads Numba
+    from otlsv_cli.workflow.calibrating import model_premiums  # late: it loads LLVM
 
     tolerance = config.solver.tolerance_bp * BASIS_POINT
     allowed = model_premiums.allowed_errors(prepared, fit, tolerance)

@@ -22,7 +22,6 @@ from otlsv_cli.workflow.judging.result import Calibration, CalibrationError, is_
 from otlsv_cli.workflow.judging.strangles import judge_strangles
 from otlsv_cli.workflow.judging.summary import summarise
 from otlsv_cli.workflow.judging.verdict import judge
-from otlsv_cli.workflow.pricing.price import warn_caller
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +46,8 @@ def calibrate(
     Nothing is written until `save` is called on the result. Raise InputError on bad input, and
     CalibrationError if the status is `failed`, or `best_fit` under `strict`.
     """
+    from otlsv_cli.workflow.pricing.price import warn_caller
+
     job = load_job(config)
     warn_caller(warnings_on(job.exotics))
     result = run_job(job, progress, warm_start)
@@ -81,7 +82,7 @@ def run_job(
     warm_start: Calibration | str | os.PathLike[str] | None = None,
 ) -> Calibration:
     """Return the result whatever its status."""
-    # Imported late, so that bad input is refused without waiting for Numba.
+    # Imported late, so that bad input is refused without waiting for LLVM.
     from otlsv_cli.calibration.calibrate import load_kernels
 
     config, prepared = job.config, job.prepared

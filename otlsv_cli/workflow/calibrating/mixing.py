@@ -117,7 +117,7 @@ class MixingSearch:
 
     def _ignore_impossible(self, surface: Surface) -> None:
         """The matching will name them, and they must not drag the mixing from the others."""
-        from otlsv_cli.workflow.calibrating.matching import beside_vanillas  # late, for Numba
+        from otlsv_cli.workflow.calibrating.matching import beside_vanillas  # late, for LLVM
 
         if self._config.matches_exotics:
             possible = [not each.beyond_bounds for each in beside_vanillas(surface, self._exotics)]

@@ -37,7 +37,7 @@ def calibrate_settled(
     exotics: ExoticPricer | None = None,
 ) -> tuple[Prepared, Fit]:
     """Return the fit, and the quotes as they stand under it."""
-    # Imported late, so that bad input is refused without waiting for Numba.
+    # Imported late, so that bad input is refused without waiting for LLVM.
     from otlsv_cli.calibration.calibrate import calibrate_model
 
     def once(quotes: Prepared, report: Reporter, start: "WarmStart | None") -> Fit:
@@ -53,7 +53,7 @@ def settle(
     config: Config, prepared: Prepared, fit: Fit, calibrate: Calibrator, progress: Reporter
 ) -> tuple[Prepared, Fit]:
     """Return the last calibration, and the quotes that it is to be judged against."""
-    from otlsv_cli.calibration.warm import COLD_START, WarmStart  # late: it loads Numba
+    from otlsv_cli.calibration.warm import COLD_START, WarmStart  # late: it loads LLVM
 
     # Only the user's own warm start is worth a warning.
     cold = [text for text in fit.warnings if text.startswith(COLD_START)]

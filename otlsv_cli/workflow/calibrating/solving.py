@@ -9,7 +9,6 @@ from otlsv_cli.errors import SolverError
 from otlsv_cli.files.config.load import Config
 from otlsv_cli.files.trades.exotics import Exotic
 from otlsv_cli.preparing.prepare import Prepared
-from otlsv_cli.workflow.calibrating.mixing import MixingSearch
 from otlsv_cli.workflow.calibrating.revising import (
     Reporter,
     calibrate_settled,
@@ -58,7 +57,7 @@ def _match(
     progress: Reporter,
     warm: "WarmStart | None",
 ) -> Solved:
-    from otlsv_cli.workflow.calibrating.matching import QuotedExotics  # late: it loads Numba
+    from otlsv_cli.workflow.calibrating.matching import QuotedExotics  # late: it loads LLVM
 
     quoted = QuotedExotics(exotics)
     prepared, fit = calibrate_settled(config, prepared, progress, warm, quoted)
@@ -74,6 +73,8 @@ def _fit_mixing(
     warm: "WarmStart | None",
 ) -> Solved:
     """Each trial has a reference of its own, so a warm start can only serve the matching."""
+    from otlsv_cli.workflow.calibrating.mixing import MixingSearch
+
     found = MixingSearch(config, prepared, exotics, progress).run()
     summary = {"mixing": found.reference.mixing, "mixing_trials": found.trials}
     if not config.matches_exotics:

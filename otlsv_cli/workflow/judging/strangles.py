@@ -21,7 +21,7 @@ def price_strangles(
     prepared: Prepared, surface: Surface, tolerance: float
 ) -> tuple[PricedStrangle, ...]:
     """Price those whose maturity the surface reaches."""
-    from otlsv_cli.pde.european import european_prices  # late: it loads Numba
+    from otlsv_cli.pde.european import european_prices  # late: it loads LLVM
 
     values, last = prepared.values, prepared.targets.maturity.max()
     quoted = [s for s in prepared.quotes.strangles if values.maturity[s.rows[0]] <= last]

@@ -98,7 +98,7 @@ def summarise_unsolved(
 
 def _dynamics(surface: Surface) -> tuple[dict[str, Any], list[str]]:
     """Return the keys for what exotics depend on, or else a warning that says why not."""
-    from otlsv_cli.pde.dynamics import figures  # late: a refusal need not wait for Numba
+    from otlsv_cli.pde.dynamics import figures  # late: a refusal need not wait for LLVM
 
     start = figures.usual_start(surface)
     try:

@@ -12,6 +12,7 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from otlsv_cli.pde.kernels import cache
+from otlsv_cli.pde.kernels.fingerprint import entry_name
 
 # Enough to vectorise, and none of the flags that assume NaN and infinity away.
 _OPTIONS = {
@@ -80,7 +81,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         arguments, _ = sigutils.normalize_signature(signature)
         settings = [getattr(config, name, None) for name in _SETTINGS]
         variant = self._for_python, settings, codegen.magic_tuple(), [*_type_facts(arguments)]
-        return cache.entry_name(self._function, variant)
+        return entry_name(self._function, variant)
 
 
 def _type_facts(kinds: Iterable[Any]) -> Iterator[object]:
