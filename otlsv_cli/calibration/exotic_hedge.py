@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.dual.quadratic import cholesky
+from otlsv_cli.calibration.dual.chain import Chain
 from otlsv_cli.calibration.matching.step import gram
-from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.gradient import Gradient
 
 
@@ -31,12 +30,15 @@ class ExoticHedge:
         self._held, self._slopes_of = held, slopes_of
         self._slopes = np.array([slopes_of(each.rough_gradient) / each.tolerance for each in held])
         matrix = gram(self._slopes)
-        self._factor, self._give = cholesky(matrix), matrix - self._slopes @ self._slopes.T
+        self._solve, self._give = (
+            Chain.apart(matrix).solver(),
+            matrix - self._slopes @ self._slopes.T,
+        )
 
     def hedge(self, left: Gradient, held: Floats) -> Floats:
         """Return what to add to the hedge `held`, which leaves this gradient."""
         wanted = self._slopes @ self._slopes_of(left) - self._give @ held
-        return np.asarray(cho_solve(self._factor, wanted))
+        return self._solve(wanted)
 
     def less(self, gradient: Gradient, hedge: Floats) -> Gradient:
         for each, amount in zip(self._held, hedge, strict=True):

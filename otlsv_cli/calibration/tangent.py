@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.calibration.dual import quadratic
+from otlsv_cli.calibration.dual.chain import Solver
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.saving import control_gradient
-from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.forward import douglas_step, scratch
@@ -41,7 +40,7 @@ class Tangent:
         if not len(self.rows):
             return np.zeros(0)
         in_multipliers = self.dual.prices(self._sweep(by_control)[0])[self.rows]
-        return np.asarray(cho_solve(self._factor, in_multipliers - self.penalty[self.rows] * held))
+        return self._solve(in_multipliers - self.penalty[self.rows] * held)
 
     def gradient_of(self, hedge: Floats, portfolio: PortfolioGradient) -> Gradient:
         """Return the gradient of the quoted options that have these vegas."""
@@ -69,10 +68,10 @@ class Tangent:
         return np.asarray(direct + self._sweep(by_control)[1] * (p**2 - 1) * u * odd)
 
     @cached_property
-    def _factor(self) -> tuple[Floats, bool]:
+    def _solve(self) -> Solver:
         dual, rows = self.dual, self.rows
         hessian = dual.linearised(self.response).hessian(dual.payoffs[rows], dual.ends[rows])
-        return quadratic.cholesky(hessian + np.diag(self.penalty[rows]))
+        return hessian.plus(self.penalty[rows]).solver()
 
     @cached_property
     def _per_gamma(self) -> Floats:

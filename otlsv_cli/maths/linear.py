@@ -14,22 +14,13 @@ except ImportError:
     _LAPACK = import_module("scipy.linalg.lapack")
 
 
-def cho_factor(matrix: Floats) -> tuple[Floats, bool]:
-    """Factor from the lower triangle, in place if the matrix is in Fortran's order."""
-    factor, failure = _LAPACK.dpotrf(matrix, lower=True, overwrite_a=True, clean=False)
+def inverse_cholesky(matrix: Floats) -> Floats:
+    """Return the inverse of the lower factor."""
+    if not len(matrix):
+        return matrix
+    factor, failure = _LAPACK.dpotrf(matrix, lower=True)
     _check(failure)
-    return factor, True
-
-
-def cho_solve(factor: tuple[Floats, bool], right: Floats, check_finite: bool = True) -> Floats:
-    triangle, is_lower = factor
-    if check_finite:
-        triangle, right = np.asarray_chkfinite(triangle), np.asarray_chkfinite(right)
-    if right.size == 0:
-        return np.zeros(right.shape)
-    solution, failure = _LAPACK.dpotrs(triangle, right, lower=is_lower)
-    _check(failure)
-    return np.asarray(solution)
+    return np.asarray(_LAPACK.dtrtri(factor, lower=True, overwrite_c=True)[0])
 
 
 def eigh(matrix: Floats, weight: Floats) -> tuple[Floats, Floats]:

@@ -46,15 +46,15 @@ def test_the_gradient_matches_finite_differences(options):
 def test_the_hessian_matches_finite_differences(heston):
     dual = make_dual(heston)
     dual.evaluate(MULTIPLIERS)
-    hessian = dual.linearised().hessian(dual.payoffs, dual.ends)
+    hessian = dual.linearised().hessian(dual.payoffs, dual.ends) @ np.eye(len(TARGETS))
     np.testing.assert_allclose(hessian, differences(dual, 1, 1e-2), atol=1e-3 * hessian.max())
 
 
 def test_the_preconditioner_is_close_to_the_hessian():
     dual = make_dual()
     dual.evaluate(MULTIPLIERS)
-    hessian = dual.linearised().hessian(dual.payoffs, dual.ends)
-    ratios = eigvalsh(hessian, dual.preconditioner(np.arange(len(TARGETS))))
+    hessian = dual.linearised().hessian(dual.payoffs, dual.ends) @ np.eye(len(TARGETS))
+    ratios = eigvalsh(hessian, dual.preconditioner(np.arange(len(TARGETS))) @ np.eye(len(TARGETS)))
     assert ratios.max() / ratios.min() < 4
 
 

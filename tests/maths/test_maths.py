@@ -25,9 +25,8 @@ def positive_matrices():
 
 def test_linear_algebra_is_scipy_s():
     matrix, weight = positive_matrices()
-    for right in (weight, weight[0], weight[:, :0]):
-        found = linear.cho_solve(linear.cho_factor(matrix), right)
-        assert matrix @ found == pytest.approx(right)
+    root = linalg.cholesky(matrix, lower=True)
+    assert linear.inverse_cholesky(matrix) @ root == pytest.approx(np.eye(5))
     for ours, theirs in zip(linear.eigh(matrix, weight), linalg.eigh(matrix, weight), strict=True):
         assert np.array_equal(ours, theirs)
 
@@ -35,11 +34,9 @@ def test_linear_algebra_is_scipy_s():
 def test_linear_algebra_refuses_what_it_cannot_solve():
     matrix, weight = positive_matrices()
     with pytest.raises(np.linalg.LinAlgError):
-        linear.cho_factor(-matrix)
+        linear.inverse_cholesky(-matrix)
     with pytest.raises(np.linalg.LinAlgError):
         linear.eigh(matrix, -weight)
-    with pytest.raises(ValueError, match="NaN"):
-        linear.cho_solve(linear.cho_factor(matrix), np.full(5, np.nan))
 
 
 @pytest.mark.parametrize(("module", "name"), [("special", "ndtr"), ("linear", "_LAPACK")])

@@ -10,9 +10,7 @@ from otlsv_cli.calibration.centring.distance import centre_weight, extreme_logs
 from otlsv_cli.calibration.centring.smooth_leverage import SmoothLeverage
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.penalty import Penalty
-from otlsv_cli.calibration.dual.quadratic import cholesky
 from otlsv_cli.calibration.settings import SolverSettings
-from otlsv_cli.maths.linear import cho_solve
 
 _BUMP = 1e-3
 
@@ -70,12 +68,12 @@ def _weight_slopes(final: Dual, multipliers: Floats) -> Floats:
     here = weight(multipliers)
     rows = np.flatnonzero((multipliers != 0) | (targets.low == targets.high))
     hessian = dual.linearised().hessian(dual.payoffs[rows], dual.ends[rows])
-    hessian += np.diag(Penalty.chosen(targets, SolverSettings(), 0 * multipliers).weights[rows])
-    bumps = _BUMP**2 / np.diag(hessian)  # each moves its own quote by a hundredth of a basis point
+    hessian = hessian.plus(Penalty.chosen(targets, SolverSettings(), 0 * multipliers).weights[rows])
+    bumps = _BUMP**2 / hessian.diagonal()  # each moves its own quote by 0.01 bp
     moved = [
         weight(multipliers + bump * (np.arange(len(targets)) == row))
         for row, bump in zip(rows, bumps, strict=True)
     ]
     slopes = np.zeros(len(targets))
-    slopes[rows] = cho_solve(cholesky(hessian), (np.array(moved) - here) / bumps)
+    slopes[rows] = hessian.solver()((np.array(moved) - here) / bumps)
     return slopes

@@ -14,11 +14,10 @@ from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.anderson import anderson_mix
 from otlsv_cli.calibration.centring import sensitivity
 from otlsv_cli.calibration.centring.basis import KNOTS, SPACING, Basis
-from otlsv_cli.calibration.dual.quadratic import cholesky
+from otlsv_cli.calibration.dual.chain import Chain
 from otlsv_cli.calibration.grid import smooth_mesh
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
-from otlsv_cli.maths.linear import cho_solve
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde.european import floored_vega
 from otlsv_cli.pde.forward import douglas_sweep
@@ -66,8 +65,8 @@ class SmoothLeverage:
         for _ in range(thresholds.MOST_LEVERAGE_STEPS):
             errors, slopes = self._linearise(here)
             weighted = slopes.T * self._weights(errors)
-            factor = cholesky(weighted @ slopes + self._roughness)
-            step = -cho_solve(factor, weighted @ errors + self._roughness @ here)
+            solve = Chain.apart(weighted @ slopes + self._roughness).solver()
+            step = -solve(weighted @ errors + self._roughness @ here)
             size = np.abs(step).max()
             if size > thresholds.LINEAR_STEP:
                 tried.clear()

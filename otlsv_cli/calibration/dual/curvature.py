@@ -6,6 +6,8 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration.dual.chain import Chain
+from otlsv_cli.calibration.dual.quadratic import Updated
 from otlsv_cli.market.targets import Targets
 
 
@@ -14,7 +16,7 @@ class Curvature:
 
     def __init__(self, count: int, *, preconditioned: bool) -> None:
         self.rows: Ints = np.arange(count)
-        self.base: Floats | None = None
+        self.base: Chain | None = None
         memory = thresholds.MEMORY if preconditioned else thresholds.PLAIN_MEMORY
         self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=memory)
 
@@ -22,7 +24,7 @@ class Curvature:
         self.base = None
         self._pairs.clear()
 
-    def rebase(self, rows: Ints, base: Floats) -> None:
+    def rebase(self, rows: Ints, base: Chain) -> None:
         self.rows, self.base = rows, base
         while len(self._pairs) > 1:
             self._pairs.popleft()
@@ -31,27 +33,28 @@ class Curvature:
         if step @ change > 0:
             self._pairs.append((step, change))
 
-    def matrix(self, scale: float) -> Floats:
+    def matrix(self, scale: float, diagonal: Floats) -> Updated:
         """Apply the pairs in order to the base, or else to a multiple of the identity.
 
-        `scale` is that multiple until a pair gives a better one.
+        `scale` is that multiple until a pair gives a better one. `diagonal` is added last.
         """
-        base = self.base
+        base, count = self.base, len(self._pairs)
         if base is None:
             if self._pairs:
                 step, change = self._pairs[-1]
                 scale = float(change @ change / (step @ change))
-            base = scale * np.eye(len(self.rows))
-        added, removed = np.zeros((2, len(self._pairs), len(self.rows)))
-        for n, pair in enumerate(self._pairs):
-            step, change = pair[0][self.rows], pair[1][self.rows]
-            pushed = base @ step + (added @ step) @ added - (removed @ step) @ removed
+            base = Chain.of_diagonal(np.full(len(self.rows), scale))
+        pairs = np.array([[each[self.rows] for each in pair] for pair in self._pairs])
+        steps, changes = pairs.reshape(count, 2, len(self.rows)).transpose(1, 0, 2)
+        added, removed = terms = np.zeros((2, *steps.shape))
+        for n, (step, change, by_base) in enumerate(
+            zip(steps, changes, (base @ steps.T).T, strict=True)
+        ):
+            pushed = by_base + (added @ step) @ added - (removed @ step) @ removed
             if step @ pushed > 0 and step @ change > 0:
                 added[n] = change / np.sqrt(step @ change)
                 removed[n] = pushed / np.sqrt(step @ pushed)
-        matrix: Floats = np.vstack([added, removed]).T @ np.vstack([added, -removed])
-        matrix += base
-        return matrix
+        return Updated(base.plus(diagonal), np.vstack(list(terms)).T, np.repeat([1.0, -1.0], count))
 
 
 def working_rows(targets: Targets, multipliers: Floats, urgency: Floats) -> Ints:

@@ -6,12 +6,14 @@ is (nx * nv, options).
 """
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.calibration.dual.chain import Chain, Link
 from otlsv_cli.maths.linear import eigh
 from otlsv_cli.pde.kernels import adi
 from otlsv_cli.pde.kernels.jit import kernel
@@ -32,7 +34,7 @@ class Linearised:
     sigma2: Floats
     stiffness: Floats  # q N'', with q clipped at 0
 
-    def hessian(self, payoffs: Floats, ends: Ints, cutoff: float = 1e-14) -> Floats:
+    def hessian(self, payoffs: Floats, ends: Ints, cutoff: float = 1e-14) -> Chain:
         """Option i pays payoffs[i], (nx,), at the end of step ends[i]; the earliest come first.
 
         Going back from a maturity, the options' gammas soon span only a few smooth shapes. So at
@@ -59,7 +61,7 @@ class Linearised:
             shapes = shapes[:, shares > cutoff]
             carried = psi[:, :count] @ shapes
             blocks.append((len(own), gram, shapes.T @ weight))
-        return _assemble(blocks[::-1])
+        return Chain.of(_links(blocks[::-1]))
 
     def _sweep(self, psi: Floats, count: int, steps: range, work: Floats) -> tuple[Floats, Floats]:
         """Step psi back in place. Return its Gram matrix over the steps, and over the last one."""
@@ -84,24 +86,18 @@ class Linearised:
         return np.sum(parts, axis=0), parts[-1]
 
 
-def _assemble(blocks: list[tuple[int, Floats, Floats]]) -> Floats:
+def _links(blocks: list[tuple[int, Floats, Floats]]) -> Iterator[Link]:
     """Join the maturities, earliest first.
 
     Each gives its number of options, the Gram matrix of those and of what it was handed, and the
     map from all of them to what it hands to the maturity before.
     """
-    totals, earlier = [], np.zeros((len(blocks[0][2]),) * 2)
-    for own, gram, handing in blocks:
-        total = gram + handing.T @ earlier @ handing
-        totals.append(total[:own])
+    earlier = np.zeros((0, 0))
+    for n, (own, gram, handing) in enumerate(blocks):
+        handed = handing if n else handing[:0]
+        total = gram + handed.T @ earlier @ handed
+        yield Link(total[:own, :own], total[:own, own:], handed[:, :own], handed[:, own:])
         earlier = total[own:, own:]
-    size = sum(len(total) for total in totals)
-    hessian, later, end = np.empty((size, size)), np.zeros((0, 0)), size
-    for (own, _, handing), total in zip(blocks[::-1], totals[::-1], strict=True):
-        rows = np.hstack([total[:, :own], total[:, own:] @ later])
-        hessian[end - own : end, end - own :], hessian[end - own :, end - own : end] = rows, rows.T
-        later, end = np.hstack([handing[:, :own], handing[:, own:] @ later]), end - own
-    return hessian
 
 
 @kernel

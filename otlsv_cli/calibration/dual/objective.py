@@ -10,6 +10,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.dual import hjb
+from otlsv_cli.calibration.dual.chain import Chain
 from otlsv_cli.calibration.dual.hessian import Linearised
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.pde import axes
@@ -86,7 +87,7 @@ class Dual:
         stiffness = np.maximum(self.weights, 0.0) * response
         return Linearised(self.mesh, self.policy.sigma2, stiffness)
 
-    def preconditioner(self, rows: Ints) -> Floats:
+    def preconditioner(self, rows: Ints) -> Chain:
         """Return the Hessian on a grid that keeps only a few of the variance nodes."""
         mesh, kept = self.mesh, self._crude_nodes()
         crude = replace(mesh, w=mesh.w[kept])

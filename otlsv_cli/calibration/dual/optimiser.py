@@ -100,8 +100,7 @@ class Optimiser:
             self._rebuild(residual)
         rows = self._curvature.rows
         here, worst = self.point.multipliers[rows], float(residual.max())
-        matrix = self._curvature.matrix(scale=worst)
-        matrix.flat[:: len(rows) + 1] += self.aim.weights[rows]
+        matrix = self._curvature.matrix(worst, self.aim.weights[rows])
         linear = self._slope(self.point)[rows] - matrix @ here
         direction = np.zeros(len(residual))
         goal = quadratic.minimise(

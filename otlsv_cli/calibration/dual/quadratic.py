@@ -1,17 +1,47 @@
 """The step of a quasi-Newton method whose objective has an L1 term."""
 
-from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.errors import SolverError
-from otlsv_cli.maths.linear import cho_factor, cho_solve
+from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.calibration.dual.chain import Chain, Solver
 
 _MOST_PASSES = 60
 
 
-def minimise(matrix: Floats, linear: Floats, widths: Floats, start: Floats, slack: float) -> Floats:
+class Matrix(Protocol):
+    def __matmul__(self, x: Floats) -> Floats: ...
+
+    def within(self, kept: Bools) -> Self: ...
+
+    def solver(self) -> Solver: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Updated:
+    """base + terms diag(signs) terms', with a few columns of terms."""
+
+    base: Chain
+    terms: Floats
+    signs: Floats
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return np.asarray(self.base @ x + self.terms @ (self.signs * (x @ self.terms)))
+
+    def within(self, kept: Bools) -> "Updated":
+        return Updated(self.base.within(kept), self.terms[kept], self.signs)
+
+    def solver(self) -> Solver:
+        """By Woodbury's identity."""
+        solve = self.base.solver()
+        solved = solve(self.terms)
+        weights = np.linalg.solve(np.diag(self.signs) + self.terms.T @ solved, solved.T)
+        return lambda right: solve(right) - solved @ (weights @ right)
+
+
+def minimise(matrix: Matrix, linear: Floats, widths: Floats, start: Floats, slack: float) -> Floats:
     """Return the z that minimises z'Mz / 2 + linear'z + widths'|z|, by an active-set method.
 
     A variable stays at 0 while its slope is within its width, give or take `slack`. Every pass
@@ -27,19 +57,19 @@ def minimise(matrix: Floats, linear: Floats, widths: Floats, start: Floats, slac
         if count and not entering.any():
             break
         signs = np.where(entering, -np.sign(slope), np.sign(z)) * ~smooth
-        free = np.flatnonzero(smooth | (signs != 0))
+        free = smooth | (signs != 0)
         z[free] = _descend(
-            matrix[np.ix_(free, free)], (linear + widths * signs)[free], signs[free], z[free]
+            matrix.within(free), (linear + widths * signs)[free], signs[free], z[free]
         )
     return z
 
 
-def _descend(matrix: Floats, linear: Floats, signs: Floats, z: Floats) -> Floats:
+def _descend(matrix: Matrix, linear: Floats, signs: Floats, z: Floats) -> Floats:
     """Minimise z'Mz / 2 + linear'z from z, holding at 0 each variable that would change sign."""
     if len(z) == 0:
         return z
-    factor = cholesky(matrix)
-    goal: Floats = -cho_solve(factor, linear, check_finite=False)
+    solve = matrix.solver()
+    goal = -solve(linear)
     held: Ints = np.zeros(0, np.int64)
     # Holding a variable takes a rank-one term off the inverse, so one factorisation serves all.
     removed = np.empty((np.count_nonzero(signs), len(z)))
@@ -48,7 +78,7 @@ def _descend(matrix: Floats, linear: Floats, signs: Floats, z: Floats) -> Floats
         index = crossing[np.argmin(shares)]
         z = z + shares.min() * (goal - z)
         z[z * signs < 0] = 0.0
-        column = cho_solve(factor, 1.0 * (np.arange(len(z)) == index), check_finite=False)
+        column = solve(1.0 * (np.arange(len(z)) == index))
         column -= removed[: len(held), index] @ removed[: len(held)]
         if column[index] <= 0:  # lost to rounding
             return np.asarray(z)
@@ -57,15 +87,3 @@ def _descend(matrix: Floats, linear: Floats, signs: Floats, z: Floats) -> Floats
         goal = goal - column * (goal[index] / column[index])
         goal[held] = z[held] = 0.0
     return goal
-
-
-def cholesky(matrix: Floats) -> tuple[Floats, bool]:
-    for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding can cost a Gram matrix its rank
-        shifted = matrix.copy()
-        shifted.flat[:: len(matrix) + 1] *= 1 + shift
-        with suppress(np.linalg.LinAlgError):
-            return cho_factor(shifted.T)
-    raise SolverError(
-        "The dual's curvature is not positive, so the optimiser cannot go on. "
-        "Raise solver.penalty, or use a finer grid."
-    )

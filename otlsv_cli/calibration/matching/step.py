@@ -12,8 +12,8 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.dual import quadratic
+from otlsv_cli.calibration.dual.chain import Chain
 from otlsv_cli.calibration.matching.quotes import ExoticAims
-from otlsv_cli.maths.linear import cho_solve
 
 _SLACK = 0.01  # tolerances outside an interval that are not worth a multiplier
 
@@ -70,10 +70,10 @@ def _pulls(matrix: Floats, ends: Floats, counted: Bools) -> tuple[Floats, Floats
     """Return the multipliers that put each counted price within its ends, and their strains."""
     pulls, strains = np.zeros((2, len(matrix)))
     if counted.any():
-        (low, high), own = ends[:, counted], matrix[np.ix_(counted, counted)]
+        (low, high), own = ends[:, counted], Chain.apart(matrix).within(counted)
         middle, half_width = (low + high) / 2, (high - low) / 2
         pulls[counted] = quadratic.minimise(own, -middle, half_width, pulls[counted], _SLACK)
     if (held := pulls != 0).any():
-        inverse = cho_solve(quadratic.cholesky(matrix[np.ix_(held, held)]), np.eye(held.sum()))
+        inverse = Chain.apart(matrix).within(held).solver()(np.eye(held.sum()))
         strains[held] = np.abs(pulls[held]) / np.sqrt(np.diag(inverse))
     return pulls, strains

@@ -1,0 +1,49 @@
+"""Chains against the dense matrices that they stand for."""
+
+import numpy as np
+import pytest
+
+from otlsv_cli import SolverError
+from otlsv_cli.calibration.dual.chain import Chain, Link
+from otlsv_cli.calibration.dual.quadratic import Updated
+
+
+def chain_and_matrix(random):
+    """The covariance of noisy views of a Markov chain, whose state changes size."""
+    sizes, states = random.integers(1, 70, 9), [0, *random.integers(0, 8, 8), 0]
+    links, views = [], []
+    state = np.zeros((0, 0))  # in terms of all the noises so far
+    for size, earlier, onward in zip(sizes, states, states[1:], strict=False):
+        receive, relay = random.normal(size=(earlier, size)), random.normal(size=(earlier, onward))
+        noise = np.eye(size, size + 3) + 0.05 * random.normal(size=(size, size + 3))
+        view = np.hstack([receive.T @ state, noise])
+        state = np.hstack([relay.T @ state / 3, random.normal(size=(onward, size + 3)) / 5])
+        links.append(Link(view @ view.T, view @ state.T, receive, relay / 3))
+        views.append(view)
+    root = np.vstack(
+        [np.pad(view, [(0, 0), (0, state.shape[1] - view.shape[1])]) for view in views]
+    )
+    return Chain.of(links), root @ root.T
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_chain_multiplies_and_solves_as_its_matrix_does(seed):
+    random = np.random.default_rng(seed)
+    chain, matrix = chain_and_matrix(random)
+    unit, (added, factors) = np.eye(len(matrix)), random.uniform(0.5, 2, (2, len(matrix)))
+    assert len(chain.links) > 2
+    np.testing.assert_allclose(chain @ unit, matrix, atol=1e-10)
+    np.testing.assert_allclose(chain.diagonal(), np.diag(matrix))
+    np.testing.assert_allclose(chain.solver()(matrix), unit, atol=1e-8)
+
+    kept, terms = random.uniform(size=len(matrix)) < 0.4, random.normal(size=(len(matrix), 2)) / 50
+    updated = Updated(chain.scaled(factors).plus(added), terms, np.array([1.0, -1.0])).within(kept)
+    dense = np.outer(factors, factors) * matrix + np.diag(added) + terms * [1, -1] @ terms.T
+    dense, right = dense[np.ix_(kept, kept)], added[kept]
+    np.testing.assert_allclose(updated @ right, dense @ right, atol=1e-9)
+    np.testing.assert_allclose(updated.solver()(right), np.linalg.solve(dense, right), atol=1e-9)
+
+
+def test_a_matrix_that_is_not_positive_is_refused():
+    with pytest.raises(SolverError, match="curvature is not positive"):
+        Chain.apart(np.array([[1.0, 2.0], [2.0, 1.0]])).solver()
