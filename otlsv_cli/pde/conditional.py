@@ -13,7 +13,7 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.european import BLOWN_UP
 from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.plan import Grid
-from otlsv_cli.pde.stepper import Stepper
+from otlsv_cli.pde.stepper import Forward
 
 _TAIL = 1e-8  # the probability on each side beyond which the mean is not trusted
 _NET_SHARE = 0.5  # of a sum of absolute masses; where less is left, the scheme is ringing
@@ -25,14 +25,14 @@ def conditional_variance(surface: Surface, mesh: Mesh) -> tuple[Floats, Floats]:
     Beyond that range the model has no probability to speak of, and the values are flat.
     """
     still = np.zeros(len(mesh.t))  # x is measured from the forward, so nothing drifts
-    stepper = Stepper(Grid(surface, mesh, still, still, (False, False)), transposed=True)
     mass = mesh.work(1)[0]
     mass[mesh.origin[0], mesh.origin[1] + 1] = 1.0
+    stepper = Forward(Grid(surface, mesh, still, still, (False, False)), mass)
     variance, reach = np.empty(mesh.shape[:2]), np.empty((len(mesh.dt), 2))
     worth = np.maximum(np.exp(mesh.x), 1.0)  # a call pays in proportion to the spot
     for k in range(len(mesh.dt)):
-        stepper.prepare(k)
-        middle = stepper.advance(mass)[:, 1:-1]
+        stepper.carry(k, k + 1)
+        middle = stepper.worth[:, 1:-1]
         law, gross = middle.sum(axis=1), np.abs(middle).sum(axis=1)
         flow = np.einsum("ij,ij->i", stepper.sigma2, middle)
         tail = np.minimum(law.cumsum(), (law * worth)[::-1].cumsum()[::-1])

@@ -10,24 +10,26 @@ from otlsv_cli.arrays import Floats, Ints
 
 def first_derivative(nodes: Floats) -> Floats:
     """Return the central d/dz, which is 0 on both ends."""
-    stencil = np.zeros((3, len(nodes)))
-    gaps = np.diff(nodes)
-    below, above = gaps[:-1], gaps[1:]
-    stencil[0, 1:-1] = -above / (below * (below + above))
-    stencil[2, 1:-1] = below / (above * (below + above))
-    stencil[1] = -stencil[0] - stencil[2]
+    stencil, below, above = _blank(nodes)
+    stencil[..., 0, 1:-1] = -above / (below * (below + above))
+    stencil[..., 2, 1:-1] = below / (above * (below + above))
+    stencil[..., 1, :] = -stencil[..., 0, :] - stencil[..., 2, :]
     return stencil
 
 
 def second_derivative(nodes: Floats) -> Floats:
     """Return the central d2/dz2, which is 0 on both ends."""
-    stencil = np.zeros((3, len(nodes)))
-    gaps = np.diff(nodes)
-    below, above = gaps[:-1], gaps[1:]
-    stencil[0, 1:-1] = 2 / (below * (below + above))
-    stencil[2, 1:-1] = 2 / (above * (below + above))
-    stencil[1] = -stencil[0] - stencil[2]
+    stencil, below, above = _blank(nodes)
+    stencil[..., 0, 1:-1] = 2 / (below * (below + above))
+    stencil[..., 2, 1:-1] = 2 / (above * (below + above))
+    stencil[..., 1, :] = -stencil[..., 0, :] - stencil[..., 2, :]
     return stencil
+
+
+def _blank(nodes: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return a stencil of zeros on nodes (..., n), and the gaps below and above the inner ones."""
+    gaps = nodes[..., 1:] - nodes[..., :-1]
+    return np.zeros((*nodes.shape[:-1], 3, nodes.shape[-1])), gaps[..., :-1], gaps[..., 1:]
 
 
 def gamma(x: Floats) -> Floats:
@@ -36,7 +38,7 @@ def gamma(x: Floats) -> Floats:
     Taken in S it is an M-matrix and kills linear payoffs, so forward and parity are exact.
     """
     spot = np.exp(x)
-    stencil: Floats = second_derivative(spot) * (spot**2 / 2)
+    stencil: Floats = second_derivative(spot) * (spot**2 / 2)[..., None, :]
     return stencil
 
 

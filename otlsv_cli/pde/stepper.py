@@ -1,4 +1,4 @@
-"""One step of the modified Craig-Sneyd scheme (in 't Hout and Welfert 2009), and its transpose.
+"""Steps of the modified Craig-Sneyd scheme (in 't Hout and Welfert 2009), and their transposes.
 
 With P = (I - theta dt A1) (I - theta dt A2) and B = A0 / 2 + (1/2 - theta) (A1 + A2), a value
 steps back by u + P^-1 (I + dt B P^-1) (dt A u + source). Fully implicit steps drop B, which
@@ -7,162 +7,194 @@ leaves Douglas's scheme.
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.pde import operators
-from otlsv_cli.pde.forward import interpolate, leverage_lookup
-from otlsv_cli.pde.kernels import adi
-from otlsv_cli.pde.kernels import spot as spot_kernels
-from otlsv_cli.pde.kernels.lanes import WIDTH
+from otlsv_cli.pde.forward import interpolate, leverage_lookup, scratch
+from otlsv_cli.pde.kernels import adi, spot
+from otlsv_cli.pde.kernels.routine import Each, Routine
+from otlsv_cli.pde.kernels.threads import checkpoint
 from otlsv_cli.pde.plan import Grid
 
+_NODE_STEPS_A_RUN = 2_000_000  # a few hundredths of a second, for which Ctrl-C has to wait
 
-class Stepper:
-    """Call `prepare` for a step, and then `back`, or `advance` if `transposed`."""
 
-    def __init__(self, grid: Grid, transposed: bool = False) -> None:
+class _Stepper:
+    """Lists the calls that make up a step, beginning with those that set its operators up."""
+
+    def __init__(self, grid: Grid, transposed: bool) -> None:
         mesh, surface = grid.mesh, grid.surface
-        self._mesh, self._transposed = mesh, int(transposed)
-        spots = np.exp(mesh.x)
-        gamma, slope = mesh.stencils.gamma, spots * operators.first_derivative(spots)
-        self._drift = np.diff(grid.forward) / mesh.dt
-        # Where the drift leaves an end, a negative weight on that end would send ripples inward.
-        self._outflow = -slope[0, 1] / gamma[0, 1], -slope[2, -2] / gamma[2, -2]
-        self._gamma, _, self._cross, self._along_v = (
-            mesh.transposed if transposed else mesh.stencils
-        )
-        self._slope = operators.transpose(slope) if transposed else slope
-        self._backward_gamma, self._moving = gamma, grid.moving
-
-        y = mesh.x if grid.moving is None else (grid.moving[1:] + grid.moving[:-1]) / 2
+        (steps, nx, nv), self._slices = mesh.shape, surface.slices(mesh.t)
+        y = mesh.x[None] if grid.moving is None else (grid.moving[1:] + grid.moving[:-1]) / 2
         moneyness = y - (grid.forward[1:] + grid.forward[:-1])[:, None] / 2
-        self._saved, x_below, x_share, to_v, v_weights = leverage_lookup(surface, moneyness, mesh.v)
-        self._lookups = list(zip(x_below, x_share, to_v, v_weights, strict=True))
-        self._slices = surface.slices(mesh.t)
+        saved, self._below, self._share, *to_v = leverage_lookup(surface, moneyness, mesh.v)
         self._coupling = None  # (n, nx) on each step's nodes
         if surface.coupling is not None:
-            rows, self._saved_coupling = self._slices[:, None], surface.coupling
-            low, high = (surface.coupling[rows, x_below + n] for n in (0, 1))
-            self._coupling = low + x_share * (high - low)
-        self._backward = coupled = operators.coupled(slope, self._coupling)
-        self._coupled = operators.transpose(coupled) if transposed else coupled
+            low, high = (surface.coupling[self._slices[:, None], self._below + n] for n in (0, 1))
+            self._coupling = low + self._share * (high - low)
+        self._backward_x, drift, least = _along_x(grid, y, self._coupling)
+        along_x = operators.transpose(self._backward_x) if transposed else self._backward_x
+        _, _, cross, along_v = mesh.transposed if transposed else mesh.stencils
 
-        nv = mesh.shape[2]
-        self.sigma2 = np.empty(mesh.shape[1:])  # on the prepared step
-        self._halfway = np.empty((len(surface.x), nv))
-        self._factors, self._columns = np.empty((3, nv)), np.empty((nv, WIDTH))
-        self._bands = mesh.work(3)
-        self._pivots, self._right, self._half, self._solved, self._extra = mesh.work(5)
-        self._k, self._dt, self._theta = 0, 0.0, 1.0
+        self.sigma2 = np.empty((nx, nv))  # on the last step
+        self._grid, self._routine = grid, Routine(steps)
+        self._pivots, self._right, self._solved = mesh.work(3)
+        self._factors, self._columns = scratch(mesh)
+        halfway = np.empty((len(surface.x), nv))
+        self._lookups = *map(Each, (self._below, self._share, *to_v)), halfway
+        self._a1 = Each(along_x), Each(drift), self.sigma2, int(transposed)
+        self._others, self._dt = (cross, Each(along_v)), Each(mesh.dt)
+        self._implicit, self._corrected = Each(mesh.dt * mesh.implicitness), mesh.implicitness < 1
+        self._b = Each(mesh.dt / 2), Each(mesh.dt * (0.5 - mesh.implicitness))
 
-    def prepare(self, k: int) -> None:
-        """Set up the operators between the times k and k + 1."""
-        self._k, self._dt, self._theta = k, self._mesh.dt[k], self._mesh.implicitness[k]
-        sigma2, drift, weight = self.sigma2, self._drift[k], self._dt * self._theta
-        interpolate(self._saved[self._slices[k]], *self._lookups[k], self._halfway, sigma2)
-        if self._moving is not None:
-            self._follow(self._moving[k], self._moving[k + 1])
-            drift = 1.0  # each node's own is in the slope
-        elif drift:
-            row = sigma2[1 if drift > 0 else -2]
-            np.maximum(row, drift * self._outflow[int(drift < 0)], out=row)
-        adi.factor_v(self._along_v[k], weight, self._factors)
-        spot_kernels.factor(
-            self._gamma,
-            self._slope,
-            drift,
-            sigma2,
-            self._transposed,
-            weight,
-            self._bands,
-            self._pivots,
-        )
+        call = self._routine.call
+        call(interpolate, Each(saved, self._slices), *self._lookups, self.sigma2)
+        call(spot.raise_ends, Each(least), self.sigma2)
+        call(adi.factor_v, Each(along_v), self._implicit, self._factors)
+        call(spot.factor, *self._a1, self._implicit, self._pivots)
 
-    def _follow(self, start: Floats, end: Floats) -> None:
-        """Set the stencils of nodes that move over this step, each with a drift of its own."""
-        k, y = self._k, (start + end) / 2
-        spots = np.exp(y)
-        gamma, slope = operators.gamma(y), spots * operators.first_derivative(spots)
-        drifting = slope * (self._drift[k] - (end - start) / self._dt)
-        for node, side in ((1, 0), (-2, 2)):  # as with `_outflow`
-            row = self.sigma2[node]
-            np.maximum(row, -drifting[side, node] / gamma[side, node], out=row)
-        coupled = slope if self._coupling is None else slope * np.sqrt(self._coupling[k])
-        self._backward_gamma, self._backward = gamma, coupled[None]
-        stencils = gamma, drifting, coupled[None]
-        self._gamma, self._slope, self._coupled = (
-            map(operators.transpose, stencils) if self._transposed else stencils
-        )
+    def _run(self, steps: range) -> None:
+        length = max(_NODE_STEPS_A_RUN // self.sigma2.size, 1)
+        for first in range(0, len(steps), length):
+            checkpoint()
+            self._routine.run(steps[first : first + length])
 
-    def back(self, value: Floats, source: Floats, middle: Floats | None = None) -> None:
-        """Step a value back in place. `middle` receives the blend of stages that A1 acted on."""
-        rest = 0.5 - self._theta if self._theta < 1 else 0.0
-        self._add(1.0, 1.0, value, source, self._right)
-        self._solve(self._right)
-        if middle is not None:
-            np.multiply(self._solved, rest, out=middle)
-        if self._theta < 1:
-            self._add(0.5, rest, self._solved, self._right, self._right)
-            self._solve(self._right)
-        if middle is not None:
-            self._half *= self._theta
-            middle += self._half
-            middle += value
-        value += self._solved
+    def _add_a(self, field: Floats, base: Floats, out: Floats) -> None:
+        """out = base + dt A field."""
+        weights = self._dt, self._dt
+        self._routine.call(spot.apply, *self._a1, *self._others, *weights, field, base, out)
 
-    def advance(self, mass: Floats) -> Floats:
-        """Step a mass forward in place, and return what a unit of source on each node is worth."""
-        self._solve(mass)
-        if self._theta < 1:
-            self._add(0.5, 0.5 - self._theta, self._solved, mass, self._right)
-            self._solve(self._right)
-        self._add(1.0, 1.0, self._solved, mass, mass)
-        return np.asarray(self._solved)
+    def _add_b(self, base: Floats) -> None:
+        """right = base + dt B solved, on the steps that have a B."""
+        fields, on = (self._solved, base, self._right), self._corrected
+        self._routine.call(spot.apply, *self._a1, *self._others, *self._b, *fields, on=on)
 
-    def add_source_gradient(self, weight: Floats, worth: Floats, gradient: Gradient) -> None:
-        """Add this step's part of the gradient of a source of sigma2 times `weight`: (nx,)."""
-        self._scatter(np.zeros_like(worth), 1.0, worth * weight[:, None], gradient)
+    def _solve_x(self, right: Floats, on: Bools | None = None) -> None:
+        fields = self._pivots, right, self._solved
+        self._routine.call(spot.solve, *self._a1, self._implicit, *fields, on=on)
 
-    def add_gradient(self, middle: Floats, worth: Floats, gradient: Gradient) -> None:
-        """Add this step's part of the price's gradient, from `back` and `advance`."""
-        k, row = self._k, self._slices[self._k]
-        self._scatter(middle, 0.0, worth, gradient)
-        if self._coupling is not None:
-            (below, share, *_), coupling = self._lookups[k], self._coupling[k]
-            _, _, cross, along_v = self._mesh.stencils
-            slope = self._backward[min(k, len(self._backward) - 1)]
-            adi.apply_v(slope, cross, along_v[k], self._dt, 0.0, middle, self._extra)
-            per_coupling = np.einsum("ij,ij->i", worth, self._extra) / (2 * coupling)
-            nodes, size = np.append(below, below + 1), len(self._saved_coupling[row])
-            parts = np.append((1 - share) * per_coupling, share * per_coupling)
-            gradient.log_coupling[row] += (
-                np.bincount(nodes, parts, size) * self._saved_coupling[row]
-            )
+    def _solve_v(self, right: Floats, on: Bools | None = None) -> None:
+        self._routine.call(adi.solve_v, self._factors, right, self._columns, self._solved, on=on)
 
-    def _scatter(self, middle: Floats, direct: float, worth: Floats, gradient: Gradient) -> None:
-        spot_kernels.scatter(
-            self._backward_gamma,
-            middle,
+
+class Backward(_Stepper):
+    """Steps a value back in place.
+
+    `earnings` is a source on each step and node, as a constant and a multiple of sigma2:
+    (2, n, nx). Or else `gains` is what exercise gives at the start of each step. `middles`
+    receives, for each step, the blend of stages that A1 acted on.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        value: Floats,
+        earnings: Floats | None = None,
+        gains: Floats | None = None,
+        middles: Floats | None = None,
+    ) -> None:
+        super().__init__(grid, transposed=False)
+        call, solved, corrected = self._routine.call, self._solved, self._corrected
+        theta = grid.mesh.implicitness
+        # The premium is the rate at which exercise added value on the last step.
+        nothing, source, self.premium = grid.mesh.work(3)
+        if earnings is not None:
+            call(spot.feed, *map(Each, earnings), self.sigma2, source)
+        if gains is not None:
+            call(spot.add, nothing, self._dt, self.premium, source)
+        self._add_a(value, source, self._right)
+        self._solve_x(self._right, corrected)
+        self._solve_v(solved, corrected)
+        if middles is not None:
+            call(spot.add, value, Each((0.5 - theta) * corrected), solved, Each(middles))
+        self._add_b(self._right)
+        self._solve_x(self._right)
+        if middles is not None:
+            call(spot.add, Each(middles), Each(theta), solved, Each(middles))
+        self._solve_v(solved)
+        call(spot.add, value, 1.0, solved, value)
+        if gains is not None:
+            call(spot.exercise, Each(gains), self._dt, source, value, self.premium)
+
+    def carry(self, stop: int, start: int) -> None:
+        """Go from the time t[stop] back to t[start]."""
+        self._run(range(stop - 1, start - 1, -1))
+
+
+class Forward(_Stepper):
+    """Steps masses forward in place."""
+
+    def __init__(self, grid: Grid, *masses: Floats) -> None:
+        super().__init__(grid, transposed=True)
+        self.worth = self._solved  # of a unit of source on the last step, to the last mass
+        for mass in masses:
+            self._solve_v(mass)
+            self._solve_x(self._solved)
+            self._add_b(mass)
+            self._solve_v(self._right, self._corrected)
+            self._solve_x(self._solved, self._corrected)
+            self._add_a(self._solved, mass, mass)
+
+    def carry(self, start: int, stop: int) -> None:
+        """Go from the time t[start] to t[stop]."""
+        self._run(range(start, stop))
+
+
+class Gathering(Forward):
+    """Steps a mass forward, and adds to the price's gradient on the way.
+
+    `middles` are those of `Backward`, and `shares` its earnings per sigma2 and per year.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        mass: Floats,
+        middles: Floats,
+        gradient: Gradient,
+        shares: Floats | None = None,
+    ) -> None:
+        super().__init__(grid, mass)
+        call, mesh, along_x = self._routine.call, grid.mesh, Each(self._backward_x)
+        direct = Each(np.zeros((1, len(mesh.x))) if shares is None else shares)
+        saved, self._gradient = Each(gradient.packed, self._slices), gradient
+        call(
+            spot.scatter,
+            along_x,
+            Each(middles),
             direct,
-            worth,
+            self.worth,
             self._dt,
-            *self._lookups[self._k],
-            self._halfway,
-            gradient.packed[self._slices[self._k]],
+            *self._lookups,
+            saved,
         )
+        if self._coupling is not None:
+            self._mixed, nothing = np.empty(self._coupling.shape), mesh.work(1)[0]
+            a0 = along_x, 0.0, self.sigma2, 0, mesh.stencils.cross, self._others[1], self._dt, 0.0
+            call(spot.apply, *a0, Each(middles), nothing, self._right)
+            call(spot.dot_rows, self.worth, self._right, Each(self._mixed))
 
-    def _add(self, mixed: float, rest: float, field: Floats, base: Floats, out: Floats) -> None:
-        """Set out = base + dt (mixed A0 + rest (A1 + A2)) field."""
-        dt, along_v = self._dt, self._along_v[self._k]
-        slope = self._coupled[min(self._k, len(self._coupled) - 1)]
-        adi.apply_v(slope, self._cross, along_v, mixed * dt, rest * dt, field, self._extra)
-        spot_kernels.add(self._bands, rest * dt, field, self._extra, base, out)
+    def carry(self, start: int, stop: int) -> None:
+        super().carry(start, stop)
+        saved, steps = self._grid.surface.coupling, slice(start, stop)
+        if saved is not None and self._coupling is not None:
+            per_coupling = self._mixed[steps] / (2 * self._coupling[steps])
+            rows, below, share = self._slices[steps, None], self._below[steps], self._share[steps]
+            for nodes, weight in ((below, 1 - share), (below + 1, share)):
+                parts = weight * per_coupling * saved[rows, nodes]
+                np.add.at(self._gradient.log_coupling, (rows, nodes), parts)
 
-    def _solve(self, right: Floats) -> None:
-        weight = self._dt * self._theta
-        if self._transposed:
-            adi.solve_v(self._factors, right, self._columns, self._half)
-            spot_kernels.solve(self._bands, weight, self._pivots, self._half, self._solved)
-        else:
-            spot_kernels.solve(self._bands, weight, self._pivots, right, self._half)
-            adi.solve_v(self._factors, self._half, self._columns, self._solved)
+
+def _along_x(grid: Grid, y: Floats, coupling: Floats | None) -> tuple[Floats, Floats, Floats]:
+    """Return each step's stencils, drift and least sigma2 by the ends, given its middle's nodes."""
+    mesh, spots = grid.mesh, np.exp(y)
+    gamma, slope = operators.gamma(y), spots[:, None] * operators.first_derivative(spots)
+    drift, drifting = np.diff(grid.forward) / mesh.dt, slope
+    if grid.moving is not None:  # each node has a drift of its own
+        own = drift[:, None] - np.diff(grid.moving, axis=0) / mesh.dt[:, None]
+        drift, drifting = np.ones(len(drift)), slope * own[:, None]
+    # Where the drift leaves an end, a negative weight on that end would send ripples inward.
+    least = [-drift * drifting[:, side, i] / gamma[:, side, i] for side, i in ((0, 1), (2, -2))]
+    mixed = slope if coupling is None else slope * np.sqrt(coupling)[:, None]
+    along_x = np.concatenate(np.broadcast_arrays(gamma, drifting, mixed), axis=1)
+    return np.ascontiguousarray(along_x), drift, np.column_stack(least)

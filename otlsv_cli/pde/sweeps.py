@@ -5,6 +5,7 @@ one for each stretch between ex dates and the ends of a barrier's window.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,9 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.pde.claims import exercise_gain, terminal_payoff
 from otlsv_cli.pde.drops import Drop, exercise_before_drop
-from otlsv_cli.pde.kernels import spot as spot_kernels
 from otlsv_cli.pde.plan import Grid, ex_times
 from otlsv_cli.pde.probes import MEASURES, PRICE, THETA, probes, short_rates, spot_variance
-from otlsv_cli.pde.stepper import Stepper
+from otlsv_cli.pde.stepper import Backward, Forward, Gathering
 from otlsv_cli.products.parts.claims import Claim
 
 
@@ -51,15 +51,13 @@ def forward_measures(grid: Grid, claims: Sequence[Claim], count: int) -> Floats:
 
     Each measure takes one sweep, which starts from its probe, however many claims there are.
     """
-    stepper, masses = Stepper(grid, transposed=True), probes(grid)[:count]
+    masses = probes(grid)[:count]
+    stepper = Forward(grid, *masses)
     steps = [grid.step_at(claim.maturity) for claim in claims]
     laws = {step: np.empty(masses.shape[:2]) for step in set(steps)}
-    for k in range(len(grid.mesh.dt)):
-        stepper.prepare(k)
-        for mass in masses:
-            stepper.advance(mass)
-        if k + 1 in laws:
-            masses.sum(axis=2, out=laws[k + 1])
+    for start, stop in pairwise([0, *sorted(laws)]):
+        stepper.carry(start, stop)
+        masses.sum(axis=2, out=laws[stop])
     measures = np.zeros((len(claims), MEASURES))
     for row, claim, step in zip(measures, claims, steps, strict=True):
         row[:count] = laws[step] @ _payoff(grid, claim)
@@ -84,24 +82,22 @@ def surface_gradient(grids: Sequence[Grid], claims: Sequence[Claim], weights: Fl
 
 def _gather(grid: Grid, claim: Claim, tape: _Tape, mass: Floats, gradient: Gradient) -> None:
     """Carry the mass through one grid in place, and add to the gradient on the way."""
-    mesh, stepper = grid.mesh, Stepper(grid, transposed=True)
-    refund = mesh.work(1)[0]
+    dt, refund = grid.mesh.dt, np.zeros_like(mass)
     shares = _variance_shares(grid) / claim.maturity if claim.payoff == "variance" else None
-    for k in range(len(mesh.dt)):
-        stepper.prepare(k)
+    stepper = Gathering(grid, mass, tape.middle, gradient, shares)
+    if not claim.american:
+        stepper.carry(0, len(dt))
+        return
+    for k in range(len(dt)):
         if k in tape.kept:
             mass *= tape.kept[k]
             refund[:] = 0.0
-        if claim.american:  # the transpose of the splitting: exercise takes the mass away
-            np.copyto(mass, refund, where=tape.exercised[k])
-            np.copyto(refund, mass)
-        worth = stepper.advance(mass)
-        stepper.add_gradient(tape.middle[k], worth, gradient)
-        if shares is not None:
-            stepper.add_source_gradient(shares[k], worth, gradient)
-        if claim.american:
-            refund -= worth
-            refund *= mesh.dt[k] / mesh.dt[min(k + 1, len(mesh.dt) - 1)]
+        # The transpose of the splitting: exercise takes the mass away.
+        np.copyto(mass, refund, where=tape.exercised[k])
+        np.copyto(refund, mass)
+        stepper.carry(k, k + 1)
+        refund -= stepper.worth
+        refund *= dt[k] / dt[min(k + 1, len(dt) - 1)]
 
 
 def _roll_back(
@@ -130,34 +126,36 @@ def _step_back(
     grid: Grid, claim: Claim, value: Floats, payoffs: dict[int, Floats], tape: _Tape | None
 ) -> bool:
     """Carry the value through one grid in place. Return whether exercise is best at its start."""
-    mesh, stepper = grid.mesh, Stepper(grid)
-    gains = _gains(grid, claim) if claim.american else None
-    shares = _variance_shares(grid) if claim.payoff == "variance" else None
-    interest = _interest(grid, claim) if claim.payoff == "deposit" else None
-    ex_steps = {grid.step_at(ex) for ex in ex_times(grid.surface, claim.maturity)}
-    source, premium = mesh.work(2)
-    for k in reversed(range(len(mesh.dt))):
-        if k + 1 in payoffs:
-            value[:, 1:-1] += payoffs[k + 1]
-        stepper.prepare(k)
-        if shares is not None:
-            weight = shares[k, :, None] * (mesh.dt[k] / claim.maturity)
-            np.multiply(stepper.sigma2, weight, out=source[:, 1:-1])
-        elif interest is not None:
-            source[:, 1:-1] = interest[k, :, None]
-        elif gains is not None:
-            np.multiply(premium, mesh.dt[k], out=source)
-        stepper.back(value, source, tape.middle[k] if tape else None)
-        if gains is not None:
-            spot_kernels.exercise(gains[k], mesh.dt[k], source, value, premium)
+    mesh, steps = grid.mesh, len(grid.mesh.dt)
+    gains = _gains(grid, claim)[:-1] if claim.american else None
+    stepper = Backward(grid, value, _earnings(grid, claim), gains, tape.middle if tape else None)
+    ex = ex_times(grid.surface, claim.maturity) if claim.american else ()
+    ex_steps = {grid.step_at(time) for time in ex} - {0}
+    stops = {0, steps, *payoffs, *ex_steps, *(range(steps) if tape and claim.american else ())}
+    for stop, k in pairwise(sorted(stops, reverse=True)):
+        if stop in payoffs:
+            value[:, 1:-1] += payoffs[stop]
+        stepper.carry(stop, k)
+        if tape and claim.american:
+            np.greater(stepper.premium, 0.0, out=tape.exercised[k])
+        if k in ex_steps:
+            stepper.premium[:] = 0.0  # what exercise earns after a drop is no guide to before it
+            kept = exercise_before_drop(grid, claim, k, value)
             if tape:
-                np.greater(premium, 0.0, out=tape.exercised[k])
-            if k and k in ex_steps:
-                premium[:] = 0.0  # what exercise earns after a drop is no guide to before it
-                kept = exercise_before_drop(grid, claim, k, value)
-                if tape:
-                    tape.kept[k] = kept
-    return bool(premium[mesh.origin[0], mesh.origin[1] + 1] > 0)
+                tape.kept[k] = kept
+    return bool(stepper.premium[mesh.origin[0], mesh.origin[1] + 1] > 0)
+
+
+def _earnings(grid: Grid, claim: Claim) -> Floats | None:
+    """Return what the claim earns on each step, as a constant and per sigma2: (2, n, nx)."""
+    if claim.payoff not in ("deposit", "variance"):
+        return None
+    earnings = np.zeros((2, *grid.mesh.shape[:2]))
+    if claim.payoff == "deposit":
+        earnings[0] = _interest(grid, claim)
+    else:
+        earnings[1] = _variance_shares(grid) * (grid.mesh.dt[:, None] / claim.maturity)
+    return earnings
 
 
 def _payoff(grid: Grid, claim: Claim) -> Floats:

@@ -1,5 +1,6 @@
 """Whole solves on one level, of a claim with step conditions. Values are in today's money."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,12 @@ from otlsv_cli.pde.dated import conditions
 from otlsv_cli.pde.dated.plan import DatedPlan
 from otlsv_cli.pde.plan import Grid
 from otlsv_cli.pde.probes import PRICE, probes
-from otlsv_cli.pde.stepper import Stepper
+from otlsv_cli.pde.stepper import Backward, Gathering
 
 
 class _Tape(NamedTuple):
     middle: Floats  # a field for each step
-    kept: dict[int, Floats]  # by step: the share that lives on past the date at its end
+    kept: dict[int, Floats]  # by time: the share that lives on past that date
 
 
 def dated_measures(plan: DatedPlan, level: int) -> Floats:
@@ -42,22 +43,23 @@ def dated_gradient(plan: DatedPlan, level: int) -> Gradient:
     for grid in grids:
         tape = _Tape(grid.mesh.work(len(grid.mesh.dt)), {})
         _step_back(plan, grid, ends.pop(), tape)
-        stepper = Stepper(grid, transposed=True)
-        for k, middle in enumerate(tape.middle):
-            stepper.prepare(k)
-            stepper.add_gradient(middle, stepper.advance(mass), gradient)
-            if k in tape.kept:
-                mass *= tape.kept[k]
+        stepper = Gathering(grid, mass, tape.middle, gradient)
+        for start, stop in pairwise(sorted({0, *tape.kept, len(tape.middle)})):
+            stepper.carry(start, stop)
+            mass *= tape.kept.get(stop, 1.0)
     return gradient
 
 
 def _step_back(plan: DatedPlan, grid: Grid, value: Floats, tape: _Tape | None = None) -> None:
     """Carry the value in place from just after the grid's end to just after its start."""
-    stepper, no_source = Stepper(grid), np.zeros_like(value)
-    for k, end in reversed(list(enumerate(grid.mesh.t[1:].tolist()))):
-        if end in plan.dates:
-            kept = conditions.apply(grid, k + 1, plan.claims[0], plan.dates[end], value)
+    stepper, times = (
+        Backward(grid, value, middles=tape.middle if tape else None),
+        grid.mesh.t.tolist(),
+    )
+    stops = [k for k, time in enumerate(times[1:-1], 1) if time in plan.dates]
+    for stop, start in pairwise([len(times) - 1, *stops[::-1], 0]):
+        if times[stop] in plan.dates:
+            kept = conditions.apply(grid, stop, plan.claims[0], plan.dates[times[stop]], value)
             if tape:
-                tape.kept[k] = kept
-        stepper.prepare(k)
-        stepper.back(value, no_source, tape.middle[k] if tape else None)
+                tape.kept[stop] = kept
+        stepper.carry(stop, start)

@@ -19,7 +19,7 @@ from typing import Any, TypeVar, cast
 from otlsv_cli.pde.kernels import cache
 from otlsv_cli.pde.kernels.arguments import Kind, kind_of
 from otlsv_cli.pde.kernels.fingerprint import entry_name, source_digest
-from otlsv_cli.pde.kernels.linker import Gate, link
+from otlsv_cli.pde.kernels.linker import Gate, address_of, link
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -39,6 +39,7 @@ class Kernel:
         self.py_func = function
         self._gates: tuple[Gate, ...] = ()
         self._tried: dict[Kind, Gate | None] = {}
+        self._entries: dict[Kind, int] = {}
         self._dispatchers: dict[bool, Any] = {}
         self._has_source = False  # with none to key it on, nothing is kept
         with suppress(OSError, KeyError):
@@ -86,14 +87,30 @@ class Kernel:
     def _open(self, kind: Kind, args: tuple[Any, ...]) -> Gate | None:
         # Numba's dispatcher will raise again whatever is wrong with the kernel itself.
         with suppress(Exception):
-            name = entry_name(self.py_func, kind.facts())
-            if saved := cache.read(name):
-                objects = pickle.loads(saved)
-            elif objects := _compiler("gate").build(self.dispatcher(), kind, args):
-                cache.save(name, pickle.dumps(objects))
-            if objects:
+            if objects := self._objects("gate", kind, args):
                 return link(objects, (NotImplemented, *kind.classes()))
         return None
+
+    def entry(self, args: tuple[Any, ...]) -> int:
+        """Return the address at which a `Routine` calls it on such arguments, or else 0."""
+        if not (_HAS_GATES and self._has_source and (kind := kind_of(args))):
+            return 0
+        with _OPENING:
+            if kind not in self._entries:
+                address = 0
+                with suppress(Exception):
+                    if objects := self._objects("entry", kind, args):
+                        address = address_of(objects)
+                self._entries[kind] = address
+            return self._entries[kind]
+
+    def _objects(self, writer: str, kind: Kind, args: tuple[Any, ...]) -> list[bytes]:
+        name = entry_name(self.py_func, (writer, kind.facts()))
+        if saved := cache.read(name):
+            return list(pickle.loads(saved))
+        if objects := _compiler(writer).build(self.dispatcher(), kind, args):
+            cache.save(name, pickle.dumps(objects))
+        return list(objects)
 
 
 def extension(module: str, name: str) -> Any:

@@ -28,16 +28,22 @@ class _Method(ctypes.Structure):
     )
 
 
-def link(objects: Sequence[bytes], constants: tuple[object, ...]) -> Gate:
-    """Return the gate that these object files define, which is handed `constants` on each call."""
+def address_of(objects: Sequence[bytes]) -> int:
+    """Load these object files, and return where their GATE_SYMBOL is."""
     symbols()
     # An engine of its own, so that no name meets its twin from another compilation.
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
     for code in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    method = _Method(b"kernel", engine.get_function_address(GATE_SYMBOL), _ONE_ARGUMENT, None)
+    address: int = engine.get_function_address(GATE_SYMBOL)
     engine.detach()  # never freed: a thread may still be in this code as the interpreter ends
+    return address
+
+
+def link(objects: Sequence[bytes], constants: tuple[object, ...]) -> Gate:
+    """Return the gate that these object files define, which is handed `constants` on each call."""
+    method = _Method(b"kernel", address_of(objects), _ONE_ARGUMENT, None)
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))
     signature = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p

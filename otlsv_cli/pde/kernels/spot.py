@@ -1,72 +1,127 @@
 """Kernels along the spot axis for A1 = sigma2 gamma + drift slope. Fields are laid out as in `adi`.
 
-`bands` is three fields: the weights of A1, or of its transpose, on the node below, at and above.
+`along_x` is (9, nx): the stencils gamma, the drift's slope and the mixed term's, or else their
+transposes. `turned` is then 1, since a transpose weighs each neighbour by that one's own sigma2.
 """
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pde.kernels.lanes import WIDTH, if_less, load, store
+from otlsv_cli.pde.kernels.lanes import WIDTH, if_less, load, spread, store, total
+
+
+@kernel
+def raise_ends(least: Floats, sigma2: Floats) -> None:
+    """Raise sigma2 beside the bottom to least[0], and beside the top to least[1]."""
+    for end in range(2):
+        i, floor = len(sigma2) - 2 if end else 1, least[end]
+        for j in range(0, sigma2.shape[1], WIDTH):
+            store(sigma2, i, j, if_less(load(sigma2, i, j), floor, floor, load(sigma2, i, j)))
 
 
 @kernel
 def factor(
-    gamma: Floats,
-    slope: Floats,
-    drift: float,
-    sigma2: Floats,
-    transposed: int,
-    weight: float,
-    bands: Floats,
-    pivots: Floats,
+    along_x: Floats, drift: float, sigma2: Floats, turned: int, weight: float, pivots: Floats
 ) -> None:
-    """Fill `bands`, and store the inverse pivots of I - weight A1."""
-    nx, nv = sigma2.shape
-    lower, centre, upper = bands[0], bands[1], bands[2]
+    """Store the inverse pivots of I - weight A1."""
+    (nx, nv), pull = sigma2.shape, weight * drift
     for i in range(nx):
-        last, below, above = max(i - 1, 0), max(i - transposed, 0), min(i + transposed, nx - 1)
-        g0, g1, g2 = gamma[0, i], gamma[1, i], gamma[2, i]
-        d0, d1, d2 = drift * slope[0, i], drift * slope[1, i], drift * slope[2, i]
+        last = max(i - 1, 0)
+        g0, g1, g2 = weight * along_x[0, i], weight * along_x[1, i], weight * along_x[2, last]
+        d0, d1, d2 = pull * along_x[3, i], pull * along_x[4, i], pull * along_x[5, last]
+        below, above = max(i - turned, 0), last + turned
         for j in range(0, nv, WIDTH):
-            a, b = g0 * load(sigma2, below, j) + d0, g1 * load(sigma2, i, j) + d1
-            loss = b + weight * a * load(upper, last, j + 1) * load(pivots, last, j + 1)
-            store(lower, i, j + 1, a)
-            store(centre, i, j + 1, b)
-            store(upper, i, j + 1, g2 * load(sigma2, above, j) + d2)
-            store(pivots, i, j + 1, 1.0 / (1.0 - weight * loss))
+            there_and_back = (g0 * load(sigma2, below, j) + d0) * (g2 * load(sigma2, above, j) + d2)
+            loss = g1 * load(sigma2, i, j) + there_and_back * load(pivots, last, j + 1)
+            store(pivots, i, j + 1, 1.0 / (1.0 - d1 - loss))
 
 
 @kernel
-def solve(bands: Floats, weight: float, pivots: Floats, source: Floats, out: Floats) -> None:
+def solve(
+    along_x: Floats,
+    drift: float,
+    sigma2: Floats,
+    turned: int,
+    weight: float,
+    pivots: Floats,
+    source: Floats,
+    out: Floats,
+) -> None:
     """Solve (I - weight A1) out = source."""
-    nx, nv = out.shape[0], out.shape[1] - 2
-    lower, upper = bands[0], bands[2]
+    (nx, nv), pull = sigma2.shape, weight * drift
     for i in range(nx):
-        below = max(i - 1, 0)
+        last, below = max(i - 1, 0), max(i - turned, 0)
+        g, d = weight * along_x[0, i], pull * along_x[3, i]
         for j in range(0, nv, WIDTH):
-            inflow = weight * load(lower, i, j + 1) * load(out, below, j + 1)
+            inflow = (g * load(sigma2, below, j) + d) * load(out, last, j + 1)
             store(out, i, j + 1, (load(source, i, j + 1) + inflow) * load(pivots, i, j + 1))
     for i in range(nx - 2, -1, -1):
+        g, d = weight * along_x[2, i], pull * along_x[5, i]
         for j in range(0, nv, WIDTH):
-            share = weight * load(upper, i, j + 1) * load(pivots, i, j + 1)
+            share = (g * load(sigma2, i + turned, j) + d) * load(pivots, i, j + 1)
             store(out, i, j + 1, load(out, i, j + 1) + share * load(out, i + 1, j + 1))
 
 
 @kernel
-def add(
-    bands: Floats, weight: float, field: Floats, extra: Floats, base: Floats, out: Floats
+def apply(
+    along_x: Floats,
+    drift: float,
+    sigma2: Floats,
+    turned: int,
+    cross: Floats,
+    along_v: Floats,
+    mixed: float,
+    weight: float,
+    field: Floats,
+    base: Floats,
+    out: Floats,
 ) -> None:
-    """Set out = base + extra + weight A1 field."""
-    nx, nv = out.shape[0], out.shape[1] - 2
-    lower, centre, upper = bands[0], bands[1], bands[2]
+    """Set out = base + (mixed A0 + weight (A1 + A2)) field."""
+    nx, nv = sigma2.shape
     for i in range(nx):
-        below, above = max(i - 1, 0), min(i + 1, nx - 1)
+        down, up = max(i - 1, 0), min(i + 1, nx - 1)
+        below, above = max(i - turned, 0), min(i + turned, nx - 1)
+        g0, g1, g2 = along_x[0, i], along_x[1, i], along_x[2, i]
+        d0, d1, d2 = drift * along_x[3, i], drift * along_x[4, i], drift * along_x[5, i]
+        s0, s1, s2 = mixed * along_x[6, i], mixed * along_x[7, i], mixed * along_x[8, i]
         for j in range(0, nv, WIDTH):
+            left, here, right = load(field, i, j), load(field, i, j + 1), load(field, i, j + 2)
+            under, over = load(field, down, j + 1), load(field, up, j + 1)
             flow = (
-                load(lower, i, j + 1) * load(field, below, j + 1)
-                + load(centre, i, j + 1) * load(field, i, j + 1)
-                + load(upper, i, j + 1) * load(field, above, j + 1)
+                load(along_v, 0, j) * left
+                + load(along_v, 2, j) * right
+                + (g1 * load(sigma2, i, j) + d1 + load(along_v, 1, j)) * here
+                + (g0 * load(sigma2, below, j) + d0) * under
+                + (g2 * load(sigma2, above, j) + d2) * over
             )
-            store(out, i, j + 1, load(base, i, j + 1) + load(extra, i, j + 1) + weight * flow)
+            left = s0 * load(field, down, j) + s1 * left + s2 * load(field, up, j)
+            here = s0 * under + s1 * here + s2 * over
+            right = s0 * load(field, down, j + 2) + s1 * right + s2 * load(field, up, j + 2)
+            partial = load(base, i, j + 1) + load(cross, 0, j) * left + load(cross, 1, j) * here
+            store(out, i, j + 1, partial + load(cross, 2, j) * right + weight * flow)
+
+
+@kernel
+def add(base: Floats, weight: float, field: Floats, out: Floats) -> None:
+    for i in range(out.shape[0]):
+        for j in range(1, out.shape[1] - 1, WIDTH):
+            store(out, i, j, load(base, i, j) + weight * load(field, i, j))
+
+
+@kernel
+def feed(constant: Floats, share: Floats, sigma2: Floats, source: Floats) -> None:
+    """Set source = constant + share sigma2, where those two are (nx,)."""
+    for i in range(sigma2.shape[0]):
+        for j in range(0, sigma2.shape[1], WIDTH):
+            store(source, i, j + 1, constant[i] + share[i] * load(sigma2, i, j))
+
+
+@kernel
+def dot_rows(first: Floats, second: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        row = spread(0.0)
+        for j in range(1, first.shape[1] - 1, WIDTH):
+            row = row + load(first, i, j) * load(second, i, j)
+        out[i] = total(row)
 
 
 @kernel
@@ -86,7 +141,7 @@ def exercise(gain: Floats, dt: float, source: Floats, value: Floats, premium: Fl
 def scatter(
     gamma: Floats,
     value: Floats,
-    direct: float,
+    direct: Floats,
     mass: Floats,
     dt: float,
     x_below: Ints,
@@ -106,7 +161,7 @@ def scatter(
         for j in range(0, nv, WIDTH):
             here = load(value, i, j + 1)
             down, up = load(value, below, j + 1) - here, load(value, above, j + 1) - here
-            term = dt * load(mass, i, j + 1) * (gamma[0, i] * down + gamma[2, i] * up + direct)
+            term = dt * load(mass, i, j + 1) * (gamma[0, i] * down + gamma[2, i] * up + direct[i])
             store(halfway, row, j, load(halfway, row, j) + (1.0 - share) * term)
             store(halfway, row + 1, j, load(halfway, row + 1, j) + share * term)
     for i in range(halfway.shape[0]):

@@ -6,6 +6,7 @@ without an owner, which is safe because it can return only numbers.
 """
 
 import ctypes
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -33,13 +34,18 @@ _POINTER = _BYTE.as_pointer()
 
 def build(dispatcher: Any, kind: Kind, args: tuple[Any, ...]) -> list[bytes]:
     """Return the object files of the kernel and its gate, or none if it needs Numba to run."""
+    return objects(dispatcher, args, lambda compiled: _Writer(compiled).module(kind))
+
+
+def objects(dispatcher: Any, args: tuple[Any, ...], write: Callable[[Any], Any]) -> list[bytes]:
+    """Do the same for any module that calls the compiled kernel."""
     signature = tuple(map(typeof, args))
     with global_compiler_lock:
         dispatcher.compile(signature)
         compiled = dispatcher.overloads[signature]
         if not (_offsets_hold() and _is_numbers(compiled.fndesc.restype) and _is_whole(compiled)):
             return []
-        gate = llvm.parse_assembly(str(_Writer(compiled).module(kind)))
+        gate = llvm.parse_assembly(str(write(compiled)))
         gate.verify()
         if not all(map(_is_linkable, _needs(gate) - {compiled.fndesc.llvm_func_name})):
             return []

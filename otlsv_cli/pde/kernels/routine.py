@@ -1,0 +1,103 @@
+"""Calls of kernels that are listed once, and then made on each of many steps without the GIL.
+
+A kernel that called the others would do as much, but Numba compiles every callee into it again,
+which doubles the wait on a first run. So each step's calls are a row of a table: the address of a
+kernel's entry and then its arguments, a word each. Where kernels have no entries, Python calls.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Ints
+from otlsv_cli.pde.kernels.jit import Kernel, extension, kernel
+
+_enter = extension("entry", "enter")
+
+
+class Each(NamedTuple):
+    """An argument that on step k is rows[k], or rows[which[k]]. A lone row serves every step."""
+
+    rows: Any
+    which: Ints | None = None
+
+    def at(self, step: int) -> Any:
+        if self.which is not None:
+            return self.rows[self.which[step]]
+        return self.rows[step if len(self.rows) > 1 else 0]
+
+
+class Routine:
+    def __init__(self, steps: int) -> None:
+        self._steps = steps
+        # These also keep alive every array that the table points into.
+        self._calls: list[tuple[Kernel, tuple[Any, ...], Bools | None]] = []
+        self._table: tuple[Ints, Ints] | None = None
+
+    def call(self, function: Callable[..., None], *args: Any, on: Bools | None = None) -> None:
+        """Add a call on C-ordered arrays, floats and ints, to every step or those marked `on`."""
+        self._calls.append((cast(Kernel, function), args, on))
+        self._table = None
+
+    def run(self, steps: range) -> None:
+        if steps and not (0 <= steps[0] < self._steps and 0 <= steps[-1] < self._steps):
+            raise IndexError(f"{steps} is not among the routine's {self._steps} steps.")
+        self._table = self._table or self._tabulate()
+        if self._table:
+            if _run(*self._table, steps.start, steps.step, len(steps)):
+                raise RuntimeError("a kernel of a routine raised, which none may.")
+            return
+        for step in steps:
+            for function, args, on in self._calls:
+                if on is None or on[step]:
+                    function(*_on_step(args, step))
+
+    def _tabulate(self) -> tuple[Ints, Ints] | None:
+        """Return each step's words, and where each call's begin."""
+        words: list[int | Ints] = []
+        starts = []
+        known: dict[int, list[int | Ints]] = {}  # most arrays go to several calls
+        for function, args, on in self._calls:
+            if not (address := function.entry(_on_step(args, 0))):
+                return None
+            starts.append(len(words))
+            words.append(address if on is None else address * on)
+            for arg in args:
+                if id(arg) not in known:
+                    known[id(arg)] = self._words(arg)
+                words += known[id(arg)]
+        table = np.empty((self._steps, len(words)), np.int64)
+        table[:] = [word if isinstance(word, int) else 0 for word in words]
+        for column, word in enumerate(words):
+            if not isinstance(word, int):
+                table[:, column] = word
+        return table, np.array(starts)
+
+    def _words(self, arg: Any) -> list[int | Ints]:
+        """An array is its address and its shape, and a float is its bits."""
+        if isinstance(arg, np.ndarray):
+            return [arg.ctypes.data, *arg.shape]
+        if not isinstance(arg, Each):
+            return [int(np.float64(arg).view(np.int64)) if isinstance(arg, float) else arg]
+        rows, places = arg.rows, np.arange(len(arg.rows))
+        if arg.which is not None:
+            places = places[arg.which]
+        if rows.ndim == 1:
+            return [rows[places].view(np.int64)]
+        return [rows.ctypes.data + rows.strides[0] * places, *rows.shape[1:]]
+
+
+def _on_step(args: tuple[Any, ...], step: int) -> tuple[Any, ...]:
+    return tuple([arg.at(step) if type(arg) is Each else arg for arg in args])
+
+
+@kernel
+def _run(table: Ints, starts: Ints, first: int, direction: int, count: int) -> int:
+    failures = 0
+    for n in range(count):
+        words = table[first + n * direction]
+        for call in range(len(starts)):
+            if words[starts[call]]:
+                failures += _enter(words, starts[call])
+    return failures
