@@ -12,8 +12,8 @@ from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.saving import control_gradient
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.forward import douglas_step, scratch
-from otlsv_cli.pde.kernels import adi
+from otlsv_cli.pde.forward import Work, douglas_step
+from otlsv_cli.pde.kernels import stage
 
 # From maturities, log-moneyness and weights to that portfolio's gradient.
 PortfolioGradient = Callable[[Floats, Floats, Floats], Gradient]
@@ -84,22 +84,23 @@ class Tangent:
         Return the gradients in phi's jump after each step, (n, nx), and in its running term.
         """
         dual, mesh, sources = self.dual, self.dual.mesh, by_control * self._per_gamma
-        gamma, slope, cross, along_v = mesh.transposed
-        work, buffers = mesh.work(6), scratch(mesh)
-        mass, solved, pivots, extra, added, source = work
-        ones, laws, running = (
-            np.ones(mesh.shape[1:]),
-            np.empty(mesh.shape[:2]),
-            np.empty(mesh.shape),
-        )
-        for k, (dt, sigma2) in enumerate(zip(mesh.dt, dual.policy.sigma2, strict=True)):
+        gamma, slope, cross, along_v = mesh.by_node
+        work, laws, running = Work.empty(mesh), np.empty(mesh.shape[:2]), np.empty(mesh.shape)
+        mass, ratios, added, solved, _, columns, flows = work
+        along_x_alone = np.outer([0.0, 1.0, 0.0], np.ones(mesh.shape[2]))  # as factors in v
+        for k, (dt, sigma2, source) in enumerate(
+            zip(mesh.dt, dual.policy.sigma2, sources, strict=True)
+        ):
             implicit, tilt = dt * mesh.implicitness[k], slope[min(k, len(slope) - 1)]
-            douglas_step(gamma, tilt, cross, along_v[k], sigma2, dt, implicit, work, *buffers)
-            source[:, 1:-1], added[:] = sources[k], 0.0
-            adi.add_x_transposed(gamma, ones, 1.0, source, added, added, added)
-            adi.solve_x_transposed(gamma, sigma2, implicit, pivots, added)
-            adi.apply_v(tilt, cross, along_v[k], implicit, implicit, added, extra)
-            running[k] = dt * solved[:, 1:-1] + implicit * added[:, 1:-1]
-            mass += added + extra
+            douglas_step(gamma, tilt, cross, along_v[k], sigma2, dt, implicit, *work)
+            running[k] = dt * work.middle
+            added[:] = gamma[:, 1:2] * source
+            added[1:] += gamma[1:, :1] * source[:-1]
+            added[:-1] += gamma[:-1, 2:] * source[1:]
+            mass += added
+            stage.eliminate(gamma, implicit, ratios, along_x_alone, added, columns, added)
+            stage.substitute(gamma, implicit, ratios, 1.0, mass, added, flows, solved, mass)
+            stage.add_v(tilt, cross, along_v[k], implicit, implicit, solved, mass)
+            running[k] += implicit * work.middle
             laws[k] = mass.sum(axis=1)
         return laws, running

@@ -91,6 +91,12 @@ class Mesh:
     def transposed(self) -> Stencils:
         return Stencils(*(operators.transpose(stencil) for stencil in self.stencils))
 
+    @cached_property
+    def by_node(self) -> Stencils:
+        """The same, with those in x as `kernels.stage` takes them."""
+        gamma, slope, *in_v = self.stencils
+        return Stencils(*map(operators.by_node, (gamma, slope)), *map(operators.transpose, in_v))
+
     def work(self, count: int) -> Floats:
         """Return `count` zeroed fields for the kernels, padded by a node on each side in v."""
         return np.zeros((count, len(self.x), self.shape[2] + 2))

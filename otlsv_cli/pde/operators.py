@@ -89,6 +89,22 @@ def transpose(stencil: Floats) -> Floats:
     return flipped
 
 
+def by_node(stencil: Floats) -> Floats:
+    """Return the transposed stencil, with a row of weights for each node."""
+    return np.ascontiguousarray(transpose(stencil).swapaxes(-1, -2))
+
+
+def coupled_by_node(slope: Floats, coupling: Floats | None) -> Floats:
+    """Return `by_node` of `coupled`, in fewer passes over the result."""
+    rows = by_node(slope)
+    if coupling is None:
+        return rows[None]
+    sources = np.arange(len(rows))[:, None] + np.tile([-1, 0, 1], 2)
+    weights: Floats = np.sqrt(coupling).take(sources, axis=1, mode="clip")
+    weights *= rows
+    return weights
+
+
 def bracket(nodes: Floats, points: Floats) -> tuple[Ints, Floats]:
     """Return, for linear interpolation that is flat beyond the ends, the node below each point
     and the weight of the next one."""

@@ -10,8 +10,9 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.pde import operators
-from otlsv_cli.pde.forward import interpolate, leverage_lookup, scratch
+from otlsv_cli.pde.forward import interpolate, leverage_lookup
 from otlsv_cli.pde.kernels import adi, spot
+from otlsv_cli.pde.kernels.lanes import WIDTH
 from otlsv_cli.pde.kernels.routine import Each, Routine
 from otlsv_cli.pde.kernels.threads import checkpoint
 from otlsv_cli.pde.plan import Grid
@@ -39,7 +40,8 @@ class _Stepper:
         self.sigma2 = np.empty((nx, nv))  # on the last step
         self._grid, self._routine = grid, Routine(steps)
         self._pivots, self._right, self._solved = mesh.work(3)
-        self._factors, self._columns = scratch(mesh)
+        self._factors = np.empty((3, mesh.shape[2]))
+        self._columns = np.empty((mesh.shape[2], WIDTH))
         halfway = np.empty((len(surface.x), nv))
         self._lookups = *map(Each, (self._below, self._share, *to_v)), halfway
         self._a1 = Each(along_x), Each(drift), self.sigma2, int(transposed)

@@ -6,7 +6,7 @@ import pytest
 from models import EQUITY, FX, heston_surface, ladder_of_strikes, quantlib_prices
 from otlsv_cli.market import black
 from otlsv_cli.pde.european import EuropeanLadder, european_prices
-from otlsv_cli.pde.forward import surface_sweep
+from otlsv_cli.pde.forward import Carrier, surface_sweep
 
 
 def vol_errors(prices, expected, maturity, k):
@@ -22,6 +22,18 @@ def test_pure_heston_matches_quantlib_within_the_estimated_error(heston):
     expected = quantlib_prices(heston, maturity, k)
     assert np.abs(vol_errors(result.price, expected, maturity, k)).max() < 2e-5
     assert np.abs(result.price - expected).max() < 2 * result.error.max()
+
+
+@pytest.mark.parametrize("heston", [EQUITY, replace(FX, eta_bar=0.7, xi=1.5)])
+def test_leaving_out_the_rows_with_no_mass_changes_no_price(heston):
+    surface = heston_surface(heston, 5.0)
+    mesh = EuropeanLadder(surface, np.array([0.02, 5.0]), np.zeros(2)).mesh(2)
+    everywhere = Carrier(surface, mesh)
+    everywhere.mass += 1e-100
+    everywhere.advance(0, len(mesh.dt))
+    laws = surface_sweep(mesh, surface)
+    assert np.mean(laws[0] == 0) > 0.5
+    assert (np.abs(laws - everywhere.laws) @ np.maximum(np.exp(mesh.x), 1)).max() < 1e-11
 
 
 def test_the_scheme_is_of_second_order():

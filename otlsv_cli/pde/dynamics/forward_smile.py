@@ -16,9 +16,9 @@ from otlsv_cli.maths.special import ndtr
 from otlsv_cli.model.spot_terms import finite_x
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import axes
-from otlsv_cli.pde.dynamics.carrying import Carrier
+from otlsv_cli.pde.dynamics.stability import check_stable
 from otlsv_cli.pde.european import EuropeanLadder
-from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA
+from otlsv_cli.pde.forward import CRAIG_SNEYD_THETA, Carrier
 from otlsv_cli.pde.mesh import Mesh
 from otlsv_cli.pde.payoffs import prices_from_laws
 
@@ -97,7 +97,7 @@ class _Start:
         w = axes.factor_axis(heston, end, _FACTOR_NODES, level)
         self._carrier = Carrier(surface, Mesh(heston, t, self._x, w, implicitness))
         self._carrier.advance(0, self._first)
-        self._carrier.check()
+        check_stable(self._carrier.mass)
         self._worth = np.exp(self._x)[:, None] * self._carrier.mass
 
     def quantiles(self, chances: Floats) -> Ints:
@@ -112,7 +112,7 @@ class _Start:
             carrier.mass[:] = 0.0
             carrier.mass[node] = mass
             law[:] = carrier.advance(self._first, self._last)
-            carrier.check()
+            check_stable(carrier.mass)
         return _Laws(self._x, anchors, laws)
 
 

@@ -57,37 +57,6 @@ def solve_v(factors: Floats, source: Floats, columns: Floats, out: Floats) -> No
 
 
 @kernel
-def factor_x(gamma_t: Floats, sigma2: Floats, weight: float, pivots: Floats) -> None:
-    """Store the inverse pivots of I - weight gamma^T sigma2."""
-    nx, nv = sigma2.shape
-    for i in range(nx):
-        below = max(i - 1, 0)
-        centre = weight * gamma_t[1, i]
-        coupling = weight * weight * gamma_t[0, i] * gamma_t[2, below]
-        for j in range(0, nv, WIDTH):
-            loss = centre + coupling * load(sigma2, below, j) * load(pivots, below, j + 1)
-            store(pivots, i, j + 1, 1.0 / (1.0 - loss * load(sigma2, i, j)))
-
-
-@kernel
-def solve_x_transposed(
-    gamma_t: Floats, sigma2: Floats, weight: float, pivots: Floats, field: Floats
-) -> None:
-    """Solve (I - weight gamma^T sigma2) q = field in place."""
-    nx, nv = sigma2.shape
-    for i in range(nx):
-        below, lower = max(i - 1, 0), weight * gamma_t[0, i]
-        for j in range(0, nv, WIDTH):
-            inflow = lower * load(sigma2, below, j) * load(field, below, j + 1)
-            store(field, i, j + 1, (load(field, i, j + 1) + inflow) * load(pivots, i, j + 1))
-    for i in range(nx - 2, -1, -1):
-        upper = weight * gamma_t[2, i]
-        for j in range(0, nv, WIDTH):
-            share = upper * load(sigma2, i + 1, j) * load(pivots, i, j + 1)
-            store(field, i, j + 1, load(field, i, j + 1) + share * load(field, i + 1, j + 1))
-
-
-@kernel
 def apply_v(
     slope: Floats,
     cross: Floats,
@@ -123,27 +92,3 @@ def apply_v(
                 mixed = mixed + slope[3, i] * under + slope[4, i] * level + slope[5, i] * over
                 under, level = level, over
             store(out, i, j + 1, mixed + weight * along)
-
-
-@kernel
-def add_x_transposed(
-    gamma_t: Floats,
-    sigma2: Floats,
-    weight: float,
-    field: Floats,
-    extra: Floats,
-    base: Floats,
-    out: Floats,
-) -> None:
-    """Set out = base + extra + weight gamma^T (sigma2 field)."""
-    nx, nv = sigma2.shape
-    for i in range(nx):
-        below, above = max(i - 1, 0), min(i + 1, nx - 1)
-        a, b, c = weight * gamma_t[0, i], weight * gamma_t[1, i], weight * gamma_t[2, i]
-        for j in range(0, nv, WIDTH):
-            flow = (
-                a * (load(sigma2, below, j) * load(field, below, j + 1))
-                + b * (load(sigma2, i, j) * load(field, i, j + 1))
-                + c * (load(sigma2, above, j) * load(field, above, j + 1))
-            )
-            store(out, i, j + 1, load(base, i, j + 1) + load(extra, i, j + 1) + flow)
