@@ -5,12 +5,14 @@ import subprocess
 import sys
 import threading
 from collections import namedtuple
+from pathlib import Path
 
 import numpy as np
 import pytest
+from numba.core.compiler import Compiler
 
 from otlsv_cli.pde.kernels import jit
-from otlsv_cli.pde.kernels.compiler import gate
+from otlsv_cli.pde.kernels.compiler import dispatcher, gate
 from otlsv_cli.pde.kernels.jit import Kernel, kernel
 
 needs_gates = pytest.mark.skipif(not jit._HAS_GATES, reason="this platform has none")
@@ -45,6 +47,22 @@ def fill(row, count):
 @kernel
 def say(number):
     print(number)  # noqa: T201
+
+
+@kernel
+def say_twice(number):
+    say(number)
+    say(number)
+
+
+@kernel
+def is_even(number):
+    return True if number == 0 else is_odd(number - 1)
+
+
+@kernel
+def is_odd(number):
+    return False if number == 0 else is_even(number - 1)
 
 
 def has_only_gates(called):
@@ -98,8 +116,23 @@ def test_numba_takes_the_calls_that_no_gate_can(capsys):
     copy = copy_of(same)
     assert copy(2**63) == 2**63
     assert copy(TABLE) is TABLE
-    say(5)
-    assert capsys.readouterr().out == "5\n"
+    say_twice(5)
+    assert capsys.readouterr().out == "5\n5\n"
+
+
+def test_kernels_may_call_each_other_in_a_ring(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "empty")
+    assert [is_even(4), is_even(5)] == [True, False]
+    assert not list(Path("empty").rglob("*.kernel")), "LLVM would abort on loading them"
+
+
+@needs_gates
+def test_a_later_numba_compiles_its_own_way_and_still_gets_gates(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "empty")
+    monkeypatch.setattr(dispatcher, "PIPELINE", Compiler)
+    fresh = Kernel(corner.py_func)
+    assert fresh(TABLE) == (7.0, 12)
+    assert has_only_gates(fresh)
 
 
 def test_numba_takes_over_if_a_gate_cannot_be_built(monkeypatch):

@@ -6,13 +6,12 @@ arguments and releases the GIL. Where no gate can be had, Numba's own dispatcher
 """
 
 import inspect
-import pickle
 import platform
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
@@ -87,8 +86,8 @@ class Kernel:
     def _open(self, kind: Kind, args: tuple[Any, ...]) -> Gate | None:
         # Numba's dispatcher will raise again whatever is wrong with the kernel itself.
         with suppress(Exception):
-            if objects := self._objects("gate", kind, args):
-                return link(objects, (NotImplemented, *kind.classes()))
+            if code := self._code("gate", kind, args):
+                return link(code, (NotImplemented, *kind.classes()))
         return None
 
     def entry(self, args: tuple[Any, ...]) -> int:
@@ -99,18 +98,19 @@ class Kernel:
             if kind not in self._entries:
                 address = 0
                 with suppress(Exception):
-                    if objects := self._objects("entry", kind, args):
-                        address = address_of(objects)
+                    if code := self._code("entry", kind, args):
+                        address = address_of(code)
                 self._entries[kind] = address
             return self._entries[kind]
 
-    def _objects(self, writer: str, kind: Kind, args: tuple[Any, ...]) -> list[bytes]:
+    def _code(self, writer: str, kind: Kind, args: tuple[Any, ...]) -> bytes | None:
         name = entry_name(self.py_func, (writer, kind.facts()))
         if saved := cache.read(name):
-            return list(pickle.loads(saved))
-        if objects := _compiler(writer).build(self.dispatcher(), kind, args):
-            cache.save(name, pickle.dumps(objects))
-        return list(objects)
+            return saved
+        code: bytes | None = _compiler(writer).build(self.dispatcher(), kind, args)
+        if code:
+            cache.save(name, code)
+        return code
 
 
 def extension(module: str, name: str) -> Any:
@@ -125,7 +125,7 @@ class _Extension:
     def __repr__(self) -> str:
         return f"{self._module}.{self._name}"
 
-    @property
+    @cached_property
     def _numba_type_(self) -> Any:
         return _compiler("dispatcher").type_of(getattr(_compiler(self._module), self._name))
 

@@ -2,7 +2,7 @@
 
 import builtins
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -28,22 +28,21 @@ class _Method(ctypes.Structure):
     )
 
 
-def address_of(objects: Sequence[bytes]) -> int:
-    """Load these object files, and return where their GATE_SYMBOL is."""
+def address_of(code: bytes) -> int:
+    """Load an object file, and return where its GATE_SYMBOL is."""
     symbols()
     # An engine of its own, so that no name meets its twin from another compilation.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    for code in objects:
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     address: int = engine.get_function_address(GATE_SYMBOL)
     engine.detach()  # never freed: a thread may still be in this code as the interpreter ends
     return address
 
 
-def link(objects: Sequence[bytes], constants: tuple[object, ...]) -> Gate:
-    """Return the gate that these object files define, which is handed `constants` on each call."""
-    method = _Method(b"kernel", address_of(objects), _ONE_ARGUMENT, None)
+def link(code: bytes, constants: tuple[object, ...]) -> Gate:
+    """Return the gate that this object file defines, which is handed `constants` on each call."""
+    method = _Method(b"kernel", address_of(code), _ONE_ARGUMENT, None)
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(method))
     signature = ctypes.PYFUNCTYPE(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
@@ -53,8 +52,8 @@ def link(objects: Sequence[bytes], constants: tuple[object, ...]) -> Gate:
     return gate
 
 
-def target_machine() -> Any:
-    """Return one for a gate, which has no use for optimisation or for vector instructions."""
+def _target_machine() -> Any:
+    """An engine must have one, even if it compiles nothing."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())

@@ -12,6 +12,7 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from otlsv_cli.pde.kernels import cache
+from otlsv_cli.pde.kernels.compiler.lean import PIPELINE, is_in_a_ring
 from otlsv_cli.pde.kernels.fingerprint import entry_name
 
 # Enough to vectorise, and none of the flags that assume NaN and infinity away.
@@ -34,7 +35,8 @@ _SETTINGS = (
 
 
 def build(function: Any, for_python: bool, kept: bool, compiling: Callable[[], None]) -> Any:
-    dispatcher = njit(**_OPTIONS, no_cpython_wrapper=not for_python)(function)
+    options = {} if for_python else {"no_cpython_wrapper": True, "pipeline_class": PIPELINE}
+    dispatcher = njit(**_OPTIONS, **options)(function)
     dispatcher._cache = KernelCache(function, for_python, kept, compiling)
     return dispatcher
 
@@ -53,29 +55,23 @@ class KernelCache(NullCache):  # type: ignore[misc]
     ) -> None:
         self._function, self._for_python = function, for_python
         self._kept, self._compiling = kept, compiling
-        self.objects: dict[str, bytes] = {}  # by symbol; Numba drops those that it has loaded
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         if self._kept and (code := cache.read(self._name(signature, context.codegen()))):
             with suppress(Exception):  # of no use to this Numba
-                parts = pickle.loads(code)
-                self._note_object(parts)
-                return CompileResult._rebuild(context, *parts)
+                return CompileResult._rebuild(context, *pickle.loads(code))
         self._compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        # Dynamic globals are addresses, which die with this process.
-        if self._kept and not compiled.library.has_dynamic_globals:
-            parts = compiled._reduce()
-            self._note_object(parts)
-            cache.save(self._name(signature, compiled.codegen), serialize.dumps(parts))
-
-    def _note_object(self, parts: Any) -> None:
-        with suppress(Exception):  # laid out otherwise by this Numba, so there will be no gate
-            (_, _, (code, _)), description, *_ = parts
-            self.objects[description.llvm_func_name] = code
+        library = compiled.library
+        # These hold addresses, which die with this process.
+        if library.has_dynamic_globals or is_in_a_ring(library._get_module_for_linking()):
+            return
+        if self._kept:
+            code = serialize.dumps(compiled._reduce())
+            cache.save(self._name(signature, compiled.codegen), code)
 
     def _name(self, signature: Any, codegen: Any) -> str:
         arguments, _ = sigutils.normalize_signature(signature)

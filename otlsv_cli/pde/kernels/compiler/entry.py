@@ -17,9 +17,9 @@ _WORD = ir.IntType(64)
 _ENTRY = ir.FunctionType(_WORD, [_WORD.as_pointer()])
 
 
-def build(dispatcher: Any, _: object, args: tuple[Any, ...]) -> list[bytes]:
-    """Return the object files of the kernel and its entry, or none if it cannot have one."""
-    return gate.objects(dispatcher, args, _module)
+def build(dispatcher: Any, _: object, args: tuple[Any, ...]) -> bytes | None:
+    """Return an object file of the kernel and its entry, or None if it cannot have one."""
+    return gate.object_file(dispatcher, args, _module)
 
 
 def _module(compiled: Any) -> Any:

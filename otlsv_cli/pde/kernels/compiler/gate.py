@@ -18,7 +18,7 @@ from numba.core import cgutils, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from otlsv_cli.pde.kernels.arguments import Kind
-from otlsv_cli.pde.kernels.linker import GATE_SYMBOL, symbols, target_machine
+from otlsv_cli.pde.kernels.linker import GATE_SYMBOL, symbols
 
 # Offsets in bytes, which CPython and NumPy keep from release to release.
 _HEAD = object.__basicsize__
@@ -32,25 +32,32 @@ _BYTE, _INT, _LONG = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 _POINTER = _BYTE.as_pointer()
 
 
-def build(dispatcher: Any, kind: Kind, args: tuple[Any, ...]) -> list[bytes]:
-    """Return the object files of the kernel and its gate, or none if it needs Numba to run."""
-    return objects(dispatcher, args, lambda compiled: _Writer(compiled).module(kind))
+def build(dispatcher: Any, kind: Kind, args: tuple[Any, ...]) -> bytes | None:
+    """Return an object file of the kernel and its gate, or None if it needs Numba to run."""
+    return object_file(dispatcher, args, lambda compiled: _Writer(compiled).module(kind))
 
 
-def objects(dispatcher: Any, args: tuple[Any, ...], write: Callable[[Any], Any]) -> list[bytes]:
+def object_file(
+    dispatcher: Any, args: tuple[Any, ...], write: Callable[[Any], Any]
+) -> bytes | None:
     """Do the same for any module that calls the compiled kernel."""
     signature = tuple(map(typeof, args))
     with global_compiler_lock:
         dispatcher.compile(signature)
         compiled = dispatcher.overloads[signature]
         if not (_offsets_hold() and _is_numbers(compiled.fndesc.restype) and _is_whole(compiled)):
-            return []
-        gate = llvm.parse_assembly(str(write(compiled)))
-        gate.verify()
-        if not all(map(_is_linkable, _needs(gate) - {compiled.fndesc.llvm_func_name})):
-            return []
-        kernel = dispatcher._cache.objects[compiled.fndesc.llvm_func_name]
-        return [kernel, target_machine().emit_object(gate)]
+            return None
+        module = llvm.parse_assembly(str(write(compiled)))
+        module.link_in(compiled.library._get_module_for_linking(), preserve=True)
+        module.verify()
+        if not all(map(_is_linkable, _needs(module))):
+            return None
+        return bytes(compiled.codegen._tm.emit_object(module))
+
+
+# CPython keeps frames in blocks of 16 kB, and maps one anew whenever a call crosses into it. The
+# compiler's deep recursion can lose a second that way. This frame claims one with room to spare.
+object_file.__code__ = object_file.__code__.replace(co_stacksize=2**16 + 1)
 
 
 def _offsets_hold() -> bool:
@@ -78,10 +85,9 @@ def _is_numbers(result: Any) -> bool:
 
 def _is_whole(compiled: Any) -> bool:
     """Whether it runs with nothing that Numba sets up, as it must to print or to call Python."""
-    needs = _needs(compiled.library._get_module_for_linking())
-    return not (compiled.reload_init or "numba_gil_ensure" in needs) and all(
-        map(_is_linkable, needs)
-    )
+    library = compiled.library
+    takes_gil = "numba_gil_ensure" in _needs(library._get_module_for_linking())
+    return not (takes_gil or compiled.reload_init or library.has_dynamic_globals)
 
 
 def _needs(module: Any) -> set[str]:
@@ -99,6 +105,8 @@ class _Writer:
         self.context, self.description = compiled.target_context, compiled.fndesc
         signature = ir.FunctionType(_POINTER, [_POINTER, _POINTER])
         self.gate = ir.Function(self.context.create_module("gate"), signature, GATE_SYMBOL)
+        for attribute in ("noinline", "optnone"):  # far quicker to compile, and run once a call
+            self.gate.attributes.add(attribute)
         self.builder = ir.IRBuilder(self.gate.append_basic_block())
         self.api = self.context.get_python_api(self.builder)
         self.refusal = self.gate.append_basic_block()
