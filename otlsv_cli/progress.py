@@ -23,6 +23,20 @@ class Tally:
                 self._done += work
                 self._listener(self._name, self._done / max(self._total, self._done, 1e-300))
 
+    @contextmanager
+    def part(self, work: float) -> Iterator[None]:
+        """Count this much work as the stages inside get on, and what is left of it at the end."""
+        counted = 0.0
+
+        def follow(_: str, share: float) -> None:
+            nonlocal counted
+            self.add(work * max(share - counted, 0.0))
+            counted = max(share, counted)
+
+        with listening(follow):
+            yield
+        follow("", 1.0)
+
     def expect(self, left: float) -> None:
         """Revise how much work is still to come."""
         with self._lock:

@@ -208,6 +208,9 @@ def price(
     ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the prices as CSV.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print the prices as JSON.")] = False,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", help="Show no progress; prices and warnings remain.")
+    ] = False,
     **terms: object,
 ) -> None:
     """Price a file of trades, or one trade, under a calibrated surface.
@@ -237,6 +240,7 @@ def price(
             totals_file=totals,
             as_csv=as_csv,
             as_json=as_json,
+            quiet=quiet,
         )
 
 

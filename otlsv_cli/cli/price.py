@@ -6,6 +6,7 @@ from typing import Any
 
 import typer
 
+from otlsv_cli.cli.bar import show_bar
 from otlsv_cli.cli.console import BAD_INPUT, COMPILING, print_csv, tell, warn
 from otlsv_cli.cli.tables import price_table
 from otlsv_cli.cli.term_flags import flag_of
@@ -37,6 +38,7 @@ def run(
     totals_file: Path | None,
     as_csv: bool,
     as_json: bool,
+    quiet: bool,
 ) -> None:
     if as_csv and as_json:
         raise InputError("--csv and --json are both given. Choose one.")
@@ -50,8 +52,8 @@ def run(
         check_totals_file(totals_file, surface, trades)
     from otlsv_cli.pde.kernels.jit import on_compile
 
-    with on_compile(lambda: tell(COMPILING)):
-        book = _price(model, trades, flags, request)
+    with on_compile(lambda: None if quiet else tell(COMPILING)):
+        book = _price(model, trades, flags, request, quiet=quiet)
         if as_json:
             typer.echo(to_json([record(value) for value in book.valuations]), nl=False)
         elif as_csv:
@@ -61,9 +63,10 @@ def run(
         elif book.valuations:
             typer.echo(price_table(book.valuations))
         _comment(model, book, request)
-        give_totals(book, totals_file, in_table=not (as_csv or as_json))
+        in_table = not (as_csv or as_json)
+        give_totals(book, totals_file, in_table=in_table)
         if vega_files and book.valuations:
-            give_vegas(vega_files, model, book, request, in_table=not (as_csv or as_json))
+            give_vegas(vega_files, model, book, request, in_table=in_table, quiet=quiet)
     if book.failures:
         raise typer.Exit(BAD_INPUT)
 
@@ -81,14 +84,18 @@ def open_and_warn(surface: Path) -> Model:
     return model
 
 
-def _price(model: Model, trades: Path | None, flags: Flags, request: Request) -> PricedBook:
+def _price(
+    model: Model, trades: Path | None, flags: Flags, request: Request, *, quiet: bool
+) -> PricedBook:
     if trades or flags:
         entries = workflow.open_book(model, trades or [_trade(flags, model)])
         for warning in workflow.book_warnings(entries):
             warn(warning)
-        book = workflow.price_entries(model, entries, request)
+        with show_bar(quiet=quiet):
+            book = workflow.price_entries(model, entries, request)
     else:
-        book = workflow.reprice_quotes(model, request)
+        with show_bar(quiet=quiet):
+            book = workflow.reprice_quotes(model, request)
     if not trades:  # a file's bad rows are reported after its good ones
         workflow.raise_failures(book.failures)
     return book

@@ -8,6 +8,7 @@ from typing import BinaryIO
 
 import typer
 
+from otlsv_cli.cli.bar import show_bar
 from otlsv_cli.cli.console import tell, warn
 from otlsv_cli.cli.tables import vega_table
 from otlsv_cli.cli.totals import is_held
@@ -46,10 +47,17 @@ def check_vega_files(
 
 
 def give_vegas(
-    files: VegaFiles, model: Model, book: PricedBook, request: Request, *, in_table: bool
+    files: VegaFiles,
+    model: Model,
+    book: PricedBook,
+    request: Request,
+    *,
+    in_table: bool,
+    quiet: bool,
 ) -> None:
     trades = [replace(value.trade, id=value.id) for value in book.valuations]
-    vegas, warnings = vegas_of(model, trades, request)
+    with show_bar(quiet=quiet):
+        vegas, warnings = vegas_of(model, trades, request)
     if files.sums or (in_table and is_held(book)):
         if in_table:
             typer.echo(f"\n{vega_table(vegas)}")

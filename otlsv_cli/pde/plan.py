@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _FACTOR_NODES = 24
 _FACTOR_BUMP = 1e-3  # with no vol of vol, two more nodes this close give the slope in v0
 _CELL = 0.18  # as a share of the distance from the nearest feature, or of that feature's width
 _FEWEST_CELLS = 16
+_AT_BARRIER = 1 / 12  # of a deviation: as V nears 0, the value falls to 0 in a thin layer
 _STEP_RATIO = 1.4  # the most that a step may end later than it starts
 _FIRST_STEP = 1 / 64  # of the first maturity
 _LAST_STEP = 1 / 256  # of the maturity, where a barrier or exercise makes the end singular
@@ -31,6 +33,16 @@ _LAST_STEP_TO_EX = 1 / 32  # of the time between ex dates, before one on which a
 NARROWEST = 1 / 64  # of the deviation at maturity: no ex date asks for a finer feature
 
 Feature = tuple[float, float, float]  # the start, end and width of a range that needs small cells
+
+
+class Finer(NamedTuple):
+    """Into how many parts each of a level's cells is cut again, on either axis."""
+
+    spot: int = 1
+    factor: int = 1
+
+
+_EVEN = Finer()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +106,12 @@ class GridPlan:
         cells = (len(self._t) - 1) * (len(self._y) - 1) * level**2
         return cells * lanes.padded(len(factor_nodes(self.surface, self._t[-1], level)))
 
-    def grids(self, level: int) -> list[Grid]:
+    def grids(self, level: int, finer: Finer = _EVEN) -> list[Grid]:
         """Return the one grid that runs from today to the last maturity."""
         t, window = axes.split(self._t, level), self.window
         implicitness = damped(t, np.append(self._kinks, t[-1]) if self._singular else t[:0])
-        y, w = split_smoothly(self._y, level), factor_nodes(self.surface, t[-1], level)
+        y = split_smoothly(self._y, level * finer.spot)
+        w = factor_nodes(self.surface, t[-1], level * finer.factor)
         mesh = Mesh(self.surface.heston, t, y, w, implicitness)
         shift, forward = (np.interp(t, window.t, path) for path in (window.shift, window.forward))
         return [Grid(self.surface, mesh, shift, forward, window.absorbs)]
@@ -174,7 +187,7 @@ def _features(plan: GridPlan, spread: float, layer: float) -> list[Feature]:
         features.append((0.0, 0.0, width * layer / 2))
     for edge, absorbs in zip((window.bottom, window.top), window.absorbs, strict=True):
         if absorbs:
-            features.append((edge, edge, width * layer / 3))
+            features.append((edge, edge, width * layer * _AT_BARRIER))
     pure_strike = claim.strike - float(plan.surface.escrow_at(claim.maturity))
     if len(plan.claims) == 1 and pure_strike > 0:
         strike = np.log(pure_strike) - np.log(plan.surface.pure.spot) - window.shift[-1]

@@ -11,11 +11,17 @@ PRICE, DELTA, GAMMA, THETA, V0 = range(5)  # the order of every array of measure
 MEASURES = 5
 
 
-def probes(grid: Grid) -> Floats:
-    """Return one field for each measure, whose product with today's value is that measure.
+def probes(grid: Grid, count: int = MEASURES) -> Floats:
+    """Return fields whose products with today's value are the first `count` measures."""
+    (i, j), fields = grid.mesh.origin, grid.mesh.work(count)
+    fields[PRICE, i, j + 1] = 1.0
+    if count > 1:
+        fields[1:, i - 1 : i + 2, j : j + 3] = _greek_weights(grid)[: count - 1]
+    return fields
 
-    Theta comes from the pricing equation itself: r u minus the generator applied to u.
-    """
+
+def _greek_weights(grid: Grid) -> list[Floats]:
+    """Theta comes from the pricing equation itself: r u minus the generator applied to u."""
     mesh, surface, h = grid.mesh, grid.surface, grid.surface.heston
     i, j = mesh.origin
     spots, factors = np.exp(mesh.x[i - 1 : i + 2]), h.v0 * mesh.w[j - 1 : j + 2]
@@ -28,15 +34,12 @@ def probes(grid: Grid) -> Floats:
     along_spot = carry * d_s + spot_variance(surface) / 2 * d_ss - rate * here
     along_v = h.kappa * (h.theta - h.v0) * d_v + h.xi**2 * h.v0 / 2 * d_vv
     mixed = surface.covariance_today() * np.outer(d_s, d_v)
-    fields = mesh.work(MEASURES)
-    fields[:, i - 1 : i + 2, j : j + 3] = [
-        np.outer(here, here),
+    return [
         np.outer(d_s, here) / pure,
         np.outer(d_ss, here) / pure**2,
         -(np.outer(along_spot, here) + np.outer(here, along_v) + mixed),
         np.outer(here, d_v),
     ]
-    return fields
 
 
 def short_rates(surface: Surface) -> tuple[float, float]:

@@ -34,17 +34,17 @@ class _Stepper:
             low, high = (surface.coupling[self._slices[:, None], self._below + n] for n in (0, 1))
             self._coupling = low + self._share * (high - low)
         self._backward_x, drift, least = _along_x(grid, y, self._coupling)
-        along_x = operators.transpose(self._backward_x) if transposed else self._backward_x
-        _, _, cross, along_v = mesh.transposed if transposed else mesh.stencils
+        stencils = self._backward_x, mesh.stencils.cross, mesh.stencils.along_v
+        along_x, cross, along_v = map(operators.transpose, stencils) if transposed else stencils
 
         self.sigma2 = np.empty((nx, nv))  # on the last step
-        self._grid, self._routine = grid, Routine(steps)
+        self._grid, self._routine, self._turned = grid, Routine(steps), int(transposed)
         self._pivots, self._right, self._solved = mesh.work(3)
         self._factors = np.empty((3, mesh.shape[2]))
         self._columns = np.empty((mesh.shape[2], WIDTH))
         halfway = np.empty((len(surface.x), nv))
         self._lookups = *map(Each, (self._below, self._share, *to_v)), halfway
-        self._a1 = Each(along_x), Each(drift), self.sigma2, int(transposed)
+        self._a1 = Each(along_x), Each(drift), self.sigma2
         self._others, self._dt = (cross, Each(along_v)), Each(mesh.dt)
         self._implicit, self._corrected = Each(mesh.dt * mesh.implicitness), mesh.implicitness < 1
         self._b = Each(mesh.dt / 2), Each(mesh.dt * (0.5 - mesh.implicitness))
@@ -53,7 +53,7 @@ class _Stepper:
         call(interpolate, Each(saved, self._slices), *self._lookups, self.sigma2)
         call(spot.raise_ends, Each(least), self.sigma2)
         call(adi.factor_v, Each(along_v), self._implicit, self._factors)
-        call(spot.factor, *self._a1, self._implicit, self._pivots)
+        call(spot.factor, *self._a1, self._turned, self._implicit, self._pivots)
 
     def _run(self, steps: range) -> None:
         length = max(_NODE_STEPS_A_RUN // self.sigma2.size, 1)
@@ -61,22 +61,12 @@ class _Stepper:
             checkpoint()
             self._routine.run(steps[first : first + length])
 
-    def _add_a(self, field: Floats, base: Floats, out: Floats) -> None:
-        """out = base + dt A field."""
-        weights = self._dt, self._dt
-        self._routine.call(spot.apply, *self._a1, *self._others, *weights, field, base, out)
-
-    def _add_b(self, base: Floats) -> None:
-        """right = base + dt B solved, on the steps that have a B."""
-        fields, on = (self._solved, base, self._right), self._corrected
-        self._routine.call(spot.apply, *self._a1, *self._others, *self._b, *fields, on=on)
-
     def _solve_x(self, right: Floats, on: Bools | None = None) -> None:
         fields = self._pivots, right, self._solved
-        self._routine.call(spot.solve, *self._a1, self._implicit, *fields, on=on)
+        self._routine.call(spot.solve, *self._a1, self._turned, self._implicit, *fields, on=on)
 
-    def _solve_v(self, right: Floats, on: Bools | None = None) -> None:
-        self._routine.call(adi.solve_v, self._factors, right, self._columns, self._solved, on=on)
+    def _solve_v(self, right: Floats, out: Floats, on: Bools | None = None) -> None:
+        self._routine.call(adi.solve_v, self._factors, right, self._columns, out, on=on)
 
 
 class Backward(_Stepper):
@@ -97,23 +87,23 @@ class Backward(_Stepper):
     ) -> None:
         super().__init__(grid, transposed=False)
         call, solved, corrected = self._routine.call, self._solved, self._corrected
-        theta = grid.mesh.implicitness
+        theta, right = grid.mesh.implicitness, self._right
         # The premium is the rate at which exercise added value on the last step.
         nothing, source, self.premium = grid.mesh.work(3)
         if earnings is not None:
             call(spot.feed, *map(Each, earnings), self.sigma2, source)
         if gains is not None:
             call(spot.add, nothing, self._dt, self.premium, source)
-        self._add_a(value, source, self._right)
-        self._solve_x(self._right, corrected)
-        self._solve_v(solved, corrected)
+        call(spot.apply, *self._a1, *self._others, self._dt, self._dt, value, source, right)
+        self._solve_x(right, corrected)
+        self._solve_v(solved, solved, corrected)
         if middles is not None:
             call(spot.add, value, Each((0.5 - theta) * corrected), solved, Each(middles))
-        self._add_b(self._right)
-        self._solve_x(self._right)
+        call(spot.apply, *self._a1, *self._others, *self._b, solved, right, right, on=corrected)
+        self._solve_x(right)
         if middles is not None:
             call(spot.add, Each(middles), Each(theta), solved, Each(middles))
-        self._solve_v(solved)
+        self._solve_v(solved, solved)
         call(spot.add, value, 1.0, solved, value)
         if gains is not None:
             call(spot.exercise, Each(gains), self._dt, source, value, self.premium)
@@ -129,13 +119,15 @@ class Forward(_Stepper):
     def __init__(self, grid: Grid, *masses: Floats) -> None:
         super().__init__(grid, transposed=True)
         self.worth = self._solved  # of a unit of source on the last step, to the last mass
+        call, solved, right = self._routine.call, self._solved, self._right
+        corrected, terms = self._corrected, (self._a1[0], *self._others, self._implicit)
         for mass in masses:
-            self._solve_v(mass)
-            self._solve_x(self._solved)
-            self._add_b(mass)
-            self._solve_v(self._right, self._corrected)
-            self._solve_x(self._solved, self._corrected)
-            self._add_a(self._solved, mass, mass)
+            self._solve_v(mass, right)
+            self._solve_x(right)
+            call(spot.apply_solved, *terms, *self._b, right, solved, mass, right, on=corrected)
+            self._solve_v(right, right, corrected)
+            self._solve_x(right, corrected)
+            call(spot.apply_solved, *terms, self._dt, self._dt, right, solved, mass, mass)
 
     def carry(self, start: int, stop: int) -> None:
         """Go from the time t[start] to t[stop]."""
@@ -172,7 +164,7 @@ class Gathering(Forward):
         )
         if self._coupling is not None:
             self._mixed, nothing = np.empty(self._coupling.shape), mesh.work(1)[0]
-            a0 = along_x, 0.0, self.sigma2, 0, mesh.stencils.cross, self._others[1], self._dt, 0.0
+            a0 = along_x, 0.0, self.sigma2, mesh.stencils.cross, self._others[1], self._dt, 0.0
             call(spot.apply, *a0, Each(middles), nothing, self._right)
             call(spot.dot_rows, self.worth, self._right, Each(self._mixed))
 

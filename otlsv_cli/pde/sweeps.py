@@ -15,6 +15,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.pde.claims import exercise_gain, terminal_payoff
 from otlsv_cli.pde.drops import Drop, exercise_before_drop
+from otlsv_cli.pde.kernels.threads import checkpoint
 from otlsv_cli.pde.plan import Grid, ex_times
 from otlsv_cli.pde.probes import MEASURES, PRICE, THETA, probes, short_rates, spot_variance
 from otlsv_cli.pde.stepper import Backward, Forward, Gathering
@@ -46,21 +47,29 @@ def backward_measures(grids: Sequence[Grid], claim: Claim) -> Floats:
     return measures
 
 
-def forward_measures(grid: Grid, claims: Sequence[Claim], count: int) -> Floats:
-    """Return the first `count` measures of plain claims, and 0 for the rest: (m, MEASURES).
+def forward_measures(grids: Sequence[Grid], claims: Sequence[Claim], count: int) -> Floats:
+    """Return the first `count` measures of claims on the spot at maturity: (m, MEASURES).
 
-    Each measure takes one sweep, which starts from its probe, however many claims there are.
+    Each measure takes one sweep, which starts from its probe, however many claims there are. The
+    sweeps are the transposes of the backward one, so both give the same to rounding.
     """
-    masses = probes(grid)[:count]
-    stepper = Forward(grid, *masses)
-    steps = [grid.step_at(claim.maturity) for claim in claims]
-    laws = {step: np.empty(masses.shape[:2]) for step in set(steps)}
-    for start, stop in pairwise([0, *sorted(laws)]):
-        stepper.carry(start, stop)
-        masses.sum(axis=2, out=laws[stop])
+    masses, last = probes(grids[0], count), grids[-1]
+    for grid, following in pairwise(grids):
+        if len(grid.mesh.dt):
+            Forward(grid, *masses).carry(0, len(grid.mesh.dt))
+        masses = np.array(list(map(Drop(grid, following).advance, masses)))
+    due: dict[int, list[int]] = {}
+    for row, claim in enumerate(claims):
+        due.setdefault(last.step_at(claim.maturity), []).append(row)
+    stepper = Forward(last, *masses) if len(last.mesh.dt) else None
     measures = np.zeros((len(claims), MEASURES))
-    for row, claim, step in zip(measures, claims, steps, strict=True):
-        row[:count] = laws[step] @ _payoff(grid, claim)
+    for start, stop in pairwise([0, *sorted(due)]):
+        if stepper:
+            stepper.carry(start, stop)
+        laws = masses.sum(axis=2)
+        for row in due[stop]:
+            checkpoint()
+            measures[row, :count] = laws @ _payoff(last, claims[row])
     return measures
 
 
@@ -71,7 +80,7 @@ def surface_gradient(grids: Sequence[Grid], claims: Sequence[Claim], weights: Fl
         middle = grid.mesh.work(len(grid.mesh.dt))
         tapes.append(_Tape(middle, np.zeros(middle.shape if claim.american else 0, np.bool_), {}))
     _roll_back(grids, claims, weights, tapes)
-    mass, gradient = probes(grids[0])[PRICE], Gradient.zero(grids[0].surface)
+    mass, gradient = probes(grids[0], 1)[PRICE], Gradient.zero(grids[0].surface)
     for n, (grid, tape) in enumerate(zip(grids, tapes, strict=True)):
         if n:
             mass = Drop(grids[n - 1], grid).advance(mass)

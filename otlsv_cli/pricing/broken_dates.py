@@ -6,6 +6,7 @@ holidays. So each such trade is priced with the curves tilted to those of its ow
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,11 +16,15 @@ from otlsv_cli.dates.origin import Origin
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.market.delivery import accruals
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.kernels.threads import in_parallel, thread_count
 from otlsv_cli.pricing.book import Failure, Request, price_book
 from otlsv_cli.pricing.payment import last_payment
 from otlsv_cli.products.parts.terms import FIXINGS, fixing_dates
 from otlsv_cli.products.parts.watch import MONITORING
 from otlsv_cli.products.trade import Trade, Valuation
+from otlsv_cli.progress import Tally, stage
+
+_GROUPS_A_THREAD = 2
 
 Times = tuple[float, float]  # a maturity and a payment
 
@@ -34,12 +39,24 @@ def price_on_dates(
     for i, trade in enumerate(trades):
         groups.setdefault(_broken_times(surface, trade), []).append(i)
     results: dict[int, Valuation | Failure] = {}
-    for times, rows in groups.items():
-        own = _tilted(surface, as_of, *times) if times else surface
-        for i, value in zip(rows, price_book(own, [trades[i] for i in rows], request), strict=True):
+
+    def price_group(tally: Tally, times: Times | None) -> None:
+        own, rows = _tilted(surface, as_of, *times) if times else surface, groups[times]
+        with tally.part(len(rows)):
+            values = price_book(own, [trades[i] for i in rows], request)
+        for i, value in zip(rows, values, strict=True):
             if isinstance(value, Valuation) and trades[i].id is None:
                 value = replace(value, id=str(i + 1))  # its place in the book, not in the group
             results[i] = value
+
+    # A group that would keep one thread busy after the rest have ended has them all to itself.
+    share = len(trades) / (_GROUPS_A_THREAD * thread_count())
+    small = [times for times, rows in groups.items() if len(rows) <= share]
+    large = [times for times, rows in groups.items() if len(rows) > share]
+    with stage("Trades", len(trades)) as tally:
+        for times in large:
+            price_group(tally, times)
+        list(in_parallel(partial(price_group, tally), small))
     return [results[i] for i in range(len(trades))]
 
 

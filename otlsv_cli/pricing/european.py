@@ -1,6 +1,8 @@
-"""Europeans and digitals, which share forward sweeps however many there are."""
+"""Europeans and digitals, which share forward sweeps."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +12,16 @@ from otlsv_cli.market import black
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.european import european_prices, floored_vega
+from otlsv_cli.pde.kernels.threads import in_parallel
 from otlsv_cli.pde.probes import MEASURES, PRICE
 from otlsv_cli.pricing import legs
 from otlsv_cli.pricing.refinement import Estimate, Goal, Refinement
 from otlsv_cli.products.parts.claims import Claim
+from otlsv_cli.progress import stage
 
 _VOL_TOLERANCE = 2e-5  # an option is never priced more loosely than this
+# In one sweep. Each adds steps, and thousands would leave no finer grid affordable.
+_MATURITIES = 100
 
 
 class PlainBook:
@@ -32,10 +38,8 @@ class PlainBook:
             sides = [side for side in sides if side.strike > surface.escrow_at(side.maturity)]
         self._options = [side for side in sides if side.payoff == "option"]
         swept = [side for side in sides if goal.greeks or side.payoff == "digital"]
-        if swept:
-            self._solved.update(_sweep(surface, swept, goal))
-        if self._options:
-            self._price(self._options, _VOL_TOLERANCE)
+        _in_batches("Digitals and Greeks by PDE", partial(self._sweep, goal), swept)
+        _in_batches("Europeans by PDE", partial(self._price, _VOL_TOLERANCE), self._options)
 
     def __contains__(self, claim: Claim) -> bool:
         return legs.out_of_the_money(self._surface, claim) in self._solved
@@ -56,7 +60,8 @@ class PlainBook:
         # The others have missed the first tolerance, so their grids are already the finest.
         rows = np.flatnonzero(needed < _VOL_TOLERANCE)
         if len(rows):
-            self._price([loose[row] for row in rows], float(needed.min()))
+            closer = partial(self._price, float(needed.min()))
+            _in_batches("Europeans by PDE, more closely", closer, [loose[row] for row in rows])
 
     def implied_vols(self) -> dict[Claim, float]:
         """Return Black's vol on F of each out-of-the-money option dear enough to fix one."""
@@ -65,7 +70,7 @@ class PlainBook:
         fixed = np.isfinite(vol) & (price > np.maximum(error, SMALLEST_TIME_VALUE))
         return {self._options[n]: float(vol[n]) for n in np.flatnonzero(fixed)}
 
-    def _price(self, options: Sequence[Claim], tolerance: float) -> None:
+    def _price(self, tolerance: float, options: Sequence[Claim]) -> None:
         maturity, k, scale, _, _ = self._in_forward_terms(options, self._surface.pure)
         result = european_prices(self._surface.pure, maturity, k, tolerance)
         if not np.all(np.isfinite(result.price + result.error)):
@@ -88,13 +93,26 @@ class PlainBook:
         error = np.array([self._solved[option].error[PRICE] for option in options])
         return maturity, k, scale, price / scale, error / scale
 
+    def _sweep(self, goal: Goal, claims: Sequence[Claim]) -> None:
+        refinement = Refinement(self._surface, claims, goal)
+        priced_elsewhere = np.array([claim.payoff == "option" for claim in claims])
+        while True:
+            found = refinement.estimate()
+            allowed = refinement.tolerance(found.value)
+            allowed[priced_elsewhere, PRICE] = np.inf
+            if np.all(found.error <= allowed) or not refinement.refine():
+                break
+        self._solved.update(zip(claims, map(Estimate, found.value, found.error), strict=True))
 
-def _sweep(surface: Surface, claims: Sequence[Claim], goal: Goal) -> dict[Claim, Estimate]:
-    refinement = Refinement(surface, claims, goal)
-    priced_elsewhere = np.array([claim.payoff == "option" for claim in claims])
-    while True:
-        estimate = refinement.estimate()
-        allowed = refinement.tolerance(estimate.value)
-        allowed[priced_elsewhere, PRICE] = np.inf
-        if np.all(estimate.error <= allowed) or not refinement.refine():
-            return dict(zip(claims, map(Estimate, estimate.value, estimate.error), strict=True))
+
+def _in_batches(name: str, solve: Callable[[list[Claim]], None], claims: list[Claim]) -> None:
+    """Solve the claims of neighbouring maturities together, and such batches side by side."""
+    if not claims:
+        return
+    maturities, ranks = np.unique([claim.maturity for claim in claims], return_inverse=True)
+    batches: list[list[Claim]] = [[] for _ in range(math.ceil(len(maturities) / _MATURITIES))]
+    for claim, rank in zip(claims, ranks.tolist(), strict=True):
+        batches[rank * len(batches) // len(maturities)].append(claim)
+    with stage(name, len(batches)) as tally:
+        for _ in in_parallel(solve, batches):
+            tally.add()

@@ -7,12 +7,15 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.kernels.threads import in_parallel
 from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE, THETA, V0
 from otlsv_cli.pricing import legs
 from otlsv_cli.pricing.european import PlainBook
 from otlsv_cli.pricing.refinement import Estimate, Goal, Refinement, natural_sizes
+from otlsv_cli.pricing.sharing import families
 from otlsv_cli.products.parts.claims import Claim, Leg
 from otlsv_cli.products.trade import Trade, Valuation, product_of
+from otlsv_cli.progress import stage
 
 _LEAST_KNOCK_IN = 0.01  # of its vanilla: a difference of two solves cannot resolve a smaller one
 
@@ -68,7 +71,13 @@ class _Book:
             or (claim.strike and True in sides[claim])
         ]
         self.plain = PlainBook(surface, vanillas, goal)
-        self._solved = {c: self._solve(c, sides[c]) for c in sides if not (c.is_plain or c.is_cash)}
+        self._sides, self._solved = sides, dict[Claim, Estimate | None]()
+        if exotic := [claim for claim in sides if not (claim.is_plain or claim.is_cash)]:
+            shared = families(surface, exotic, goal.sweeps)
+            with stage("Exotics by PDE", len(shared)) as tally:
+                for family, held in zip(shared, in_parallel(self._solve, shared), strict=True):
+                    self._solved.update(zip(family, held, strict=True))
+                    tally.add()
         self.plain.tighten(self._option_limits(sides))
 
     def total(self, own: Sequence[Leg]) -> Estimate:
@@ -98,25 +107,28 @@ class _Book:
         held = _within(held, least, vanilla.value[PRICE])
         return vanilla - held if complement else held
 
-    def _solve(self, claim: Claim, sides: set[bool]) -> Estimate | None:
-        """Refine until the claim and its complement are settled; None if it is its vanilla."""
-        refinement = Refinement(self._surface, [claim], self._goal)
+    def _solve(self, family: Sequence[Claim]) -> Sequence[Estimate | None]:
+        """Refine until each claim and its complement are settled; None if it is its vanilla."""
+        refinement = Refinement(self._surface, family, self._goal)
         touchable = refinement.plan.doomed or any(refinement.plan.absorbs)
-        only_barriers = claim.has_barrier and not claim.conditions
-        if only_barriers and self._has_vanilla(claim) and not touchable:
-            return None
-        while True:
-            rows = refinement.estimate()
-            held = Estimate(rows.value[0], rows.error[0])
-            values = [self._complement_size(claim, held) if side else held.value for side in sides]
-            settled = np.all(held.error <= refinement.tolerance(np.array(values)))
-            if settled or not refinement.refine():
-                return held
+        only_barriers = family[0].has_barrier and not family[0].conditions
+        known = [only_barriers and not touchable and self._has_vanilla(claim) for claim in family]
+        if all(known):
+            return [None] * len(family)
+        rows = refinement.settle(lambda values: np.array(list(map(self._least, family, values))))
+        held = map(Estimate, rows.value, rows.error)
+        return [None if skip else each for skip, each in zip(known, held, strict=True)]
 
-    def _complement_size(self, claim: Claim, held: Estimate) -> Floats:
+    def _least(self, claim: Claim, held: Floats) -> Floats:
+        """Return the size of the claim or of its complement, whichever of those held is less."""
+        sides = self._sides[claim]
+        sizes = [self._complement_size(claim, held) if side else np.abs(held) for side in sides]
+        return np.asarray(np.min(sizes, axis=0))
+
+    def _complement_size(self, claim: Claim, held: Floats) -> Floats:
         vanilla = self._vanilla(claim).value
         least = _LEAST_KNOCK_IN if claim.strike else 0.0  # cash is known exactly
-        return np.maximum(np.abs(vanilla - held.value), least * np.abs(vanilla))
+        return np.maximum(np.abs(vanilla - held), least * np.abs(vanilla))
 
     def _option_limits(self, sides: dict[Claim, set[bool]]) -> dict[Claim, float]:
         """Return the error that the Europeans and knock-ins allow each option that they rest on."""
@@ -126,7 +138,8 @@ class _Book:
             if claim.is_plain and claim.payoff == "option":
                 limit = self._goal.allowance(size, self._vanilla(claim).value)[PRICE]
             elif held is not None and claim.strike and True in sides[claim]:
-                limit = self._goal.allowance(size, self._complement_size(claim, held))[PRICE] / 2
+                limit = self._goal.allowance(size, self._complement_size(claim, held.value))[PRICE]
+                limit /= 2
             else:
                 continue
             side = legs.out_of_the_money(self._surface, legs.vanilla_of(claim))

@@ -1,26 +1,30 @@
 """Solve claims on finer and finer grids, extrapolate, and estimate the error that is left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde import sweeps
 from otlsv_cli.pde.dated.plan import DatedPlan
 from otlsv_cli.pde.dated.sweeps import dated_measures
 from otlsv_cli.pde.ladder import NODE_STEP_BUDGET, Ladder
+from otlsv_cli.pde.plan import Finer, Grid, GridPlan
 from otlsv_cli.pde.probes import DELTA, GAMMA, MEASURES, PRICE
 from otlsv_cli.pde.stretches import plan_for
 from otlsv_cli.pde.window import deviation
+from otlsv_cli.pricing.sharing import is_on_final_spot, stand_in
 from otlsv_cli.products.parts.claims import Claim
 
 _DEFAULT_ACCURACY = 1e-3
 _MOST_PATIENCE = 4.0  # how many times the usual budget a tighter accuracy may spend
 _MARGIN = 0.5  # the share of the allowed error that one solve may use
 _DOUBT = 0.05  # the share of its own correction that an extrapolation is never trusted beyond
+_OF_THE_GAP = 1 / 6  # between levels 1 and 2: half of the error that level 2 would have alone
+_HALVED = Finer(spot=2), Finer(factor=2)
 _SLACK = {PRICE: 1.0, DELTA: 2.0, GAMMA: 10.0}  # multiples of the accuracy
 _SMALL = {
     PRICE: 1e-3,
@@ -53,6 +57,11 @@ class Goal:
     greeks: bool
 
     @property
+    def sweeps(self) -> int:
+        """How many forward sweeps a level takes: one a measure."""
+        return MEASURES if self.greeks else 1
+
+    @property
     def budget(self) -> float:
         patience = np.clip(np.sqrt(_DEFAULT_ACCURACY / self.accuracy), 1.0, _MOST_PATIENCE)
         return float(NODE_STEP_BUDGET * patience)
@@ -67,37 +76,71 @@ class Goal:
 
 
 class Refinement:
-    """One claim of any kind, or any number of plain ones, which share forward sweeps."""
+    """One claim of any kind, or any number that share forward sweeps: plain ones, or a family."""
 
     def __init__(self, surface: Surface, claims: Sequence[Claim], goal: Goal) -> None:
-        self.plan, self._goal = plan_for(surface, claims), goal
-        self._count = MEASURES if goal.greeks else 1
+        self._claims, self._goal, is_plain = claims, goal, claims[0].is_plain
+        self.plan = plan_for(surface, claims if is_plain else [stand_in(surface, claims[0])])
+        enough = is_on_final_spot(claims[0]) and len(claims) >= goal.sweeps
+        self._goes_forward = is_plain or enough
         self._sizes = natural_sizes(surface, claims)
-        budget = goal.budget / (self._count if claims[0].is_plain else 1)  # a sweep a measure
+        budget = goal.budget / (goal.sweeps if is_plain else 1)
         self._ladder, self._rung = Ladder(self.solve, self.plan.size, budget), 2
 
     def tolerance(self, value: Floats) -> Floats:
         """Return the errors at which measures of this size count as settled."""
         return _MARGIN * self._goal.allowance(self._sizes, value)
 
+    def settle(self, judged_as: Callable[[Floats], Floats]) -> Estimate:
+        """Return each claim's first estimate that is good enough, whatever the others need.
+
+        `judged_as` turns their values into those that the errors are measured against.
+        """
+        value, error = np.zeros((2, len(self._claims), MEASURES))
+        left = np.ones(len(self._claims), bool)
+
+        def is_settled(found: Estimate) -> Bools:
+            return np.asarray(np.all(found.error <= self.tolerance(judged_as(found.value)), axis=1))
+
+        for found in self._estimates(is_settled):
+            value[left], error[left] = found.value[left], found.error[left]
+            left &= ~is_settled(found)
+            if not left.any():
+                break
+        return Estimate(value, error)
+
+    def _estimates(self, is_settled: Callable[[Estimate], Bools]) -> Iterator[Estimate]:
+        """Yield ever better ones. For the price of a barrier on one grid, two levels may be enough.
+
+        Their gap is small by chance where the errors of the axes cancel. So level 1 is solved again
+        with each axis of space halved in turn, and the parts of the gap count without their signs.
+        """
+        plan = self.plan
+        is_barrier = plan.claims[0].has_barrier and not plan.doomed
+        if isinstance(plan, GridPlan) and is_barrier and not self._goal.greeks:
+            coarse, value = self._ladder.solved(0), self._ladder.extrapolate(1)
+            gap = self._ladder.solved(1) - coarse
+            if is_settled(Estimate(value, _OF_THE_GAP * np.abs(gap))).any():
+                x, v = (self._on(plan.grids(1, finer)) - coarse for finer in _HALVED)
+                yield Estimate(value, _OF_THE_GAP * (np.abs(x) + np.abs(v) + np.abs(gap - x - v)))
+        yield self.estimate()
+        while self.refine():
+            yield self.estimate()
+
     def solve(self, level: int) -> Floats:
-        """Return the measures on one grid: (m, MEASURES)."""
-        claims = self.plan.claims
+        """Return the measures on one level: (m, MEASURES)."""
+        if isinstance(self.plan, DatedPlan):
+            with np.errstate(over="ignore", invalid="ignore"):
+                return _finite(dated_measures(self.plan, level)[None])
         if self.plan.doomed:
-            return np.zeros((1, MEASURES))
+            return np.zeros((len(self._claims), MEASURES))
+        return self._on(self.plan.grids(level))
+
+    def _on(self, grids: Sequence[Grid]) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
-            if isinstance(self.plan, DatedPlan):
-                measures = dated_measures(self.plan, level)[None]
-            elif claims[0].is_plain:
-                measures = sweeps.forward_measures(self.plan.grids(level)[0], claims, self._count)
-            else:
-                measures = sweeps.backward_measures(self.plan.grids(level), claims[0])[None]
-        if not np.all(np.isfinite(measures)):
-            raise SolverError(
-                "The pricing equation of this surface is unstable, so it gives no prices. "
-                "Check that sigma2 stays above eta_bar^2 v times any coupling, or calibrate again."
-            )
-        return measures
+            if self._goes_forward:
+                return _finite(sweeps.forward_measures(grids, self._claims, self._goal.sweeps))
+            return _finite(sweeps.backward_measures(grids, self._claims[0])[None])
 
     def estimate(self) -> Estimate:
         """Extrapolate the last two levels; the error is the distance from the pair before."""
@@ -111,6 +154,15 @@ class Refinement:
         affordable = self._ladder.affords(self._rung + 1)
         self._rung += affordable
         return affordable
+
+
+def _finite(measures: Floats) -> Floats:
+    if not np.all(np.isfinite(measures)):
+        raise SolverError(
+            "The pricing equation of this surface is unstable, so it gives no prices. "
+            "Check that sigma2 stays above eta_bar^2 v times any coupling, or calibrate again."
+        )
+    return measures
 
 
 def natural_sizes(surface: Surface, claims: Sequence[Claim]) -> Floats:

@@ -39,7 +39,7 @@ def dated_gradient(plan: DatedPlan, level: int) -> Gradient:
     for grid in grids[:0:-1]:
         ends.append(ends[-1].copy())
         _step_back(plan, grid, ends[-1])
-    mass, gradient = probes(grids[0])[PRICE], Gradient.zero(plan.surface)
+    mass, gradient = probes(grids[0], 1)[PRICE], Gradient.zero(plan.surface)
     for grid in grids:
         tape = _Tape(grid.mesh.work(len(grid.mesh.dt)), {})
         _step_back(plan, grid, ends.pop(), tape)

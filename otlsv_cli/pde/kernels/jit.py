@@ -90,9 +90,9 @@ class Kernel:
                 return link(code, (NotImplemented, *kind.classes()))
         return None
 
-    def entry(self, args: tuple[Any, ...]) -> int:
+    def entry(self, kind: Kind, args: tuple[Any, ...]) -> int:
         """Return the address at which a `Routine` calls it on such arguments, or else 0."""
-        if not (_HAS_GATES and self._has_source and (kind := kind_of(args))):
+        if not (_HAS_GATES and self._has_source):
             return 0
         with _OPENING:
             if kind not in self._entries:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Ints
+from otlsv_cli.pde.kernels.arguments import Kind, kind_of
 from otlsv_cli.pde.kernels.jit import Kernel, extension, kernel
 
 _enter = extension("entry", "enter")
@@ -57,20 +58,24 @@ class Routine:
         """Return each step's words, and where each call's begin."""
         words: list[int | Ints] = []
         starts = []
-        known: dict[int, list[int | Ints]] = {}  # most arrays go to several calls
+        # Most arguments go to several calls.
+        distinct = {id(arg): arg for _, args, _ in self._calls for arg in args}
+        samples = dict(zip(distinct, _on_step(tuple(distinct.values()), 0), strict=True))
+        kinds = {key: kind_of(sample) for key, sample in samples.items()}
+        known = {key: self._words(arg) for key, arg in distinct.items()}
         for function, args, on in self._calls:
-            if not (address := function.entry(_on_step(args, 0))):
+            keys = list(map(id, args))
+            kind = Kind(tuple, tuple([kinds[key] or Kind(object) for key in keys]))
+            if not (address := function.entry(kind, tuple([samples[key] for key in keys]))):
                 return None
             starts.append(len(words))
             words.append(address if on is None else address * on)
-            for arg in args:
-                if id(arg) not in known:
-                    known[id(arg)] = self._words(arg)
-                words += known[id(arg)]
+            for key in keys:
+                words += known[key]
         table = np.empty((self._steps, len(words)), np.int64)
-        table[:] = [word if isinstance(word, int) else 0 for word in words]
+        table[:] = [word if type(word) is int else 0 for word in words]
         for column, word in enumerate(words):
-            if not isinstance(word, int):
+            if type(word) is not int:
                 table[:, column] = word
         return table, np.array(starts)
 

@@ -66,7 +66,6 @@ def apply(
     along_x: Floats,
     drift: float,
     sigma2: Floats,
-    turned: int,
     cross: Floats,
     along_v: Floats,
     mixed: float,
@@ -79,7 +78,6 @@ def apply(
     nx, nv = sigma2.shape
     for i in range(nx):
         down, up = max(i - 1, 0), min(i + 1, nx - 1)
-        below, above = max(i - turned, 0), min(i + turned, nx - 1)
         g0, g1, g2 = along_x[0, i], along_x[1, i], along_x[2, i]
         d0, d1, d2 = drift * along_x[3, i], drift * along_x[4, i], drift * along_x[5, i]
         s0, s1, s2 = mixed * along_x[6, i], mixed * along_x[7, i], mixed * along_x[8, i]
@@ -89,15 +87,50 @@ def apply(
             flow = (
                 load(along_v, 0, j) * left
                 + load(along_v, 2, j) * right
-                + (g1 * load(sigma2, i, j) + d1 + load(along_v, 1, j)) * here
-                + (g0 * load(sigma2, below, j) + d0) * under
-                + (g2 * load(sigma2, above, j) + d2) * over
+                + (load(along_v, 1, j) + d1) * here
+                + d0 * under
+                + d2 * over
+                + load(sigma2, i, j) * (g0 * under + g1 * here + g2 * over)
             )
             left = s0 * load(field, down, j) + s1 * left + s2 * load(field, up, j)
             here = s0 * under + s1 * here + s2 * over
             right = s0 * load(field, down, j + 2) + s1 * right + s2 * load(field, up, j + 2)
             partial = load(base, i, j + 1) + load(cross, 0, j) * left + load(cross, 1, j) * here
             store(out, i, j + 1, partial + load(cross, 2, j) * right + weight * flow)
+
+
+@kernel
+def apply_solved(
+    along_x: Floats,
+    cross: Floats,
+    along_v: Floats,
+    implicit: float,
+    mixed: float,
+    weight: float,
+    source: Floats,
+    field: Floats,
+    base: Floats,
+    out: Floats,
+) -> None:
+    """Do as `apply` does, to a field that solves (I - implicit A1) field = source.
+
+    That equation gives A1 field for nothing.
+    """
+    last, ratio = len(field) - 1, weight / implicit
+    s0, s1, s2 = along_x[6], along_x[7], along_x[8]
+    for j in range(0, cross.shape[1], WIDTH):
+        c0, c1, c2 = mixed * load(cross, 0, j), mixed * load(cross, 1, j), mixed * load(cross, 2, j)
+        a0, a2 = weight * load(along_v, 0, j), weight * load(along_v, 2, j)
+        a1 = weight * load(along_v, 1, j) + ratio
+        left, middle, right = load(field, 0, j), load(field, 0, j + 1), load(field, 0, j + 2)
+        below = here = c0 * left + c1 * middle + c2 * right
+        for i in range(last + 1):
+            known = load(base, i, j + 1) - ratio * load(source, i, j + 1)
+            known = known + a0 * left + a1 * middle + a2 * right + s0[i] * below + s1[i] * here
+            up = min(i + 1, last)
+            left, middle, right = load(field, up, j), load(field, up, j + 1), load(field, up, j + 2)
+            below, here = here, c0 * left + c1 * middle + c2 * right
+            store(out, i, j + 1, known + s2[i] * here)
 
 
 @kernel

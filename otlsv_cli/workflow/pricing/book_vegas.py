@@ -15,6 +15,7 @@ from otlsv_cli.pricing.book import Request, admit
 from otlsv_cli.pricing.sensitivities import Sensitivities
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
+from otlsv_cli.progress import stage
 from otlsv_cli.workflow.pricing.price import (
     Model,
     SurfaceSource,
@@ -111,12 +112,13 @@ def vegas_of(
         # Imported late, so that a refusal need not wait for Numba.
         from otlsv_cli.workflow.pricing.vegas import TradeVegas, is_simulated
 
-        engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
-        for row, found in engine.of(trades):
-            rows[row] = summarise(found)
-            book += found * holdings[row]
-            if (error := engine.relative_error(trades[row], found)) > _LARGE_ERROR:
-                doubtful[is_simulated(trades[row])][row] = error
+        with stage("Vegas by quote", len(trades)) as tally:
+            engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
+            for row, found in engine.of(trades, tally):
+                rows[row] = summarise(found)
+                book += found * holdings[row]
+                if (error := engine.relative_error(trades[row], found)) > _LARGE_ERROR:
+                    doubtful[is_simulated(trades[row])][row] = error
     ids, whole = tuple(str(trade.id) for trade in trades), summarise(book)
     stacked = {
         name: np.reshape([getattr(row, name) for row in rows], (len(rows), *np.shape(like)))

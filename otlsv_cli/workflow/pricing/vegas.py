@@ -16,11 +16,13 @@ from otlsv_cli.files.results.vegas import ExoticQuote
 from otlsv_cli.market import black
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.kernels.threads import in_parallel
 from otlsv_cli.pricing.book import admit, engine_for
 from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.pricing.payment import delay_factor
 from otlsv_cli.pricing.sensitivities import Sensitivities
 from otlsv_cli.products.trade import Trade, product_of
+from otlsv_cli.progress import Tally
 
 _VOL_POINT = 0.01
 _TARGET = 0.04  # three standard errors, as a share of the trade's largest vega
@@ -56,19 +58,23 @@ class TradeVegas:
         self._unit = np.append(per_point, per_price)
         self._like_a_point = np.append(ones, _VOL_POINT / per_price)
 
-    def of(self, trades: Sequence[Trade]) -> Iterator[tuple[int, Sensitivities]]:
+    def of(self, trades: Sequence[Trade], tally: Tally) -> Iterator[tuple[int, Sensitivities]]:
         """Yield each trade's place and its vegas. Simulated ones come last, by maturity."""
+        solved: list[int] = []
         simulated: dict[float, list[int]] = defaultdict(list)
         for row, trade in enumerate(trades):
-            if is_simulated(trade):
-                simulated[trade.maturity].append(row)
-            else:
-                yield row, self._solve(trade, trade_gradient(self._surface, trade), None)
+            (simulated[trade.maturity] if is_simulated(trade) else solved).append(row)
+        if len(solved) > 1:  # factors the Hessian, after which the threads only read it
+            self._linearised.roughly(Gradient.zero(self._surface))
+        by_pde = in_parallel(self._by_pde, [trades[row] for row in solved])
+        for row, found in zip(solved, by_pde, strict=True):
+            tally.add()
+            yield row, found
         most = min(max(_MOST_NODES // self._surface.sigma2.size, 1), _MOST_TOGETHER)
         for rows in simulated.values():
             for first in range(0, len(rows), most):
                 group = rows[first : first + most]
-                for n, found in self._simulate([trades[row] for row in group]):
+                for n, found in self._simulate([trades[row] for row in group], tally):
                     yield group[n], found
 
     def relative_error(self, trade: Trade, found: Sensitivities) -> float:
@@ -78,6 +84,9 @@ class TradeVegas:
         errors, values = np.abs([found.errors(), found.values]) * self._like_a_point
         return float(errors.max() / max(values.max(), least))
 
+    def _by_pde(self, trade: Trade) -> Sensitivities:
+        return self._solve(trade, trade_gradient(self._surface, trade), None)
+
     def _solve(self, trade: Trade, gradient: Gradient, replicates: Floats | None) -> Sensitivities:
         _check_finite(trade, gradient.packed)
         vegas, doubts = self._linearised.with_doubts(gradient)
@@ -85,7 +94,9 @@ class TradeVegas:
         _check_finite(trade, found.values + found.errors())
         return found
 
-    def _simulate(self, trades: Sequence[Trade]) -> Iterator[tuple[int, Sensitivities]]:
+    def _simulate(
+        self, trades: Sequence[Trade], tally: Tally
+    ) -> Iterator[tuple[int, Sensitivities]]:
         """Add paths until each trade's errors are small, as judged by replicates' rough vegas."""
         # Imported late, so that a book for the PDE need not wait for them.
         from otlsv_cli.pricing.monte_carlo.adjoint.gradient import REPLICATES, paths_for
@@ -103,6 +114,7 @@ class TradeVegas:
                     _check_finite(trades[row], gradient.packed)
                     totals[row] += gradient
                     sums[row][n] = sums[row][n] + self._linearised.roughly(gradient)
+                tally.add(len(rows) * (wanted - pairs) / (most * REPLICATES))
             pairs, growth = wanted, _LEAST_GROWTH
             for row in rows:
                 per_pair = delay_factor(self._surface, trades[row]) / pairs
@@ -111,6 +123,7 @@ class TradeVegas:
                 shortfall = self.relative_error(trades[row], rough) / _TARGET
                 if shortfall <= 1 or pairs == most:
                     mean = totals.pop(row) * (per_pair / REPLICATES)
+                    tally.add(1 - pairs / most)
                     yield row, self._solve(trades[row], mean, replicates)
                 growth = max(growth, min(shortfall**2, _MOST_GROWTH))
             wanted = min(math.ceil(pairs * growth), most)
