@@ -52,10 +52,12 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind = signature.args[0]
-    array = context.make_array(kind)(context, builder, values[0])
-    index = [context.cast(builder, values[n], signature.args[n], types.intp) for n in (1, 2)]
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    """Numba's own indexing writes four times the instructions, all for LLVM to remove."""
+    model = context.data_model_manager[signature.args[0]]
+    data = model.get(builder, values[0], "data")
+    width = builder.extract_value(model.get(builder, values[0], "shape"), 1)
+    row, column = (context.cast(builder, values[n], signature.args[n], types.intp) for n in (1, 2))
+    pointer = builder.gep(data, [builder.add(builder.mul(row, width), column)])
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
