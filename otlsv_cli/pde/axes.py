@@ -11,7 +11,9 @@ _NARROWEST_FACTOR = 0.02  # below this the variance is as good as deterministic
 
 def split(nodes: Floats, parts: int | Ints) -> Floats:
     """Cut each cell into equal parts, keeping the given nodes."""
-    ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(nodes) - 1)))
+    ends = np.zeros(len(nodes), np.int64)
+    ends[1:] = parts
+    ends = ends.cumsum()
     return np.asarray(np.interp(np.arange(ends[-1] + 1), ends, nodes))
 
 

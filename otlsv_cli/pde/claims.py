@@ -1,5 +1,7 @@
 """A claim's payoff on the nodes of a grid."""
 
+import math
+
 import numpy as np
 
 from otlsv_cli.arrays import Floats
@@ -27,9 +29,14 @@ def terminal_payoff(claim: Claim, spots: Floats) -> Floats:
         first = min(max(int(np.searchsorted(spots, claim.strike)) - 2, 0), len(spots) - 4)
         near = spots[first : first + 4]
         options = np.maximum(claim.sign * (near - near[:, None]), 0.0)  # by strike and node
-        powers = np.vander((near - claim.strike) / (near[-1] - near[0]))
-        values[first : first + 4] = np.linalg.solve(powers, options)[-1]
+        values[first : first + 4] = cubic_weights(near, claim.strike) @ options
     return values
+
+
+def cubic_weights(nodes: Floats, point: float) -> Floats:
+    """Return Lagrange's weights on four nodes."""
+    near = nodes.tolist()
+    return np.array([math.prod((point - b) / (a - b) for b in near if b != a) for a in near])
 
 
 def _share_above(spots: Floats, strike: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ _FACTOR_BUMP = 1e-3  # with no vol of vol, two more nodes this close give the sl
 _CELL = 0.18  # as a share of the distance from the nearest feature, or of that feature's width
 _FEWEST_CELLS = 16
 _AT_BARRIER = 1 / 12  # of a deviation: as V nears 0, the value falls to 0 in a thin layer
+# Further than this from every feature, the spot rarely goes and returns: so many deviations, or in
+# a fat tail this share of the way to the window's edge.
+_TAIL, _TAIL_SHARE = 2.5, 1 / 8
 _STEP_RATIO = 1.4  # the most that a step may end later than it starts
 _FIRST_STEP = 1 / 64  # of the first maturity
 _LAST_STEP = 1 / 256  # of the maturity, where a barrier or exercise makes the end singular
@@ -99,19 +103,20 @@ class GridPlan:
                 pieces = [graded_to_end(piece, _LAST_STEP_TO_EX) for piece in pieces]
                 features.append((0.0, 0.0, max(deviation(surface, ex[0]), NARROWEST * spread)))
             self._t = np.unique(np.concatenate(pieces))
-        self._y = spot_nodes(surface, self.window, features)
+        self._y = spot_nodes(surface, self.window, features, spread if last.has_barrier else np.inf)
+        self._factors = cache(partial(factor_nodes, surface, self._t[-1]))
 
     def size(self, level: int) -> int:
         """Return the number of nodes times the number of steps."""
         cells = (len(self._t) - 1) * (len(self._y) - 1) * level**2
-        return cells * lanes.padded(len(factor_nodes(self.surface, self._t[-1], level)))
+        return cells * lanes.padded(len(self._factors(level)))
 
     def grids(self, level: int, finer: Finer = _EVEN) -> list[Grid]:
         """Return the one grid that runs from today to the last maturity."""
         t, window = axes.split(self._t, level), self.window
         implicitness = damped(t, np.append(self._kinks, t[-1]) if self._singular else t[:0])
         y = split_smoothly(self._y, level * finer.spot)
-        w = factor_nodes(self.surface, t[-1], level * finer.factor)
+        w = self._factors(level * finer.factor)
         mesh = Mesh(self.surface.heston, t, y, w, implicitness)
         shift, forward = (np.interp(t, window.t, path) for path in (window.shift, window.forward))
         return [Grid(self.surface, mesh, shift, forward, window.absorbs)]
@@ -195,8 +200,13 @@ def _features(plan: GridPlan, spread: float, layer: float) -> list[Feature]:
     return features
 
 
-def spot_nodes(surface: Surface, window: Window, features: list[Feature]) -> Floats:
-    """Return level 1's y. If the window starts today, the spot is on a node."""
+def spot_nodes(
+    surface: Surface, window: Window, features: list[Feature], spread: float = np.inf
+) -> Floats:
+    """Return level 1's y. If the window starts today, the spot is on a node.
+
+    Given the deviation at maturity as `spread`, the cells widen quickly far beyond the features.
+    """
     span = window.top - window.bottom
     pins = np.array([window.bottom, *([0.0] if window.t[0] == 0 else []), window.top])
     samples = [np.linspace(window.bottom, window.top, 200)]
@@ -215,6 +225,9 @@ def spot_nodes(surface: Surface, window: Window, features: list[Feature]) -> Flo
     else:
         own = surface.x[(surface.x > window.bottom) & (surface.x < window.top)]
         pins = np.union1d(pins, own[np.abs(own[:, None] - pins).min(axis=1) > 0.1 * cell.min()])
+    inner = middle.clip(min(each[0] for each in features), max(each[1] for each in features))
+    room = np.abs(np.where(middle < inner, window.bottom, window.top) - inner)
+    cell *= np.hypot(1.0, ((middle - inner) / np.maximum(_TAIL * spread, _TAIL_SHARE * room)) ** 2)
     count = np.append(0.0, np.cumsum(np.diff(y) / cell))
     ends = np.interp(pins, y, count)
     return np.asarray(np.interp(axes.split(ends, _parts(np.diff(ends))), count, y))

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.pde.claims import cubic_weights
 from otlsv_cli.pde.dated.plan import levels_of
 from otlsv_cli.pde.plan import Grid
 from otlsv_cli.products.parts.claims import Claim
@@ -76,8 +77,7 @@ def share_above(nodes: Floats, level: float) -> Floats:
     cell = int(np.searchsorted(edges, level))
     if not 2 <= cell <= len(edges) - 2:  # the spot never gets this far
         return np.asarray(nodes > level, dtype=float)
-    near = edges[cell - 2 : cell + 2].tolist()
-    weights = [math.prod((level - b) / (a - b) for b in near if b != a) for a in near]
+    weights = cubic_weights(edges[cell - 2 : cell + 2], level)
     share = np.zeros(len(nodes))
     share[cell - 1 : cell + 2] = np.cumsum(weights[:3])
     share[cell + 2 :] = 1.0
