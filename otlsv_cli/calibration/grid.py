@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration.ramp import ramp
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.targets import Targets
@@ -13,6 +15,8 @@ from otlsv_cli.model.heston import Heston
 from otlsv_cli.pde import axes
 from otlsv_cli.pde.kernels.lanes import padded
 from otlsv_cli.pde.mesh import Mesh
+
+_WINDOW = 7  # strikes, of which only the highest difference counts as noise
 
 
 def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh:
@@ -120,10 +124,12 @@ def _x_range(targets: Targets) -> tuple[float, float]:
 
 def _cell_widths(targets: Targets) -> tuple[Floats, Floats]:
     """Return places, and the widest cell that will do at each."""
-    widths = targets.deviation / thresholds.CELLS_PER_DEVIATION
+    widths, share = targets.deviation / thresholds.CELLS_PER_DEVIATION, _share_needed(targets)
     for rows in targets.smiles():
         gaps = np.diff(targets.k[rows], prepend=-np.inf, append=np.inf)
-        nearest = np.minimum(gaps[:-1], gaps[1:]) / _cells_per_gap(len(rows), len(targets))
+        nearest = np.minimum(gaps[:-1], gaps[1:]) / (
+            share * _cells_per_gap(len(rows), len(targets))
+        )
         finest = np.where(
             targets.low[rows] < targets.high[rows], thresholds.FINEST_IN_SPREAD, thresholds.FINEST
         )
@@ -138,3 +144,18 @@ def _cells_per_gap(strikes: int, quotes: int) -> float:
     if strikes <= thresholds.CROWDED_SMILE:
         return 4.0
     return 7.0 if quotes < thresholds.SMALL_SURFACE else 3.0
+
+
+def _share_needed(targets: Targets) -> float:
+    """Return the share of those cells that a large surface needs, given the noise in its vols."""
+    smiles = [rows for rows in targets.smiles() if len(rows) >= _WINDOW]
+    if len(targets) < thresholds.SMALL_SURFACE or not smiles:
+        return 1.0
+    rows = np.concatenate([sliding_window_view(smile, _WINDOW) for smile in smiles])
+    gaps = targets.k[rows, None] - targets.k[rows[:, None]]
+    weights = 1 / np.where(gaps == 0, 1.0, gaps).prod(axis=2)  # of the divided difference
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    room = np.sum(np.abs(weights) * (targets.high - targets.low)[rows], axis=1) / 2
+    noise = np.maximum(np.abs(np.sum(weights * targets.vol[rows], axis=1)) - room, 0.0)
+    rough = ramp(np.sqrt(np.mean(noise**2)), *thresholds.SMOOTH)
+    return float(thresholds.SMOOTH_SHARE + (1 - thresholds.SMOOTH_SHARE) * rough)

@@ -76,6 +76,7 @@ SMOOTHING_STEPS = 8  # likewise
 LOWEST_SMOOTHED_CENTRE = 0.1  # or else rounds press rare, high variances against the floor
 
 # The correction
+ROUND_SLACK = 0.15  # of a round's worst shift, about what the next one will be
 MOST_ROUNDS = 8  # a contracting one gains a factor of 3 or more in each
 GAIN = 0.7  # a round must bring the miss below this share of the last, or it is at its noise
 PULL_GAIN = 0.85  # likewise for what the penalty holds off, or the anchor stays where it is
@@ -88,27 +89,27 @@ MORE_V_NODES = 8  # in each: half as many again
 
 # The optimiser
 MOST_PASSES = 30  # of policy iteration in a step; it is Newton's method, and takes two or three
-POLICY_TOLERANCE = 3e-3  # the prices are good to about its square
+POLICY_TOLERANCE = 2e-2  # the prices are then within 0.05 bp of the optimal control's
 STRICT_POLICY_TOLERANCE = 1e-5  # for the paper's thresholds on prices
 PATIENCE = 40  # evaluations in which the preconditioned residual must halve: several rebuilds
 MOST_TRIALS = 12  # of a line search, each at most half as long as the last
 VALUE_NOISE = 1e-3  # relative; an unfinished policy iteration blurs the value, not the prices
 STEP_SLACK = 0.05  # of the worst residual: a step may leave a quote this far outside its interval
-MEMORY = 20  # L-BFGS pairs; a rebuild usually comes first
+MEMORY = 30  # L-BFGS pairs; a rebuild usually comes first
 PLAIN_MEMORY = 100  # with no preconditioner, the pairs are all that is known
 
 # The preconditioner
 STALE_MOVE = 0.4  # the Hessian is stale once the multipliers or a price have moved by this share
 SLOW_STEP = 0.6  # or once steps leave this share of the residual, as a fresh one never does,
 MOST_SLOW_STEPS = 2  # this many times
-ROWS_PER_STEP = 100  # a rebuild for this many quotes costs about as much as a step
+REBUILD_STEPS = 1.5  # a rebuild costs about as much as this many steps,
+ROWS_PER_STEP = 60  # and one more for this many quotes
 FEW_QUOTES = 200  # up to this many, working with all is cheaper than choosing
 BUCKET = 0.25  # deviations within which strikes pull the same way, so that one stands for all
 INCUMBENCY = 2.0  # how much worse a quote must be missed to join; less would swap them in circles
-CRUDE_V_NODES = 5  # keep the Hessian within a factor of 4 of the true one
-MOVED_CRUDE_V_NODES = 8  # the far wings that call for another centre need more
+CRUDE_V_NODES = 8  # keep the Hessian within a factor of 5 of the true one, and mostly of 1.5
 CRUDE_TOP = 0.3  # of the variance axis; what lies above has next to no mass
-CRUDE_CUTOFF = 1e-3  # the weight of the shapes dropped between maturities: below the nodes' error
+CRUDE_CUTOFF = 3e-3  # the weight of the shapes dropped between maturities: below the nodes' error
 
 # The penalty
 PENALTY_WEIGHT = 3e-8  # misses a matchable quote by about a basis point before the anchor moves
@@ -135,6 +136,8 @@ MOST_V_NODES = 32  # for a strong correlation; the calibration regroups if that 
 CELLS_PER_DEVIATION = 5.0  # keeps the bias smooth in the strike
 CROWDED_SMILE = 25  # strikes; beyond it they are noisy, and each gap needs cells of its own
 SMALL_SURFACE = 250  # quotes, up to which that can be afforded in full
+SMOOTH = (0.3 * BASIS_POINT, 1.5 * BASIS_POINT)  # noise over which gaps come to need their cells
+SMOOTH_SHARE = 0.4  # of those do for a large surface with none: barriers move by 0.1% or less
 FINEST = 80.0  # cells per deviation, however close the strikes
 FINEST_IN_SPREAD = 16.0  # the same, where a bid and ask leave room for a smoother smile
 CELL_GROWTH = 0.15  # over its neighbour, away from the strikes; keeps the stencil of second order

@@ -30,15 +30,15 @@ def chain_and_matrix(random):
 def test_a_chain_multiplies_and_solves_as_its_matrix_does(seed):
     random = np.random.default_rng(seed)
     chain, matrix = chain_and_matrix(random)
-    unit, (added, factors) = np.eye(len(matrix)), random.uniform(0.5, 2, (2, len(matrix)))
+    unit, added = np.eye(len(matrix)), random.uniform(0.5, 2, len(matrix))
     assert len(chain.links) > 2
     np.testing.assert_allclose(chain @ unit, matrix, atol=1e-10)
     np.testing.assert_allclose(chain.diagonal(), np.diag(matrix))
     np.testing.assert_allclose(chain.solver()(matrix), unit, atol=1e-8)
 
     kept, terms = random.uniform(size=len(matrix)) < 0.4, random.normal(size=(len(matrix), 2)) / 50
-    updated = Updated(chain.scaled(factors).plus(added), terms, np.array([1.0, -1.0])).within(kept)
-    dense = np.outer(factors, factors) * matrix + np.diag(added) + terms * [1, -1] @ terms.T
+    updated = Updated.of(chain.plus(added)).traded(*terms.T).within(kept)
+    dense = matrix + np.diag(added) + terms * [1, -1] @ terms.T
     dense, right = dense[np.ix_(kept, kept)], added[kept]
     np.testing.assert_allclose(updated @ right, dense @ right, atol=1e-9)
     np.testing.assert_allclose(updated.solver()(right), np.linalg.solve(dense, right), atol=1e-9)

@@ -81,18 +81,10 @@ class Chain:
         return np.concatenate([np.diag(link.own) for link in self.links])
 
     def plus(self, diagonal: Floats) -> "Chain":
-        return self._each(diagonal, lambda link, part: link._replace(own=link.own + np.diag(part)))
-
-    def scaled(self, factors: Floats) -> "Chain":
-        """Return it with each row and each column times its factor."""
-
-        def scale(link: Link, part: Floats) -> Link:
-            column = part[:, None]
-            return Link(
-                column * link.own * part, column * link.send, link.receive * part, link.relay
-            )
-
-        return self._each(factors, scale)
+        parts = zip(self.links, self._rows, strict=True)
+        return Chain(
+            tuple(link._replace(own=link.own + np.diag(diagonal[rows])) for link, rows in parts)
+        )
 
     def within(self, kept: Bools) -> "Chain":
         """Return only these rows and columns."""
@@ -104,6 +96,10 @@ class Chain:
         )
 
     def solver(self) -> Solver:
+        return self._solver
+
+    @cached_property
+    def _solver(self) -> Solver:
         """Factor it by Cholesky's method, a link at a time."""
         factors, taken = [], np.zeros((0, 0))
         for link, rows in zip(self.links, self._rows, strict=True):
@@ -124,9 +120,6 @@ class Chain:
             return x
 
         return solve
-
-    def _each(self, values: Floats, change: Callable[[Link, Floats], Link]) -> "Chain":
-        return Chain(tuple(map(change, self.links, (values[rows] for rows in self._rows))))
 
 
 def _inverse_root(matrix: Floats, sizes: Floats) -> Floats:

@@ -1,7 +1,5 @@
 """What L-BFGS knows of the dual's curvature, on the quotes that it is working with."""
 
-from collections import deque
-
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
@@ -17,51 +15,54 @@ class Curvature:
     def __init__(self, count: int, *, preconditioned: bool) -> None:
         self.rows: Ints = np.arange(count)
         self.base: Chain | None = None
-        memory = thresholds.MEMORY if preconditioned else thresholds.PLAIN_MEMORY
-        self._pairs: deque[tuple[Floats, Floats]] = deque(maxlen=memory)
+        self._memory = thresholds.MEMORY if preconditioned else thresholds.PLAIN_MEMORY
+        self._pairs: list[tuple[Floats, Floats]] = []
+        # The last matrix, the diagonal in it, and how many of the pairs it has taken in.
+        self._last: tuple[Updated, Floats, int] | None = None
 
     def forget(self) -> None:
-        self.base = None
-        self._pairs.clear()
+        self.base, self._pairs, self._last = None, [], None
 
     def rebase(self, rows: Ints, base: Chain) -> None:
-        self.rows, self.base = rows, base
-        while len(self._pairs) > 1:
-            self._pairs.popleft()
+        self.rows, self.base, self._pairs, self._last = rows, base, self._pairs[-1:], None
 
     def learn(self, step: Floats, change: Floats) -> None:
         if step @ change > 0:
             self._pairs.append((step, change))
+        if len(self._pairs) > self._memory:  # several go at once, since the rest are then redone
+            self._pairs, self._last = self._pairs[self._memory // 5 :], None
 
     def matrix(self, scale: float, diagonal: Floats) -> Updated:
-        """Apply the pairs in order to the base, or else to a multiple of the identity.
+        """Apply the pairs in order to the base plus the diagonal.
 
-        `scale` is that multiple until a pair gives a better one. `diagonal` is added last.
+        With no base it is a multiple of the identity: `scale`, until a pair gives a better one.
         """
-        base, count = self.base, len(self._pairs)
-        if base is None:
-            if self._pairs:
-                step, change = self._pairs[-1]
-                scale = float(change @ change / (step @ change))
-            base = Chain.of_diagonal(np.full(len(self.rows), scale))
-        pairs = np.array([[each[self.rows] for each in pair] for pair in self._pairs])
-        steps, changes = pairs.reshape(count, 2, len(self.rows)).transpose(1, 0, 2)
-        added, removed = terms = np.zeros((2, *steps.shape))
-        for n, (step, change, by_base) in enumerate(
-            zip(steps, changes, (base @ steps.T).T, strict=True)
-        ):
-            pushed = by_base + (added @ step) @ added - (removed @ step) @ removed
+        if self._last and self.base and np.array_equal(diagonal, self._last[1]):
+            matrix, _, taken = self._last
+        else:
+            matrix, taken = Updated.of((self.base or self._identity(scale)).plus(diagonal)), 0
+        for pair in self._pairs[taken:]:
+            step = pair[0][self.rows]
+            change, pushed = pair[1][self.rows] + diagonal * step, matrix @ step
             if step @ pushed > 0 and step @ change > 0:
-                added[n] = change / np.sqrt(step @ change)
-                removed[n] = pushed / np.sqrt(step @ pushed)
-        return Updated(base.plus(diagonal), np.vstack(list(terms)).T, np.repeat([1.0, -1.0], count))
+                matrix = matrix.traded(
+                    change / np.sqrt(step @ change), pushed / np.sqrt(step @ pushed)
+                )
+        self._last = matrix, diagonal, len(self._pairs)
+        return matrix
+
+    def _identity(self, scale: float) -> Chain:
+        if self._pairs:
+            step, change = self._pairs[-1]
+            scale = float(change @ change / (step @ change))
+        return Chain.of_diagonal(np.full(len(self.rows), scale))
 
 
 def working_rows(targets: Targets, multipliers: Floats, urgency: Floats) -> Ints:
-    """Return the quotes that have a multiplier, and the most urgent one in each stretch of strikes.
+    """Return the quotes with a multiplier or no spread, and the most urgent in each few strikes.
 
     Neighbouring strikes pull almost the same way, so on a dense chain a few of them hold the rest
-    in place. Any that is still missed is the most urgent the next time.
+    inside their spreads. Any that is still missed is the most urgent the next time.
     """
     if len(targets) <= thresholds.FEW_QUOTES:
         return np.arange(len(targets))
@@ -69,4 +70,6 @@ def working_rows(targets: Targets, multipliers: Floats, urgency: Floats) -> Ints
     order = np.lexsort((-urgency, bucket, targets.maturity))
     first = np.ones(len(order), bool)
     first[1:] = (np.diff(bucket[order]) != 0) | (np.diff(targets.maturity[order]) != 0)
-    return np.union1d(order[first], np.flatnonzero(multipliers))
+    return np.union1d(
+        order[first], np.flatnonzero((multipliers != 0) | (targets.low == targets.high))
+    )

@@ -53,6 +53,9 @@ class Linearised:
                 work = np.zeros(4 * psi.size)
             interval = range(steps[n], steps[n - 1] if n else -1, -1)
             gram, last = self._sweep(psi, count, interval, work)
+            if n == 0:
+                blocks.append((len(own), gram, gram[:0]))
+                break
             # The carried combinations are scaled to weigh 1 over the steps already swept.
             weight = gram + np.diag(
                 (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
@@ -93,8 +96,7 @@ def _links(blocks: list[tuple[int, Floats, Floats]]) -> Iterator[Link]:
     map from all of them to what it hands to the maturity before.
     """
     earlier = np.zeros((0, 0))
-    for n, (own, gram, handing) in enumerate(blocks):
-        handed = handing if n else handing[:0]
+    for own, gram, handed in blocks:
         total = gram + handed.T @ earlier @ handed
         yield Link(total[:own, :own], total[:own, own:], handed[:, :own], handed[:, own:])
         earlier = total[own:, own:]

@@ -40,12 +40,7 @@ class Dual:
     ) -> None:
         self.mesh, self.targets, self.iteration = mesh, targets, iteration
         self.centre = np.atleast_3d(np.ones(mesh.shape[:2]) if centre is None else centre)
-        crude = (
-            thresholds.CRUDE_V_NODES
-            if centre is None and mesh.coupling is None
-            else thresholds.MOVED_CRUDE_V_NODES
-        )
-        self._crude_count = len(mesh.w) if exact_hessian else crude
+        self._crude_count = len(mesh.w) if exact_hessian else thresholds.CRUDE_V_NODES
         share = mesh.heston.eta_bar**2
         coupling = np.ones(mesh.shape[:2]) if mesh.coupling is None else mesh.coupling
         span = (1 - share) * mesh.v[:, None] * (coupling[:, :, None] * self.centre)

@@ -19,26 +19,39 @@ class Matrix(Protocol):
     def solver(self) -> Solver: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Updated:
-    """base + terms diag(signs) terms', with a few columns of terms."""
+    """A chain plus the outer products of a few columns: the first added, the next taken away."""
 
     base: Chain
     terms: Floats
-    signs: Floats
+    solved: Floats  # the base's inverse times as many of the terms as have been needed
+
+    @classmethod
+    def of(cls, base: Chain) -> "Updated":
+        return cls(base, *np.zeros((2, len(base.diagonal()), 0)))
+
+    @property
+    def _signs(self) -> Floats:
+        return 1.0 - 2 * (np.arange(self.terms.shape[1]) % 2)
 
     def __matmul__(self, x: Floats) -> Floats:
-        return np.asarray(self.base @ x + self.terms @ (self.signs * (x @ self.terms)))
+        return np.asarray(self.base @ x + self.terms @ (self._signs * (x @ self.terms)))
+
+    def traded(self, added: Floats, removed: Floats) -> "Updated":
+        return Updated(self.base, np.column_stack([self.terms, added, removed]), self.solved)
 
     def within(self, kept: Bools) -> "Updated":
-        return Updated(self.base.within(kept), self.terms[kept], self.signs)
+        if kept.all():
+            return self
+        return Updated(self.base.within(kept), self.terms[kept], self.solved[kept, :0])
 
     def solver(self) -> Solver:
         """By Woodbury's identity."""
-        solve = self.base.solver()
-        solved = solve(self.terms)
-        weights = np.linalg.solve(np.diag(self.signs) + self.terms.T @ solved, solved.T)
-        return lambda right: solve(right) - solved @ (weights @ right)
+        solve, terms = self.base.solver(), self.terms
+        self.solved = solved = np.hstack([self.solved, solve(terms[:, self.solved.shape[1] :])])
+        core = np.diag(self._signs) + terms.T @ solved
+        return lambda right: solve(right) - solved @ np.linalg.solve(core, right @ solved)
 
 
 def minimise(matrix: Matrix, linear: Floats, widths: Floats, start: Floats, slack: float) -> Floats:

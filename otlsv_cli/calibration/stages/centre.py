@@ -27,7 +27,9 @@ def run(state: State) -> State:
         return state
     smooth = SmoothLeverage(problem.aims, mesh.heston).logs(mesh.t, mesh.x)
     centre = Centre().following(smooth, weight, mesh.heston.eta_bar, problem.couples(mesh.heston))
-    return replace(state.restarted(mesh, centre), is_near=False)
+    # The multipliers grow as u^p, and the centre takes this share of ln u.
+    kept = (1 - weight) ** problem.solver.p
+    return replace(state.restarted(mesh, centre, kept), is_near=False)
 
 
 def _measure(state: State) -> tuple[State, float]:

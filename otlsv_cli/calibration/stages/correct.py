@@ -48,7 +48,7 @@ def run(state: State) -> State:
         before, multipliers, last_pull = state, state.descent.multipliers, pull
         state = replace(state if state.anchored else state.relaxed(), bias=anderson_mix(tried))
         # There is no point in solving far more closely than the next round will shift.
-        needed = np.minimum(thresholds.STEP_SLACK * worst, problem.rough_goal)
+        needed = np.minimum(thresholds.ROUND_SLACK * worst, problem.rough_goal)
         state = state.minimised(np.maximum(thresholds.RESIDUAL * tolerance, needed))
         if not state.converged:
             if np.all(np.abs(state.descent.residual()) < stray):  # it stalled at the optimum

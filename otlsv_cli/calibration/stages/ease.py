@@ -79,7 +79,10 @@ def _eased(state: State, most: float = np.inf) -> tuple[State, float]:
     centre = replace(centre, values=values, easing=easing, recentred=True)
     if state.problem.couples(heston):
         centre = centre.relieved(local_mean(dual, values), heston.eta_bar)
-    return replace(state.restarted(dual.mesh, centre), eased=np.maximum(state.eased, share)), move
+    # A multiplier falls as 1 - share where the control is mild, and as its power p where steep.
+    kept = (1 - most_beside_quotes(dual, share)) ** np.sqrt(dual.cost.p)
+    moved = state.restarted(dual.mesh, centre, kept)
+    return replace(moved, eased=np.maximum(state.eased, share)), move
 
 
 def _wanted(dual: Dual) -> Floats:

@@ -13,7 +13,7 @@ from otlsv_cli.calibration.matching.quotes import Matching
 from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pde.european import EuropeanLadder, Europeans
+from otlsv_cli.pde.european import EuropeanLadder, Europeans, floored_vega
 from otlsv_cli.pde.mesh import Mesh
 
 
@@ -59,18 +59,23 @@ class State:
 
     def minimised(self, goal: float | Floats, steps: float = np.inf) -> "State":
         aim = self.problem.aim(self.bias, self.penalty.weights, self.anchor)
-        return replace(self, converged=self.descent.minimise(aim, goal, steps), ladder=None)
+        # In a thin wing the grid's vol can be far above the quote's, and its vega with it.
+        aims = self.problem.aims
+        vega = floored_vega(aims.k, aims.maturity, aims.vol - np.minimum(self.bias, 0.0))
+        converged = self.descent.minimise(aim, goal * vega / self.problem.vega, steps)
+        return replace(self, converged=converged, ladder=None)
 
     def relaxed(self) -> "State":
         """Let the multipliers pull again from where they stand, as far as the penalty allows."""
         free = self.penalty.may_pull_again(self.pull)
         return replace(self, anchor=np.where(free, self.descent.multipliers, self.anchor))
 
-    def restarted(self, mesh: Mesh, centre: Centre) -> "State":
-        """Begin again from no multipliers, with the cost least at `centre`."""
+    def restarted(self, mesh: Mesh, centre: Centre, kept: Floats | float = 0.0) -> "State":
+        """Begin again with the cost least at `centre`, from this share of each multiplier."""
         problem, none = self.problem, np.zeros(len(self.bias))
         aim = problem.aim(self.bias, self.penalty.weights, none)
-        descent = Descent(problem.aims, mesh, centre, aim, none, problem.solver, self.log)
+        start = kept * self.descent.multipliers
+        descent = Descent(problem.aims, mesh, centre, aim, start, problem.solver, self.log)
         return replace(self, descent=descent, anchor=none, anchored=False, ladder=None)
 
     def shifted(self, shift: Floats) -> "State":
