@@ -10,9 +10,15 @@ def averaged_payoffs(x: Floats, k: Floats) -> Floats:
     spot = np.exp(x)
     gaps = np.diff(spot)
     half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
-    gain = (spot - np.exp(k)[:, None]) * np.where(k > 0, 1.0, -1.0)[:, None]
+    payoffs: Floats = spot - np.exp(k)[:, None]
+    payoffs *= np.where(k > 0, 1.0, -1.0)[:, None]
+    # Only the cells of the nodes on either side of a strike can hold its kink.
+    rows, beside = np.arange(len(k)), np.clip(np.searchsorted(x, k) - np.c_[:2], 0, len(x) - 1)
+    gain, half = payoffs[rows, beside], half[beside]
     rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
-    return np.asarray(np.where(gain > half, gain, rounded))
+    np.maximum(payoffs, 0.0, out=payoffs)
+    payoffs[rows, beside] = np.where(gain > half, gain, rounded)
+    return payoffs
 
 
 def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:

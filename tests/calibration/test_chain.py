@@ -1,9 +1,12 @@
 """Chains against the dense matrices that they stand for."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
 from otlsv_cli import SolverError
+from otlsv_cli.calibration.centring import slopes
 from otlsv_cli.calibration.dual.chain import Chain, Link
 from otlsv_cli.calibration.dual.quadratic import Updated
 
@@ -42,6 +45,22 @@ def test_a_chain_multiplies_and_solves_as_its_matrix_does(seed):
     dense, right = dense[np.ix_(kept, kept)], added[kept]
     np.testing.assert_allclose(updated @ right, dense @ right, atol=1e-9)
     np.testing.assert_allclose(updated.solver()(right), np.linalg.solve(dense, right), atol=1e-9)
+
+
+@pytest.mark.parametrize("shapes", [[0, 5], [0, 9, 20, 4, 12, 30, 7, 7]])
+def test_the_smooth_leverage_takes_the_step_of_the_dense_normal_equations(shapes):
+    random = np.random.default_rng(0)
+    smiles = [
+        slopes.Smile(*(random.normal(size=size) / 3 for size in ((now, then), (now, 17), (6, now))))
+        for then, now in pairwise(shapes)
+    ]
+    jacobian = slopes.dense_slopes(smiles)
+    weights, errors = random.uniform(size=(2, len(jacobian)))
+    here = random.normal(size=jacobian.shape[1])
+    roughness = slopes.roughness_times(np.eye(len(here)))
+    normal = jacobian.T * weights @ jacobian + roughness
+    expected = -np.linalg.solve(normal, (weights * errors) @ jacobian + roughness @ here)
+    assert slopes.newton_step(smiles, weights, errors, here) == pytest.approx(expected)
 
 
 def test_a_matrix_that_is_not_positive_is_refused():

@@ -13,17 +13,16 @@ def advance(
     variance: Floats,
     flow: Floats,
     bumps: Floats,
-    count: int,
     ratios: Floats,
     solved: Floats,
     changes: Floats,
 ) -> None:
-    """Step the first `count` columns of `changes`, (nx, columns), under the local `variance`.
+    """Step `changes`, (nx, columns), under the local `variance`.
 
     `flow` is that variance times the mass, and `bumps`, shaped like `changes`, the change in its
     logarithm that drives each column.
     """
-    nx = changes.shape[0]
+    nx, count = changes.shape
     for k in range(len(dt)):
         weight = dt[k] * implicitness[k]
         for i in range(nx):

@@ -14,7 +14,7 @@ from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.anderson import anderson_mix
 from otlsv_cli.calibration.centring import sensitivity
 from otlsv_cli.calibration.centring.basis import KNOTS, SPACING, Basis
-from otlsv_cli.calibration.dual.chain import Chain
+from otlsv_cli.calibration.centring.slopes import Smile, dense_slopes, newton_step, roughness_times
 from otlsv_cli.calibration.grid import smooth_mesh
 from otlsv_cli.market import black
 from otlsv_cli.market.targets import Targets
@@ -25,6 +25,8 @@ from otlsv_cli.pde.kernels.lanes import padded
 from otlsv_cli.pde.payoffs import averaged_payoffs
 
 _BUMP = 1e-4
+_RARE = 1e-6  # a node's probability, below which no quote feels it
+_UNSEEN = 1e-8  # of the largest square; the slopes leave out far more than this
 
 
 class SmoothLeverage:
@@ -41,7 +43,6 @@ class SmoothLeverage:
         self._least_price = thresholds.LEAST_PRICE * vega * targets.vol / (1 + _far(targets) ** 2)
         self._quoted = self._vols(black.otm_price(targets.k, targets.maturity, targets.vol))[0]
         self._noise, self._shares = _noise(targets), _shares(targets, self.basis)
-        self._roughness = _roughness(len(self._smiles))
         self.coefficients = self._fit().reshape(-1, len(KNOTS))
 
     def logs(self, t: Floats, x: Floats) -> Floats:
@@ -51,22 +52,23 @@ class SmoothLeverage:
     def responses(self) -> Floats:
         """Return the change in each coefficient per unit of each quote's vol: (coefficients, m)."""
         here = self.coefficients.ravel()
-        errors, slopes = self._linearise(here)
-        weighted = slopes.T * self._weights(errors) ** 3 / self._weights(0 * errors) ** 2
+        errors, smiles = self._linearise(here)
+        weighted = (
+            dense_slopes(smiles).T * self._weights(errors) ** 3 / self._weights(0 * errors) ** 2
+        )
         # The fit's own slopes leave out the change in E[V | x], and the true ones do not.
         moved = [self._errors(here + _BUMP * row)[0] for row in np.eye(len(here))]
         true = (np.transpose(moved) - errors[:, None]) / _BUMP
-        return np.asarray(np.linalg.solve(weighted @ true + self._roughness, weighted))
+        roughness = roughness_times(np.eye(len(here)))
+        return np.asarray(np.linalg.solve(weighted @ true + roughness, weighted))
 
     def _fit(self) -> Floats:
         """Gauss-Newton, with Anderson's method to make up for the approximate slopes."""
-        here = np.zeros(len(self._roughness))
+        here = np.zeros(len(self._smiles) * len(KNOTS))
         tried: deque[tuple[Floats, Floats]] = deque(maxlen=4)
         for _ in range(thresholds.MOST_LEVERAGE_STEPS):
-            errors, slopes = self._linearise(here)
-            weighted = slopes.T * self._weights(errors)
-            solve = Chain.apart(weighted @ slopes + self._roughness).solver()
-            step = -solve(weighted @ errors + self._roughness @ here)
+            errors, smiles = self._linearise(here)
+            step = newton_step(smiles, self._weights(errors), errors, here)
             size = np.abs(step).max()
             if size > thresholds.LINEAR_STEP:
                 tried.clear()
@@ -104,25 +106,32 @@ class SmoothLeverage:
         )
         return vols - self._quoted, slopes, leverage
 
-    def _linearise(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return the errors, and their slopes in the coefficients: (m,) and (m, coefficients)."""
+    def _linearise(self, coefficients: Floats) -> tuple[Floats, list[Smile]]:
+        """Return the errors, and their slopes in the coefficients."""
         mesh, (errors, per_price, leverage) = self._mesh, self._errors(coefficients)
         mass = np.maximum(self._mass, 0.0)
         flow = leverage * np.einsum("kij,kj->ki", mass, mesh.v)
         variance = flow / np.maximum(mass.sum(axis=2), 1e-300)
-        bumps, solved, changes = np.zeros((3, len(mesh.x), padded(len(coefficients))))
-        slopes, ratios = np.zeros((len(errors), len(coefficients))), np.zeros(len(mesh.x))
+        shapes, ratios, smiles = np.zeros((len(mesh.x), 0)), np.zeros(len(mesh.x)), []
         for n, rows in enumerate(self._smiles):
-            steps, count = slice(self._ends[n - 1] if n else 0, self._ends[n]), (n + 1) * len(KNOTS)
-            bumps[:, count - len(KNOTS) : count] = self._bumps[n]
+            steps, kept = slice(self._ends[n - 1] if n else 0, self._ends[n]), shapes.shape[1]
+            count = kept + len(KNOTS)
+            bumps, solved, changes = np.zeros((3, len(mesh.x), padded(count)))
+            changes[:, :kept], bumps[:, kept:count] = shapes, self._bumps[n]
             times = mesh.dt[steps], mesh.implicitness[steps]
             fields = variance[steps], flow[steps], bumps
-            sensitivity.advance(
-                mesh.transposed.gamma, *times, *fields, count, ratios, solved, changes
-            )
-            bumps[:, count - len(KNOTS) : count] = 0.0
-            slopes[rows, :count] = self._payoffs[rows] @ changes[:, :count]
-        return errors, slopes * per_price[:, None]
+            sensitivity.advance(mesh.transposed.gamma, *times, *fields, ratios, solved, changes)
+            mixes = _main_mixes(changes[:, :count], mass[steps][-1].sum(axis=1))
+            shapes = changes[:, :count] @ mixes
+            priced = per_price[rows, None] * (self._payoffs[rows] @ shapes)
+            smiles.append(Smile(mixes[:kept].T, mixes[kept:].T, priced))
+        return errors, smiles
+
+
+def _main_mixes(changes: Floats, law: Floats) -> Floats:
+    """Return the orthonormal mixes of these changes that matter, relative to the law."""
+    sizes, mixes = np.linalg.eigh(changes.T / (law + _RARE) @ changes)
+    return np.asarray(mixes[:, sizes > _UNSEEN * sizes[-1]])
 
 
 def _far(targets: Targets) -> Floats:
@@ -142,16 +151,3 @@ def _shares(targets: Targets, basis: Basis) -> Floats:
         gaps = np.minimum(np.diff(own[rows], prepend=-np.inf, append=np.inf) / SPACING, 1.0)
         shares[rows] = (gaps[1:] + gaps[:-1]) / 2
     return shares
-
-
-def _roughness(smiles: int) -> Floats:
-    """Return the matrix of the quadratic form that measures it."""
-
-    def squares(count: int, order: int) -> Floats:
-        differences = np.diff(np.eye(count), order, axis=0)
-        return np.asarray(differences.T @ differences)
-
-    usual = enumerate(thresholds.USUAL_DIFFERENCES)
-    across = np.sum([squares(len(KNOTS), order) / size**2 for order, size in usual], axis=0)
-    along = squares(smiles, 1) / thresholds.USUAL_CHANGE**2
-    return np.asarray(np.kron(np.eye(smiles), across) + np.kron(along, np.eye(len(KNOTS))))

@@ -33,7 +33,7 @@ class Updated:
 
     @property
     def _signs(self) -> Floats:
-        return 1.0 - 2 * (np.arange(self.terms.shape[1]) % 2)
+        return np.tile([1.0, -1.0], self.terms.shape[1] // 2)
 
     def __matmul__(self, x: Floats) -> Floats:
         return np.asarray(self.base @ x + self.terms @ (self._signs * (x @ self.terms)))
