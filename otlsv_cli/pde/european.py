@@ -99,7 +99,7 @@ class EuropeanLadder(Ladder):
 
     def europeans(self) -> Europeans:
         """Return each option's price from the highest rung that reaches it."""
-        self.begin(_FULL_RUNGS - 1 + len(self.horizons))
+        self.solve_together(range(_FULL_RUNGS + len(self.horizons)))
         price, error = self.estimate(_FULL_RUNGS - 1)
         for rung, horizon in enumerate(self.horizons, _FULL_RUNGS):
             price, error = np.where(self._maturity <= horizon, self.estimate(rung), (price, error))

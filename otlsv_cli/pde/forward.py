@@ -15,6 +15,7 @@ from otlsv_cli.pde import operators
 from otlsv_cli.pde.kernels import adi, stage
 from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pde.kernels.lanes import WIDTH, load, magnitude, spread, store, total
+from otlsv_cli.pde.kernels.threads import in_spells
 from otlsv_cli.pde.mesh import Mesh
 
 CRAIG_SNEYD_THETA = 1 / 3
@@ -70,7 +71,8 @@ def douglas_sweep(mesh: Mesh, sigma2: Floats, weights: Floats) -> Floats:
 def surface_sweep(mesh: Mesh, surface: Surface) -> Floats:
     """Return the law in x at the end of each step, (n, nx), under a saved surface."""
     carrier = Carrier(surface, mesh)
-    carrier.advance(0, len(mesh.dt))
+    for steps in in_spells(range(len(mesh.dt)), carrier.mass.size):
+        carrier.advance(steps.start, steps.stop)
     return carrier.laws
 
 

@@ -4,13 +4,13 @@ Level n cuts every cell and step of level 1 into n, and a rung is a place in the
 Two levels extrapolate to a result, and its distance from the last such result estimates the error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.pde.kernels.threads import thread_count
+from otlsv_cli.pde.kernels.threads import in_parallel, thread_count
 
 LEVELS = (1, 2, 3, 4, 6, 8, 12, 16)
 NODE_STEP_BUDGET = 2e8  # for one level: a second or two
@@ -37,6 +37,10 @@ class Ladder:
             begun = self._begun.pop(rung, None)
             self._solved[rung] = begun.result() if begun else self._solve(LEVELS[rung])
         return self._solved[rung]
+
+    def solve_together(self, rungs: Sequence[int]) -> None:
+        """Solve these rungs side by side, the dearest first."""
+        list(in_parallel(self.solved, sorted(set(rungs) - set(self._solved), reverse=True)))
 
     def forget(self, rung: int) -> None:
         self._solved.pop(rung, None)

@@ -14,10 +14,8 @@ from otlsv_cli.pde.forward import interpolate, leverage_lookup
 from otlsv_cli.pde.kernels import adi, spot
 from otlsv_cli.pde.kernels.lanes import WIDTH
 from otlsv_cli.pde.kernels.routine import Each, Routine
-from otlsv_cli.pde.kernels.threads import checkpoint
+from otlsv_cli.pde.kernels.threads import in_spells
 from otlsv_cli.pde.plan import Grid
-
-_NODE_STEPS_A_RUN = 2_000_000  # a few hundredths of a second, for which Ctrl-C has to wait
 
 
 class _Stepper:
@@ -56,10 +54,8 @@ class _Stepper:
         call(spot.factor, *self._a1, self._turned, self._implicit, self._pivots)
 
     def _run(self, steps: range) -> None:
-        length = max(_NODE_STEPS_A_RUN // self.sigma2.size, 1)
-        for first in range(0, len(steps), length):
-            checkpoint()
-            self._routine.run(steps[first : first + length])
+        for spell in in_spells(steps, self.sigma2.size):
+            self._routine.run(spell)
 
     def _solve_x(self, right: Floats, on: Bools | None = None) -> None:
         fields = self._pivots, right, self._solved

@@ -9,7 +9,6 @@ from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.dated.plan import DatedPlan
 from otlsv_cli.pde.dated.sweeps import dated_gradient
-from otlsv_cli.pde.kernels.threads import in_parallel
 from otlsv_cli.pde.ladder import Ladder
 from otlsv_cli.pde.stretches import plan_for
 from otlsv_cli.pde.sweeps import surface_gradient
@@ -77,6 +76,6 @@ def _gradient(
     if roughly:
         return Gradient(ladder.solved(0))
     rung = next(filter(ladder.affords, _RUNGS), _RUNGS[-1])
-    list(in_parallel(ladder.solved, range(rung, max(rung - 3, -1), -1)))  # the dearest first
+    ladder.solve_together(range(max(rung - 2, 0), rung + 1))
     packed = ladder.extrapolate(rung)
     return Gradient(packed, ladder.extrapolate(rung - 1) - packed)

@@ -12,6 +12,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _AHEAD = 16  # results that a thread may hold while an earlier, slower one is awaited
+_NODE_STEPS_A_SPELL = 10_000_000  # under a tenth of a second
 _abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set in workers
 
 
@@ -65,6 +66,14 @@ def checkpoint() -> None:
     abandoned = _abandoned.get()
     if abandoned and abandoned.is_set():
         raise CancelledError
+
+
+def in_spells(steps: range, nodes: int) -> Iterator[range]:
+    """Cut steps on so many nodes into runs that Ctrl-C can wait for, with checkpoints between."""
+    length = max(_NODE_STEPS_A_SPELL // nodes, 1)
+    for first in range(0, len(steps), length):
+        checkpoint()
+        yield steps[first : first + length]
 
 
 class _AtOnce(Executor):
