@@ -1,8 +1,10 @@
 """Numba's pipeline, less the work that a kernel does not need until it has a gate.
 
-Numba turns every function into machine code, though its callers take only its LLVM code.
+Numba turns every function into machine code, though its callers take only its LLVM code, and it
+optimises that code again in each caller.
 """
 
+from itertools import islice
 from types import BuiltinFunctionType
 from typing import Any, ClassVar
 
@@ -13,6 +15,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 _LAST_CHECKED = (0, 68)  # this leans on Numba's internals, so later releases take their own way
+_NEVER_INLINED = 400  # instructions; several times LLVM's limit
 
 
 def is_in_a_ring(module: Any) -> bool:
@@ -21,8 +24,30 @@ def is_in_a_ring(module: Any) -> bool:
     return any(each.name.startswith(".numba.unresolved") for each in variables)
 
 
+def _is_long(library: Any) -> bool:
+    if library._reload_init:  # which Numba gathers only from the callees that it links itself
+        return False
+    functions = library._get_module_for_linking().functions
+    own = next(each for each in functions if not each.is_declaration)
+    instructions = (each for block in own.blocks for each in block.instructions)
+    return next(islice(instructions, _NEVER_INLINED, None), None) is not None
+
+
 class _Library(JITCodeLibrary):  # type: ignore[misc]
     _final_module: Any
+    _linking_libraries: list[Any]
+
+    def finalize(self) -> None:
+        """Callees too long to inline are already optimised, so they join afterwards."""
+        callees = dict.fromkeys(self._linking_libraries)
+        self._late = [callee for callee in callees if _is_long(callee)]
+        self._linking_libraries = [callee for callee in callees if callee not in self._late]
+        super().finalize()
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for callee in self._late:
+            self._final_module.link_in(callee._get_module_for_linking(), preserve=True)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
