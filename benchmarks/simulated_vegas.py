@@ -21,7 +21,7 @@ from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.pricing.monte_carlo.leverage import tabulate
 from otlsv_cli.pricing.monte_carlo.payoffs.cashflows import discounts_of
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.pricing.monte_carlo.scheme import Paths
+from otlsv_cli.pricing.monte_carlo.scheme import Factor, Paths, draw_factor
 from otlsv_cli.pricing.monte_carlo.simulation import Simulation
 from otlsv_cli.pricing.monte_carlo.softening import sharpened
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
@@ -66,8 +66,9 @@ def on_own_paths(job, base, paths, bump=1e-7):
         leverage, sums = tabulate(surface), np.zeros(len(rules))
         forward = surface.forward_at(source.times)[:, None]
         for noise, weights in blocks:
-            moved = Paths(np.zeros((len(forward), len(weights))), *np.empty_like(noise[:2]))
-            evolve_coupled(source.steps, leverage, noise, surface.heston.v0, moved)
+            factor, moved = Factor.blank(*noise.shape[1:]), Paths.blank(*noise.shape[1:])
+            draw_factor(source.steps, noise[0], surface.heston.v0, factor)
+            evolve_coupled(source.steps, leverage, noise, factor, moved)
             spots = forward * np.exp(moved.x)
             for row, rule in enumerate(rules):
                 amounts = np.atleast_2d(rule.pay(spots[nodes_at(source.times, rule.dates)]))

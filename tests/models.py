@@ -13,6 +13,8 @@ from otlsv_cli.market.dividends import CashDividends
 from otlsv_cli.market.targets import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.leverage import tabulate
+from otlsv_cli.pricing.monte_carlo.scheme import Factor, Paths, draw_factor
 from otlsv_cli.products.trade import Trade
 
 EQUITY = Heston(kappa=1.5, theta=0.04, xi=0.3, eta_bar=-0.7, v0=0.04)
@@ -119,3 +121,11 @@ def reference_book(without=()):
         for row in rows
     ]
     return trades, rows
+
+
+def evolved(scheme, steps, surface, noise, v0):
+    """Return the paths that a Monte Carlo scheme makes of this noise (normals, steps, paths)."""
+    factor, paths = Factor.blank(*noise.shape[1:]), Paths.blank(*noise.shape[1:])
+    draw_factor(steps, noise[0], v0, factor)
+    scheme(steps, tabulate(surface), noise, factor, paths)
+    return paths

@@ -10,6 +10,7 @@ from models import (
     EQUITY,
     FX,
     classical_surface,
+    evolved,
     heston_surface,
     ladder_of_strikes,
     quantlib_prices,
@@ -25,7 +26,7 @@ from otlsv_cli.pricing.monte_carlo import pilot
 from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
 from otlsv_cli.pricing.monte_carlo.leverage import tabulate
-from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
+from otlsv_cli.pricing.monte_carlo.scheme import evolve, plan_steps
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade
 
@@ -78,8 +79,7 @@ def test_a_constant_coupling_draws_hestons_paths(heston, c):
     given = np.random.default_rng(0).standard_normal((3, 10, 64))
     times, ends = np.linspace(0, 1, 11), []
     for scheme, surface in (evolve, heston_surface(heston)), (evolve_coupled, disguised(heston, c)):
-        ends.append(Paths(np.zeros((11, 64)), *np.empty((2, 10, 64))))
-        scheme(plan_steps(surface, times), tabulate(surface), given, surface.heston.v0, ends[-1])
+        ends.append(evolved(scheme, plan_steps(surface, times), surface, given, surface.heston.v0))
     for known, found in zip(*ends, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-9)
 
@@ -175,11 +175,8 @@ def quadrature(*counts):
 
 
 def simulate(surface, end, noise, v0):
-    steps, n = noise.shape[1:]
-    paths = Paths(np.zeros((steps + 1, n)), *np.empty((2, steps, n)))
-    plan = plan_steps(surface, np.linspace(0, end, steps + 1))
-    evolve_coupled(plan, tabulate(surface), np.ascontiguousarray(noise), v0, paths)
-    return paths
+    plan = plan_steps(surface, np.linspace(0, end, noise.shape[1] + 1))
+    return evolved(evolve_coupled, plan, surface, np.ascontiguousarray(noise), v0)
 
 
 @pytest.mark.parametrize("v0", [1e-5, 0.012, 0.3])

@@ -45,7 +45,7 @@ def test_europeans_and_a_barrier():
     trades += [Trade(type="put", strike=100, maturity=1)]
     trades += [Trade(product="knock_out", strike=100, maturity=1, lower=90)]
     expected = [6.61684, 5.40884, call(100, 100, 0, 0.4), 10.45529, 6.55251]
-    first = assert_prices(trades, expected)[0]
+    first = assert_prices(trades, expected, paths=2**16)[0]
     forward = 100 * np.exp(0.04 * 0.39)
     k = np.log([100 / forward])
     vol = black.implied_vol(6.61684 / 100 - black.intrinsic(k, True), k, 0.39)

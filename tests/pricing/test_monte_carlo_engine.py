@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
-from models import EQUITY, FX, heston_surface
+from models import EQUITY, FX, evolved, heston_surface
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pricing.monte_carlo import engine, pilot
 from otlsv_cli.pricing.monte_carlo.engine import price_mc
-from otlsv_cli.pricing.monte_carlo.leverage import interpolate, locate, tabulate
+from otlsv_cli.pricing.monte_carlo.leverage import read_levels, tabulate
 from otlsv_cli.pricing.monte_carlo.payoffs.bridge import survival
-from otlsv_cli.pricing.monte_carlo.scheme import Paths, evolve, plan_steps
+from otlsv_cli.pricing.monte_carlo.scheme import evolve, plan_steps
 from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade
 
@@ -38,9 +38,9 @@ def test_a_seed_fixes_the_numbers_whatever_the_thread_count(monkeypatch):
     runs = []
     for threads in ("1", "3"):
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
-        runs.append(price_mc(rough_surface(), [CALL, TOUCH], accuracy=1e-2, seed=7))
+        runs.append(price_mc(rough_surface(), [CALL, TOUCH], accuracy=2e-2, seed=7))
     assert runs[0] == runs[1]
-    others = price_mc(rough_surface(), [CALL, TOUCH], accuracy=1e-2, seed=8)
+    others = price_mc(rough_surface(), [CALL, TOUCH], accuracy=2e-2, seed=8)
     for one, other in zip(runs[0], others, strict=True):
         assert 0 < abs(one.price - other.price) < 3 * np.hypot(one.stderr, other.stderr)
 
@@ -128,21 +128,18 @@ def test_one_step_keeps_the_forward_exactly(v0):
     fine = np.linspace(-9, 9, 6001)  # V's draw has a kink
     noise = np.array(np.meshgrid(fine, z)).reshape(2, 1, -1)
     weight = np.outer(weights, np.exp(-(fine**2) / 2)).ravel()
-    paths = Paths(np.zeros((2, len(weight))), *np.empty((2, 1, len(weight))))
-    evolve(plan_steps(surface, np.array([0.0, 0.15])), tabulate(surface), noise, v0, paths)
+    paths = evolved(evolve, plan_steps(surface, np.array([0.0, 0.15])), surface, noise, v0)
     assert np.average(np.exp(paths.x[1]), weights=weight) == pytest.approx(1, abs=2e-8)
 
 
 def test_the_leverage_is_bilinear_and_flat_beyond_its_nodes():
     surface, random = rough_surface(), np.random.default_rng(1)
     x, v = np.append(random.normal(0, 0.4, 970), surface.x), random.uniform(0, 0.5, 1000) ** 2
-    table, cells, shares = tabulate(surface), np.empty((2, 1000), np.int64), np.empty((3, 1000))
-    locate(table.v, v, cells[0], shares[0])
-    locate(table.x, x, cells[1], shares[1])
-    interpolate(table.values[1], cells[0], shares[0], cells[1], shares[1], shares[2])
+    found = np.empty((1, 1000))
+    read_levels(tabulate(surface), np.array([1]), x[None], v[None], found)
     exact = RegularGridInterpolator((surface.x, surface.v[1:]), surface.leverage()[1])
     inside = np.clip(x, surface.x[0], surface.x[-1]), np.clip(v, surface.v[1], surface.v[-1])
-    assert shares[2] == pytest.approx(exact(inside), rel=1e-12)
+    assert found[0] == pytest.approx(exact(inside), rel=1e-12)
 
 
 @pytest.mark.parametrize("variance", [0.01, 0.1, 0.5, 3.0, 9.0])
@@ -188,12 +185,12 @@ def test_a_rough_surface_gets_the_steps_that_it_needs(monkeypatch):
     ]
     surface = striped_surface(6)
     solved = [valuation.price for valuation in price_pde(surface, book)]
-    for found, expected in zip(price_mc(surface, book, paths=4096), solved, strict=True):
+    for found, expected in zip(price_mc(surface, book, paths=8192), solved, strict=True):
         assert found.price == pytest.approx(expected, abs=3 * found.stderr)
         assert 3 * found.stderr < found.error_estimate < 0.1 * expected
 
     monkeypatch.setattr(engine, "with_enough_steps", lambda surface, leverage, trades: leverage)
-    for found, expected in zip(price_mc(surface, book, paths=4096), solved, strict=True):
+    for found, expected in zip(price_mc(surface, book, paths=8192), solved, strict=True):
         assert abs(found.price - expected) > 5 * found.error_estimate
 
 

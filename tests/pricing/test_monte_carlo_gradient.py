@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from models import EQUITY, FX, cash_surface, skewed_surface
+from models import EQUITY, FX, cash_surface, evolved, skewed_surface
 from otlsv_cli.pricing.monte_carlo.adjoint.gradient import PathGradients
 from otlsv_cli.pricing.monte_carlo.adjoint.sampling import draw
 from otlsv_cli.pricing.monte_carlo.adjoint.slopes import banded, payoff_slopes
@@ -13,7 +13,6 @@ from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.pricing.monte_carlo.leverage import tabulate
 from otlsv_cli.pricing.monte_carlo.payoffs.cashflows import discounts_of
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.pricing.monte_carlo.scheme import Paths
 from otlsv_cli.pricing.monte_carlo.softening import sharpened
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.parts.paths import Cashflows
@@ -60,8 +59,7 @@ def prices(base, surface):
     source = PathGradients(base, tabulate(base), RULES, 0)
     [(noise, weights)] = source.blocks(0, PAIRS)
     times = source.times
-    moved = Paths(np.zeros((len(times), len(weights))), *np.empty_like(noise[:2]))
-    evolve_coupled(source.steps, tabulate(surface), noise, base.heston.v0, moved)
+    moved = evolved(evolve_coupled, source.steps, surface, noise, base.heston.v0)
     spots = base.pure.forward_at(times)[:, None] * np.exp(moved.x) + base.escrow_at(times)[:, None]
     return np.array(
         [weights @ payoff(base, rule, lambda at: spots[nodes_at(times, at)]) for rule in RULES]

@@ -10,22 +10,33 @@ of the three moves is shifted by the log of its own exact exponential moment.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.arrays import Floats
 from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pricing.monte_carlo.leverage import Axis, Leverage, elasticity, interpolate, locate
+from otlsv_cli.pricing.monte_carlo.leverage import (
+    AT_V,
+    AT_X,
+    BY_V,
+    FOUND,
+    NO_V,
+    Leverage,
+    Reading,
+    blank_reading,
+    elasticity,
+    evaluate,
+    locate,
+)
 from otlsv_cli.pricing.monte_carlo.scheme import (
     LARGEST_SKEW,
     SWITCH,
     TINY,
+    Factor,
     Paths,
     Steps,
     exponential_move,
     martingale_move,
-    move_factor,
     move_spot,
     quadratic_law,
 )
@@ -34,59 +45,29 @@ LARGEST_TILT = 0.2  # binds only where C is rough on the scale of a step
 SHORTEST_REACH = 1e-12  # a slope over less than this is rounding
 
 
-class _Reading(NamedTuple):
-    """One slice of the surface, as last read at a point for each path. Each array is (paths,)."""
-
-    points: Floats
-    x_cells: Ints
-    x_shares: Floats
-    v_cells: Ints
-    v_shares: Floats
-    level: Floats  # L
-    floor: Floats
-
-
-@kernel
-def _read_floor(axis: Axis, floor: Floats, x: Floats, at: _Reading) -> None:
-    cells, shares, out = at.x_cells, at.x_shares, at.floor
-    locate(axis, x, cells, shares)
-    one = np.uint64(1)
-    for p in range(len(x)):
-        i = np.uint64(cells[p])
-        out[p] = floor[i] + shares[p] * (floor[i + one] - floor[i])
-
-
-@kernel
-def _read(leverage: Leverage, index: int, x: Floats, at: _Reading) -> None:
-    """Read L and the floor at x, and at the V that was last located."""
-    _read_floor(leverage.x, leverage.floor[index], x, at)
-    interpolate(leverage.values[index], at.v_cells, at.v_shares, at.x_cells, at.x_shares, at.level)
-
-
 @kernel
 def _move_alone(
     leverage: Leverage,
     index: int,
     clock: Floats,
     z: Floats,
-    at: _Reading,
+    at: Reading,
     work: Floats,
     x: Floats,
     variance: Floats,
     slope: Floats,
 ) -> None:
     """Add the second bracket, while the integral of V grows by `clock`. `at` was read at x."""
-    own, skew, reach = work[0], work[1], work[2]
-    points, level, floor = at.points, at.level, at.floor
+    own, skew, reach, points, level = work[0], work[1], work[2], work[3], at.rows[FOUND]
     for p in range(len(x)):
-        own[p], skew[p] = 0.0, 0.0
-        reach[p] = math.sqrt(0.5 * clock[p] * max(level[p] - floor[p], 0.0)) + TINY
+        own[p], skew[p], reach[p] = 0.0, 0.0, math.sqrt(0.5 * clock[p] * level[p]) + TINY
     for side in (-1.0, 1.0):
         for p in range(len(x)):
             points[p] = x[p] + reach[p] * (side - 0.5 * reach[p])
-        _read(leverage, index, points, at)
+        locate(leverage.x, points, at.rows[AT_X], at.cells[AT_X])
+        evaluate(leverage.excess[index], len(leverage.x.nodes) - 1, at)
         for p in range(len(x)):
-            part = 0.5 * clock[p] * max(level[p] - floor[p], 0.0)
+            part = 0.5 * clock[p] * level[p]
             own[p] += part
             skew[p] += side * part
     for p in range(len(x)):
@@ -105,7 +86,7 @@ def _move_with_factor(
     z: Floats,
     v: Floats,
     v_new: Floats,
-    at: _Reading,
+    at: Reading,
     work: Floats,
     x: Floats,
     slope: Floats,
@@ -120,14 +101,15 @@ def _move_with_factor(
     early, late, gain, xi = steps.weights[k, 0], steps.weights[k, 1], steps.gains[k], steps.xi
     sign = math.copysign(1.0, steps.rho)
     clock, reach, below, tilts, bends, move = work[0], work[1], work[2], work[3], work[4], work[5]
-    points, floor = at.points, at.floor
+    points, floor = move, at.rows[FOUND]
     for p in range(len(x)):
         clock[p] = early * v[p] + late * (mean_0 + mean_1 * v[p]) + TINY
         reach[p] = math.sqrt(0.5 * clock[p] * floor[p]) + TINY
     for side in (-1.0, 1.0):
         for p in range(len(x)):
             below[p], points[p] = floor[p], x[p] + reach[p] * (side - 0.5 * reach[p])
-        _read_floor(leverage.x, leverage.floor[steps.slices[k]], points, at)
+        locate(leverage.x, points, at.rows[AT_X], at.cells[AT_X])
+        evaluate(leverage.floor[steps.slices[k]], NO_V, at)
     for p in range(len(x)):
         rise = 0.5 * (math.sqrt(floor[p]) - math.sqrt(below[p]))  # of |g|, over the reach
         tilt = 0.25 * sign * xi * (early + late) * rise / max(reach[p], SHORTEST_REACH)
@@ -141,53 +123,60 @@ def _move_with_factor(
         move[p] = martingale_move(loading * cross, loading * xi * width + bend, z[p])
     for p in range(len(x)):
         mean, variance = mean_0 + mean_1 * v[p], xi * xi * (spread_0 + spread_1 * v[p])
-        if variance > SWITCH * mean * mean:
-            # This move has no z^2, so a second tilt stands in for that term's covariance with V.
-            g = sign * math.sqrt(floor[p]) * (1 + 2 * tilts[p])
-            rate = g * gain / xi - 0.5 * floor[p] * late
-            move[p] = exponential_move(rate, mean, variance, v_new[p])
-        x[p] += move[p]
+        # This move has no z^2, so a second tilt stands in for that term's covariance with V.
+        g = sign * math.sqrt(floor[p]) * (1 + 2 * tilts[p])
+        near_zero = exponential_move(
+            g * gain / xi - 0.5 * floor[p] * late, mean, variance, v_new[p]
+        )
+        x[p] += near_zero if variance > SWITCH * mean * mean else move[p]
+    for p in range(len(x)):
         slope[p] += 4 * bends[p]
 
 
 @kernel
 def evolve_coupled(
-    steps: Steps, leverage: Leverage, noise: Floats, v0: float, paths: Paths
+    steps: Steps, leverage: Leverage, noise: Floats, factor: Factor, paths: Paths
 ) -> None:
     """As `evolve`, with a third row of `noise` that splits W's step between the two halves."""
-    n = noise.shape[2]
-    rows, cells, work = np.empty((11, n)), np.empty((2, n), np.int64), np.empty((6, n))
-    at = _Reading(rows[0], cells[0], rows[1], cells[1], rows[2], rows[3], rows[4])
-    v, v_new, before, after, first, second = rows[5], rows[6], rows[7], rows[8], rows[9], rows[10]
-    for p in range(n):
-        v[p] = v0
-    locate(leverage.v, v, at.v_cells, at.v_shares)
+    n, in_full, stride = noise.shape[2], len(paths.slope) > 0, len(leverage.x.nodes) - 1
+    rows, work, at = np.empty((7, n)), np.empty((6, n)), blank_reading(n)
+    before, after, first, second, floors = rows[0], rows[1], rows[2], rows[3], rows[4]
+    at_x, at_v, found, by_v = at.rows[AT_X], at.rows[AT_V], at.rows[FOUND], at.rows[BY_V]
+    x_cells, v_cells = at.cells[AT_X], at.cells[AT_V]
+    locate(leverage.v, factor.v[0], at_v, v_cells)
     for k in range(len(steps.slices)):
-        start, x, variance, slope = paths.x[k], paths.x[k + 1], paths.variance[k], paths.slope[k]
+        start, x, v, v_new = paths.x[k], paths.x[k + 1], factor.v[k], factor.v[k + 1]
+        variance, slope = (paths.variance[k], paths.slope[k]) if in_full else (rows[5], rows[6])
         index, early, late = steps.slices[k], steps.weights[k, 0], steps.weights[k, 1]
-        move_factor(steps.moments[k], steps.xi, noise[0, k], v, v_new, work[0])
+        excess, floor = leverage.excess[index], leverage.floor[index]
         split_step(early, late, v, v_new, noise[1, k], noise[2, k], before, after, first, second)
 
-        _read(leverage, index, start, at)
-        elasticity(leverage.v, leverage.values[index], v, at.v_cells, at.x_cells, slope)
+        locate(leverage.x, start, at_x, x_cells)
+        if in_full:
+            evaluate(floor, NO_V, at)
+        for p in range(n):
+            x[p], floors[p], variance[p], slope[p] = start[p], found[p], 0.0, 0.0
+        evaluate(excess, stride, at)
         response = math.copysign(steps.xi * (early + late), steps.rho)
-        for p in range(n):
-            slope[p] = response * math.sqrt(at.floor[p]) * (1 + slope[p])
-        for p in range(n):
-            x[p], variance[p] = start[p], 0.0
+        for p in range(n * in_full):
+            elastic = elasticity(v[p], at_v[p], found[p] + floors[p], by_v[p])
+            slope[p] = response * math.sqrt(floors[p]) * (1 + elastic)
         _move_alone(leverage, index, before, first, at, work, x, variance, slope)
 
-        _read_floor(leverage.x, leverage.floor[index], x, at)
-        for p in range(n):
-            variance[p] += before[p] * at.floor[p]
+        locate(leverage.x, x, at_x, x_cells)
+        evaluate(floor, NO_V, at)
+        for p in range(n * in_full):
+            variance[p] += before[p] * found[p]
         _move_with_factor(steps, k, leverage, noise[0, k], v, v_new, at, work, x, slope)
 
-        locate(leverage.v, v_new, at.v_cells, at.v_shares)
-        _read(leverage, index, x, at)
-        for p in range(n):
-            variance[p] += after[p] * at.floor[p]
+        locate(leverage.v, v_new, at_v, v_cells)
+        locate(leverage.x, x, at_x, x_cells)
+        if in_full:
+            evaluate(floor, NO_V, at)
+            for p in range(n):
+                variance[p] += after[p] * found[p]
+        evaluate(excess, stride, at)
         _move_alone(leverage, index, after, second, at, work, x, variance, slope)
-        v, v_new = v_new, v
 
 
 @kernel

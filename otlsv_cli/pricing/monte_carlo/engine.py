@@ -2,14 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.controls import (
+    UNCONTROLLED,
+    Vanillas,
+    is_controlled,
+    share_of_steps,
+    vanillas_for,
+)
 from otlsv_cli.pricing.monte_carlo.greeks import add_greeks
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
 from otlsv_cli.pricing.monte_carlo.noise import MOST_DRAWS
@@ -17,9 +26,15 @@ from otlsv_cli.pricing.monte_carlo.periods import feels_periods
 from otlsv_cli.pricing.monte_carlo.pilot import with_enough_steps
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import SMALL_PRICE, payoff_sizes
-from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation
+from otlsv_cli.pricing.monte_carlo.simulation import (
+    FEWEST_CONTROLLED,
+    REPLICATES,
+    Simulation,
+    standard_error,
+)
 from otlsv_cli.products.parts.paths import PathRule, Watched
 from otlsv_cli.products.trade import Trade, Valuation, product_of
+from otlsv_cli.progress import Tally, stage
 
 # Work is counted in steps of one path and never timed, so that a seed fixes the result.
 BUDGET = 1.2e9
@@ -30,6 +45,32 @@ _ERRORS = 3.0
 # Steps four times as long had 6 to 16 times the bias, on cliquets with Fourier prices.
 _COARSER, _BIAS_SHARE = 4, 1 / 5
 _NOISE_SHARE = 0.75
+_QUIET = 0.1  # of a price: with less noise than this in a path, the steps' bias may be the larger
+_MOST_MARGIN = 1.6  # what controls gain goes first to the error, up to this factor
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What all the simulations for one book's prices share."""
+
+    surface: Surface
+    leverage: Leverage
+    rules: Sequence[PathRule]
+    seed: int
+    vanillas: Vanillas | None
+    tally: Tally
+
+    def plan(self, paths: int, fineness: float) -> Simulation:
+        start = [(0.0, self.surface.heston.v0)]
+        fineness *= max(map(share_of_steps, self.rules)) if self.vanillas else UNCONTROLLED
+        given = self.surface, self.leverage, self.rules, paths, self.seed, start
+        return Simulation(*given, fineness=fineness, vanillas=self.vanillas)
+
+    def run(self, simulation: Simulation, paths: int, later: float = 0.0) -> Simulation:
+        """Extend it to `paths`. `later` is the work that is likely to follow."""
+        self.tally.expect((paths - simulation.paths) * simulation.cost + later)
+        simulation.extend(paths, self.tally)
+        return simulation
 
 
 def price_mc(
@@ -50,32 +91,16 @@ def price_mc(
     if not trades:
         return []
     rules = [rule_of(trade) for trade in trades]
-    leverage = with_enough_steps(surface, tabulate(surface), trades)
     settled = [_is_settled(rule, surface.spot) for rule in rules]
     sizes = np.where(settled, 0.0, payoff_sizes(surface, trades))
-    # Where the steps' bias is measured, it needs a share of the error that is allowed.
-    aims = accuracy * np.where([feels_periods(rule) for rule in rules], _NOISE_SHARE, 1.0)
-    start = [(0.0, surface.heston.v0)]
-    for fineness in (1.0, 2.0):
-        if paths is None:
-            simulation = _converge(surface, leverage, rules, sizes, aims, seed, fineness)
-        else:
-            simulation = Simulation(surface, leverage, rules, paths, seed, start)
-            simulation.extend(paths)
-        price, stderr = _estimate(simulation, sizes)
-        error = _ERRORS * stderr + _period_bias(
-            surface, leverage, rules, simulation, seed, fineness
-        )
-        scale = np.maximum(np.abs(price), SMALL_PRICE * sizes)
-        if paths or not np.any((stderr <= aims * scale) & (error > _ERRORS * accuracy * scale)):
-            break
-    if leverage.extra_steps.any():
-        # On a rough surface the bias may fall only as the root of the step. It is then as large as
-        # the change from steps four times as long.
-        coarse, count = leverage._replace(extra_steps=leverage.extra_steps / 4), simulation.paths
-        check = Simulation(surface, coarse, rules, count, seed, start, fineness=fineness)
-        check.extend(count)
-        error += np.abs(_estimate(check, sizes)[0] - price)
+    with stage("Monte Carlo", BUDGET) as tally:
+        leverage = with_enough_steps(surface, tabulate(surface), trades)
+        # With a fixed number of paths, the error falls about as their root.
+        aim = accuracy if paths is None else 0.5 / math.sqrt(paths)
+        fitted = paths is None or paths >= FEWEST_CONTROLLED
+        vanillas = vanillas_for(surface, rules, aim) if fitted else None
+        job = _Job(surface, leverage, rules, seed, vanillas, tally)
+        price, stderr, error, used = _price(job, sizes, accuracy, paths)
     # Only rounding takes a price below its product's bound.
     price = np.maximum(price, [product_of(trade).least_price for trade in trades])
     vols = _implied_vols(surface, trades, price, stderr)
@@ -93,8 +118,9 @@ def price_mc(
     ]
     if not greeks:
         return valuations
-    count, budget = (paths, math.inf) if paths else (max(simulation.paths, _GREEK_PATHS), BUDGET)
-    return add_greeks(surface, leverage, valuations, count, seed, budget)
+    count, budget = (paths, math.inf) if paths else (max(used, _GREEK_PATHS), BUDGET)
+    with stage("Monte Carlo Greeks", BUDGET) as tally:
+        return add_greeks(surface, leverage, valuations, count, seed, budget, tally)
 
 
 def _check(accuracy: float, paths: int | None, seed: int) -> None:
@@ -113,74 +139,99 @@ def _is_settled(rule: PathRule, spot: float) -> bool:
     return rule.strike is None or not rule.knocks_in
 
 
-def _converge(
-    surface: Surface,
-    leverage: Leverage,
-    rules: Sequence[PathRule],
-    sizes: Floats,
-    accuracy: Floats,
-    seed: int,
-    fineness: float,
-) -> Simulation:
-    """Add paths where few are missing. For many more, start again with finer steps."""
+def _price(
+    job: _Job, sizes: Floats, accuracy: float, paths: int | None
+) -> tuple[Floats, Floats, Floats, int]:
+    """Return the prices, their standard errors, their whole errors, and the number of paths."""
+    # Where the steps' bias is measured, it needs a share of the error that is allowed.
+    feels = np.array([feels_periods(rule) for rule in job.rules])
+    aims = accuracy * np.where(feels, _NOISE_SHARE, 1.0)
+    varies = bool(job.surface.heston.xi or not job.leverage.constant.all())
+    for fineness in (1.0, 2.0):
+        if paths is None:
+            simulation = _converge(job, sizes, aims, fineness)
+        else:
+            simulation = job.run(job.plan(paths, fineness), paths)
+        price, stderr = _estimate(simulation, sizes)
+        scale = np.maximum(np.abs(price), SMALL_PRICE * sizes)
+        error = _ERRORS * stderr
+        quiet = (stderr > 0) & (stderr * math.sqrt(simulation.paths) < _QUIET * scale)
+        if (doubted := quiet & varies | feels & bool(job.surface.heston.xi)).any():
+            error += doubted * _step_bias(job, simulation, doubted, price, fineness)
+        if paths or not np.any((stderr <= aims * scale) & (error > _ERRORS * accuracy * scale)):
+            break
+    if (extra := job.leverage.extra_steps).any():
+        # On a rough surface the bias may fall only as the root of the step. It is then as large as
+        # the change from steps four times as long.
+        coarse = replace(job, leverage=job.leverage._replace(extra_steps=extra / 4))
+        check = coarse.run(coarse.plan(simulation.paths, fineness), simulation.paths)
+        error += np.abs(_estimate(check, sizes)[0] - price)
+    return price, stderr, error, simulation.paths
 
-    start = [(0.0, surface.heston.v0)]
+
+def _converge(job: _Job, sizes: Floats, accuracy: Floats, fineness: float) -> Simulation:
+    """Add paths where few are missing. For many more, start again with finer steps."""
 
     def plan(paths: int, budget: float) -> Simulation:
         while True:
-            planned = Simulation(surface, leverage, rules, paths, seed, start, fineness=fineness)
+            planned = job.plan(paths, fineness)
             if paths * planned.cost <= budget or paths <= REPLICATES:
                 return planned
             paths //= 2
 
     simulation, left = plan(_FIRST_PATHS, BUDGET), BUDGET
     count = simulation.planned
-    while True:
+    job.run(simulation, count, later=left - count * simulation.cost)
+    left -= count * simulation.cost
+    while (shortfall := _shortfall(simulation, sizes, accuracy)) > 1:
+        # Sobol errors fall a little faster than the root of the paths, if those are a round number.
+        wanted = _rounded_up(count * min(1.2 * shortfall**1.9, 2.0**16))
+        finer = plan(wanted, left) if wanted > 2 * simulation.planned else None
+        if finer and finer.planned > 1.5 * count:
+            simulation, count = finer, finer.planned
+        else:
+            more = min(count * (1.1 * min(shortfall, 2.0) ** 2 - 1), left / simulation.cost)
+            if more < _LEAST_GAIN * count:
+                break
+            count += REPLICATES * math.ceil(more / REPLICATES)
         left -= (count - simulation.paths) * simulation.cost
-        simulation.extend(count)
-        price, stderr = _estimate(simulation, sizes)
-        target = accuracy * np.maximum(np.abs(price), SMALL_PRICE * sizes)
-        shortfall = float(np.max(np.divide(stderr, target, out=0 * stderr, where=target > 0)))
-        if shortfall <= 1:
-            return simulation
-        # Sobol errors fall a little faster than the root of the paths, if those are a power of 2.
-        wanted = 1 << math.ceil(math.log2(count) + min(1.7 * math.log2(shortfall), 16))
-        if wanted > 2 * simulation.planned:
-            finer = plan(wanted, left)
-            if finer.planned > 1.5 * count:
-                simulation, count = finer, finer.planned
-                continue
-        more = min(count * (1.1 * min(shortfall, 2.0) ** 2 - 1), left / simulation.cost)
-        if more < _LEAST_GAIN * count:
-            return simulation
-        count += REPLICATES * math.ceil(more / REPLICATES)
+        job.run(simulation, count)
+    return simulation
 
 
-def _period_bias(
-    surface: Surface,
-    leverage: Leverage,
-    rules: Sequence[PathRule],
-    simulation: Simulation,
-    seed: int,
-    fineness: float,
+def _rounded_up(paths: float) -> int:
+    """Return the next number with three binary digits."""
+    unit = 1 << max(math.floor(math.log2(paths)) - 2, 0)
+    return unit * math.ceil(paths / unit)
+
+
+def _shortfall(simulation: Simulation, sizes: Floats, accuracy: Floats) -> float:
+    """Return the largest ratio of a standard error to its target."""
+    price, stderr = _estimate(simulation, sizes)
+    plain = standard_error(simulation.prices()[0])
+    counted = np.clip(plain, stderr, _MOST_MARGIN * stderr)
+    target = accuracy * np.maximum(np.abs(price), SMALL_PRICE * sizes)
+    return float(np.max(np.divide(counted, target, out=0 * stderr, where=target > 0)))
+
+
+def _step_bias(
+    job: _Job, simulation: Simulation, doubted: Bools, price: Floats, fineness: float
 ) -> Floats:
-    """Return the steps' bias in the payoffs that feel short periods, from longer steps."""
-    bias, rows = np.zeros(len(rules)), [i for i, rule in enumerate(rules) if feels_periods(rule)]
-    if rows and surface.heston.xi:
-        own, start = [rules[row] for row in rows], [(0.0, surface.heston.v0)]
-        check = Simulation(
-            surface, leverage, own, simulation.planned, seed, start, fineness=fineness / _COARSER
-        )
-        check.extend(simulation.paths)
-        change = check.prices()[0] - simulation.prices()[0][:, rows]
-        bias[rows] = _BIAS_SHARE * np.abs(change.mean(axis=0))
+    """Return the bias of at least the doubted prices, from longer steps."""
+    controlled = np.array(list(map(is_controlled, job.rules)))
+    rows = doubted | controlled & doubted[controlled].any()  # the controls lie on all their dates
+    vanillas = job.vanillas if controlled[rows].any() else None
+    own = replace(job, rules=list(compress(job.rules, rows)), vanillas=vanillas)
+    check = own.run(own.plan(simulation.planned, fineness / _COARSER), simulation.paths)
+    bias = np.zeros(len(rows))
+    bias[rows] = _BIAS_SHARE * np.abs(check.controlled()[0].mean(axis=0) - price[rows])
     return bias
 
 
 def _estimate(simulation: Simulation, sizes: Floats) -> tuple[Floats, Floats]:
     """Return the prices and their standard errors."""
-    replicates = simulation.prices()[0]
-    spread = replicates.std(axis=0, ddof=1) / math.sqrt(REPLICATES)
+    replicates, from_controls = simulation.controlled()
+    spread = np.hypot(standard_error(replicates), from_controls)
     # A payoff that no path reached shows no spread, but is uncertain by one path's worth.
     stderr = np.where(sizes > 0, np.maximum(spread, sizes / simulation.paths), 0.0)
     return replicates.mean(axis=0), stderr

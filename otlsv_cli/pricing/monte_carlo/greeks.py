@@ -7,25 +7,28 @@ smoothing of a trigger.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pricing.monte_carlo.controls import UNCONTROLLED
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import central_leverage, deviations, payoff_sizes
-from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start
+from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation, Start, standard_error
 from otlsv_cli.pricing.monte_carlo.softening import bump_for_levels, sharpened, softened_rules
 from otlsv_cli.products.parts.paths import Cashflows, MeanVariance, PathRule, Watched
 from otlsv_cli.products.trade import GREEKS, Valuation
+from otlsv_cli.progress import Tally
 
 _SPOT_BUMP = 0.2  # of the deviation: less is noisier, more is biased
 _SMALLEST_BUMP, _LARGEST_BUMP = 1e-6, 0.1  # in X
 _SPOT_STEPS = np.array([1.0, -1.0, 2.0, -2.0])  # in bumps: differences of fourth order
 _SHARED = 2.0  # trades whose bumps are within this factor share the smallest
-_COARSER = 16  # Greeks are noisier than prices, so the steps that suit fewer paths will do
+_COARSER = 32  # Greeks are noisier than prices, so the steps that suit fewer paths will do
 _V0_BUMP = 0.05  # of v0
 _JOINT_V0_BUMP = 0.7  # of v0, at most, in the bump along V's noise
 _CLEARANCE = 4.0  # deviations of the first step, between the spot and a barrier
@@ -43,6 +46,7 @@ def add_greeks(
     paths: int,
     seed: int,
     budget: float,
+    tally: Tally,
 ) -> list[Valuation]:
     """Return the valuations with Greeks, from `paths` paths or as many as `budget` affords."""
     rules = [rule_of(valuation.trade) for valuation in valuations]
@@ -53,15 +57,19 @@ def add_greeks(
     groups = list(_groups(np.minimum(free, [_room(surface, rule) / 2 for rule in rules])))
     sizes = _usual_sizes(surface, valuations, rules)
     out = list(valuations)
-    for bump, rows in groups:
+    for number, (bump, rows) in enumerate(groups, 1):
         bands = [softened_rules(surface, rules[row]) for row in rows]
         own, count = [rule for each in bands for rule in each], paths
         starts, first = _starts(surface, bump), _first_step(surface, own)
-        simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
+        plan = partial(
+            Simulation, surface, leverage, own, seed=seed, starts=starts, first_step=first
+        )
+        simulation = plan(count // _COARSER, fineness=UNCONTROLLED)
         while count * simulation.cost > budget / len(groups) and count > REPLICATES:
             count //= 2
-            simulation = Simulation(surface, leverage, own, count // _COARSER, seed, starts, first)
-        simulation.extend(count)
+            simulation = plan(count // _COARSER, fineness=UNCONTROLLED)
+        tally.expect(count * simulation.cost * (len(groups) + 1 - number))
+        simulation.extend(count, tally)
         sharp, soft = sharpened(simulation.prices(), bands)
         for column, row in enumerate(rows):
             greeks, rougher = _differentiate(surface, rules[row], sharp[..., column], bump)
@@ -69,7 +77,7 @@ def add_greeks(
             # A payoff that no path reached shows no spread, but is uncertain by one path's worth.
             # That grows as a barrier squeezes the bump.
             squeeze = max(free[row] / (_SHARED * bump), 1.0) ** _SPOT_ORDERS
-            noise = np.maximum(_standard_error(greeks), squeeze * sizes[row] / simulation.paths)
+            noise = np.maximum(standard_error(greeks.T), squeeze * sizes[row] / simulation.paths)
             error = _ERRORS * noise + np.abs((greeks - rougher).mean(axis=1))
             error += _BAND_SAFETY * np.abs((greeks - softer).mean(axis=1))
             # With few paths, one path's worth alone would rule out a Greek that is exact.
@@ -86,10 +94,6 @@ def _usual_sizes(
     move = surface.pure.spot * np.clip(deviations(surface, rules), _SMALLEST_BUMP, 1.0)
     life = np.array([rule.maturity for rule in rules])
     return np.column_stack([size / move, size / move**2, size / life, size / surface.heston.v0])
-
-
-def _standard_error(replicates: Floats) -> Floats:
-    return np.asarray(replicates.std(axis=-1, ddof=1) / math.sqrt(REPLICATES))
 
 
 def _with_greeks(

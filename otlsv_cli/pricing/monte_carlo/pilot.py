@@ -6,17 +6,22 @@ slices until it agrees with the PDE engine, whose values enter no price.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.errors import SurfaceError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.pde.european import european_prices
+from otlsv_cli.pricing.monte_carlo.controls import UNCONTROLLED
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.pricing.monte_carlo.simulation import REPLICATES, Simulation
+from otlsv_cli.pricing.monte_carlo.scales import payoff_sizes
+from otlsv_cli.pricing.monte_carlo.simulation import Simulation, standard_error
 from otlsv_cli.pricing.pde_engine import price_pde
-from otlsv_cli.products.trade import Trade, Valuation
+from otlsv_cli.products.parts.paths import PathRule
+from otlsv_cli.products.trade import Trade
 
 _PATHS = 2**14
 _EXTRA_STEPS = (0, 250, 1000, 4000, 16000)
@@ -25,6 +30,7 @@ _DEVIATIONS = np.array([-1.5, 0.0, 1.5])
 _MOST_DATES = 8
 _ERRORS = 4.0  # standard errors, which chance all but never reaches
 _NEGLIGIBLE = 1e-3  # of a price
+_VOL_TOLERANCE = 2e-4  # about as much, at the money
 _SEED = 2**63  # no user's
 
 
@@ -37,10 +43,9 @@ def with_enough_steps(surface: Surface, leverage: Leverage, trades: Sequence[Tra
         return leverage
     dates = dates[np.unique(np.linspace(0, len(dates) - 1, _MOST_DATES).round().astype(int))]
     probes, shares = _probes(surface, dates), roughness / roughness.sum()
-    known = price_pde(surface, probes, accuracy=_NEGLIGIBLE)
     for extra in _EXTRA_STEPS:
         trial = leverage._replace(extra_steps=extra * shares)
-        *europeans, swap = _agrees(surface, trial, known)
+        *europeans, swap = _agrees(surface, trial, probes)
         # The swap feels the most. Once it has asked for steps, the engine measures what is left.
         if all(europeans) and (swap or extra):
             return leverage._replace(extra_steps=min(_SAFETY * extra, _MOST_STEPS) * shares)
@@ -51,28 +56,41 @@ def with_enough_steps(surface: Surface, leverage: Leverage, trades: Sequence[Tra
     )
 
 
-def _probes(surface: Surface, dates: Floats) -> list[Trade]:
+class _Probes(NamedTuple):
+    rules: list[PathRule]
+    price: Floats  # by the PDE
+    allowed: Floats  # its error, and a miss too small to matter
+    size: Floats  # of a payoff
+
+
+def _probes(surface: Surface, dates: Floats) -> _Probes:
     """Return options around the money on each date, and then a variance swap."""
-    k = np.outer(surface.typical_deviation(dates), _DEVIATIONS)
-    strikes = surface.forward_at(dates)[:, None] * np.exp(k)
-    options = [
-        Trade(id="pilot", type="call" if side > 0 else "put", strike=strike, maturity=date)
-        for date, row in zip(dates, strikes, strict=True)
-        for side, strike in zip(_DEVIATIONS, row, strict=True)
+    k = np.outer(surface.typical_deviation(dates), _DEVIATIONS).ravel()
+    maturity = np.repeat(dates, len(_DEVIATIONS))
+    forward = surface.forward_at(maturity)
+    trades = [
+        Trade(type="call" if side > 0 else "put", strike=strike, maturity=date)
+        for date, side, strike in zip(maturity, k, forward * np.exp(k), strict=True)
     ]
-    return [*options, Trade(id="pilot", product="variance_swap", maturity=dates[-1])]
+    trades.append(Trade(id="pilot", product="variance_swap", maturity=dates[-1]))
+    options = european_prices(surface, maturity, k, _VOL_TOLERANCE)
+    [swap] = price_pde(surface, trades[-1:], accuracy=_NEGLIGIBLE)
+    scale = forward * surface.discount_at(maturity)
+    price = np.append(scale * options.price, swap.price)
+    allowed = np.append(scale * options.error, swap.error_estimate) + _NEGLIGIBLE * price / 2
+    return _Probes(list(map(rule_of, trades)), price, allowed, payoff_sizes(surface, trades))
 
 
-def _agrees(surface: Surface, leverage: Leverage, known: Sequence[Valuation]) -> Bools:
-    probes = [rule_of(value.trade) for value in known]
-    expected, error = np.transpose([(value.price, value.error_estimate) for value in known])
-    pilot = Simulation(surface, leverage, probes, _PATHS, _SEED, [(0.0, surface.heston.v0)])
+def _agrees(surface: Surface, leverage: Leverage, probes: _Probes) -> Bools:
+    start = [(0.0, surface.heston.v0)]
+    pilot = Simulation(surface, leverage, probes.rules, _PATHS, _SEED, start, fineness=UNCONTROLLED)
     pilot.extend(_PATHS)
     prices = pilot.prices()[0]
-    stderr = prices.std(axis=0, ddof=1) / np.sqrt(REPLICATES)
-    allowed = _ERRORS * stderr + error + _NEGLIGIBLE * expected / 2
-    agrees: Bools = (np.abs(prices.mean(axis=0) - expected) <= allowed) | (stderr == 0)
-    return agrees
+    # The spread of a far strike that few paths reach understates its error.
+    stderr = standard_error(prices) + probes.size / _PATHS
+    return np.asarray(
+        np.abs(prices.mean(axis=0) - probes.price) <= _ERRORS * stderr + probes.allowed
+    )
 
 
 def _roughness(surface: Surface) -> Floats:

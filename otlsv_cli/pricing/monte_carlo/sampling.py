@@ -10,20 +10,21 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pde.kernels.threads import thread_count
 from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
-from otlsv_cli.pricing.monte_carlo.leverage import Leverage, interpolate, locate, tabulate
+from otlsv_cli.pricing.monte_carlo.leverage import read_levels, tabulate
 from otlsv_cli.pricing.monte_carlo.pilot import with_enough_steps
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.pricing.monte_carlo.scheme import Paths, Steps, evolve, move_factor, plan_steps
-from otlsv_cli.pricing.monte_carlo.simulation import most_lanes
+from otlsv_cli.pricing.monte_carlo.scheme import Factor, Paths, draw_factor, evolve, plan_steps
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at, plan_times
 from otlsv_cli.products.trade import Trade
+
+# Steps and paths of a block. They decide which paths a seed gives.
+_BLOCK, _FEWEST_LANES, _MOST_LANES = 2**17, 8, 512
 
 
 class Sampler:
@@ -38,7 +39,7 @@ class Sampler:
         self._slices = np.searchsorted(surface.t[1:-1], times + SAME_TIME)
         self._forward = surface.pure.forward_at(times)[:, None]
         self._escrow = surface.escrow_at(times)[:, None]
-        self._lanes = most_lanes(len(grid) - 1)
+        self._lanes = min(max(_BLOCK // (len(grid) - 1), _FEWEST_LANES), _MOST_LANES)
         self._paths, self._seed, self._v0 = paths, seed, float(surface.heston.v0)
 
     def batches(self, size: int) -> Iterator[Floats]:
@@ -69,12 +70,12 @@ class Sampler:
         scheme, normals = (evolve_coupled, 3) if leverage.coupled else (evolve, 2)
         seed = np.random.SeedSequence(self._seed, spawn_key=(number,))
         noise = np.random.Generator(np.random.SFC64(seed)).standard_normal((normals, steps, lanes))
-        paths = Paths(np.zeros((steps + 1, lanes)), *np.empty((2, steps, lanes)))
-        scheme(self._steps, leverage, noise, self._v0, paths)
-        x = paths.x[self._nodes]
-        factor, level = np.empty((2, *x.shape))
-        _factors(self._steps, noise[0], self._v0, self._nodes, factor)
-        _levels(leverage, self._slices, x, factor, level)
+        drawn, paths = Factor.blank(steps, lanes), Paths.blank(steps, lanes, in_full=False)
+        draw_factor(self._steps, noise[0], self._v0, drawn)
+        scheme(self._steps, leverage, noise, drawn, paths)
+        x, factor = paths.x[self._nodes], drawn.v[self._nodes]
+        level = np.empty_like(x)
+        read_levels(leverage, self._slices, x, factor, level)
         with np.errstate(all="ignore"):
             pure = self._forward * np.exp(x)
             spot = pure + self._escrow
@@ -85,32 +86,3 @@ class Sampler:
                 "the simulated spot overflowed. Check the surface's sigma2, or calibrate again."
             )
         return block.transpose(0, 2, 1)
-
-
-@kernel
-def _factors(steps: Steps, noise: Floats, v0: float, nodes: Ints, out: Floats) -> None:
-    """Draw V again from the noise that the scheme used, and keep it at the nodes."""
-    n = noise.shape[1]
-    v, v_new, unused = np.empty(n), np.empty(n), np.empty(n)
-    for p in range(n):
-        v[p] = v0
-    reached = 0
-    for row in range(len(nodes)):
-        for k in range(reached, nodes[row]):
-            move_factor(steps.moments[k], steps.xi, noise[k], v, v_new, unused)
-            v, v_new = v_new, v
-        reached = nodes[row]
-        for p in range(n):
-            out[row, p] = v[p]
-
-
-@kernel
-def _levels(leverage: Leverage, slices: Ints, x: Floats, v: Floats, out: Floats) -> None:
-    """Read L at each (time, path)."""
-    n = x.shape[1]
-    v_cells, x_cells = np.empty(n, np.int64), np.empty(n, np.int64)
-    v_shares, x_shares = np.empty(n), np.empty(n)
-    for row in range(len(slices)):
-        locate(leverage.v, v[row], v_cells, v_shares)
-        locate(leverage.x, x[row], x_cells, x_shares)
-        interpolate(leverage.values[slices[row]], v_cells, v_shares, x_cells, x_shares, out[row])

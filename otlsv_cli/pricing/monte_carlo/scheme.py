@@ -20,9 +20,20 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pricing.monte_carlo.leverage import Leverage, elasticity, interpolate, locate
+from otlsv_cli.pricing.monte_carlo.elementary import log, log1p, tail_exponent
+from otlsv_cli.pricing.monte_carlo.leverage import (
+    AT_V,
+    AT_X,
+    BY_V,
+    FOUND,
+    Leverage,
+    blank_reading,
+    elasticity,
+    evaluate,
+    locate,
+)
 
-# Of xi dt, times X's loading where that is over 1: the exponential moments exist, and `_log1p` is
+# Of xi dt, times X's loading where that is over 1: the exponential moments exist, and `log1p` is
 # exact.
 LARGEST_XI_STEP = 0.1
 SWITCH = 1.5  # of Var[V'] / E[V']^2, above which V' is drawn with a mass at 0
@@ -41,10 +52,27 @@ class Steps(NamedTuple):
     rho: float
 
 
+class Factor(NamedTuple):
+    """Paths of V, which do not depend on X."""
+
+    v: Floats  # (steps + 1, paths)
+    moves: Floats  # (steps, paths) of X by the first bracket, where the coupling is 1
+
+    @staticmethod
+    def blank(steps: int, paths: int) -> "Factor":
+        return Factor(np.empty((steps + 1, paths)), np.empty((steps, paths)))
+
+
 class Paths(NamedTuple):
+    """The last two have no rows where no payoff reads them, which saves their work."""
+
     x: Floats  # (steps + 1, paths)
     variance: Floats  # (steps, paths) the integral of L V over the step
     slope: Floats  # (steps, paths) how that integral changes with x, V's response included
+
+    @staticmethod
+    def blank(steps: int, paths: int, *, in_full: bool = True) -> "Paths":
+        return Paths(np.zeros((steps + 1, paths)), *np.empty((2, steps * in_full, paths)))
 
 
 def plan_steps(surface: Surface, times: Floats) -> Steps:
@@ -68,17 +96,9 @@ def _late_weight(heston: Heston, dt: Floats) -> Floats:
 
 
 @kernel
-def _log1p(y: float) -> float:
-    """Return log(1 + y), to rounding for |y| <= 0.1, in a form that vectorises."""
-    t = y / (2 + y)
-    s = t * t
-    return 2 * t * (1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9 + s / 11)))))
-
-
-@kernel
 def martingale_move(linear: float, square: float, z: float) -> float:
     """Return linear z + square z^2, less the log of its exponential moment."""
-    shift = 0.5 * (linear * linear / (1 - 2 * square) - _log1p(-2 * square))
+    shift = 0.5 * (linear * linear / (1 - 2 * square) - log1p(-2 * square))
     return (linear + square * z) * z - shift
 
 
@@ -94,7 +114,7 @@ def quadratic_law(mean: float, spread: float, xi: float) -> tuple[float, float, 
 def exponential_move(rate: float, mean: float, variance: float, v_new: float) -> float:
     """Return rate V', less the log of its exponential moment, where V' has a mass at 0."""
     size = 0.5 * (variance / mean + mean)
-    return rate * v_new - _log1p(rate * mean / (1 - rate * size))
+    return rate * v_new - log1p(rate * mean / (1 - rate * size))
 
 
 @kernel
@@ -108,13 +128,31 @@ def move_factor(
         centre, cross, width = quadratic_law(mean_0 + mean_1 * v[p], spread_0 + spread_1 * v[p], xi)
         v_new[p] = max(centre + xi * z[p] * (cross + xi * width * z[p]), 0.0)
         move[p] = martingale_move(loading * cross, loading * xi * width, z[p])
+    # The paths near 0 are packed together, so that their draw vectorises too.
+    low, count = np.empty(len(v), np.uint64), 0
     for p in range(len(v)):
-        mean, variance = mean_0 + mean_1 * v[p], xi * xi * (spread_0 + spread_1 * v[p])
-        if variance > SWITCH * mean * mean:
-            size = 0.5 * (variance / mean + mean)  # the mean of V' where it is not 0
-            tail = 0.5 * math.erfc(z[p] * math.sqrt(0.5)) * size
-            v_new[p] = size * math.log(mean / tail) if tail < mean else 0.0
-            move[p] = exponential_move(loading / xi, mean, variance, v_new[p])
+        mean, low[np.uint64(count)] = mean_0 + mean_1 * v[p], p
+        count += xi * xi * (spread_0 + spread_1 * v[p]) > SWITCH * mean * mean
+    levels, normals = np.empty(count), np.empty(count)
+    for q in range(count):
+        levels[q], normals[q] = v[low[q]], z[low[q]]
+    for q in range(count):
+        mean, variance = mean_0 + mean_1 * levels[q], xi * xi * (spread_0 + spread_1 * levels[q])
+        size = 0.5 * (variance / mean + mean)  # the mean of V' where it is not 0
+        levels[q] = size * max(log(mean / size) + tail_exponent(normals[q]), 0.0)
+        normals[q] = exponential_move(loading / xi, mean, variance, levels[q])
+    for q in range(count):
+        v_new[low[q]], move[low[q]] = levels[q], normals[q]
+
+
+@kernel
+def draw_factor(steps: Steps, z: Floats, v0: float, factor: Factor) -> None:
+    """Fill `factor` from the normals z (steps, paths)."""
+    v, moves = factor
+    for p in range(z.shape[1]):
+        v[0, p] = v0
+    for k in range(len(z)):
+        move_factor(steps.moments[k], steps.xi, z[k], v[k], v[k + 1], moves[k])
 
 
 @kernel
@@ -130,54 +168,55 @@ def move_spot(z: Floats, own: Floats, skew: Floats, x: Floats) -> None:
 
 
 @kernel
-def evolve(steps: Steps, leverage: Leverage, noise: Floats, v0: float, paths: Paths) -> None:
-    """Fill `paths` from its first row of x. `noise` (2, steps, paths) drives V, then the rest."""
-    n, floor = noise.shape[2], steps.rho**2
-    v, v_new, move = np.empty(n), np.empty(n), np.empty(n)
+def evolve(steps: Steps, leverage: Leverage, noise: Floats, factor: Factor, paths: Paths) -> None:
+    """Fill `paths` from its first row of x. `noise` (2, steps, paths) drove V, then the rest."""
+    n, floor, in_full = noise.shape[2], steps.rho**2, len(paths.slope) > 0
     own, skew, reach, points = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    v_shares, x_shares, level = np.empty(n), np.empty(n), np.empty(n)
-    v_cells, x_cells = np.empty(n, np.int64), np.empty(n, np.int64)
-    for p in range(n):
-        v[p] = v0
+    elastic, at, stride = np.empty(n), blank_reading(n), len(leverage.x.nodes) - 1
+    at_x, at_v, level, by_v = at.rows[AT_X], at.rows[AT_V], at.rows[FOUND], at.rows[BY_V]
+    x_cells, v_cells, located = at.cells[AT_X], at.cells[AT_V], -1
     for k in range(len(steps.slices)):
-        x, x_new, variance, slope = paths.x[k], paths.x[k + 1], paths.variance[k], paths.slope[k]
-        values = leverage.values[steps.slices[k]]
-        early, late = steps.weights[k, 0], steps.weights[k, 1]
-        response = steps.rho * steps.xi * (early + late)
-        move_factor(steps.moments[k], steps.xi, noise[0, k], v, v_new, move)
-        if leverage.constant[steps.slices[k]]:
-            excess = max(values[0, 0] - floor, 0.0)
+        x, x_new, v, v_new = paths.x[k], paths.x[k + 1], factor.v[k], factor.v[k + 1]
+        index, early, late = steps.slices[k], steps.weights[k, 0], steps.weights[k, 1]
+        excess, move = leverage.excess[index], factor.moves[k]
+        for p in range(n):
+            x_new[p] = x[p] + move[p]
+        if leverage.constant[index]:
+            flat = max(excess[0, 0], 0.0)
             for p in range(n):
-                own[p], skew[p], slope[p] = excess * (early * v[p] + late * v_new[p]), 0.0, response
+                own[p], skew[p], elastic[p] = flat * (early * v[p] + late * v_new[p]), 0.0, 0.0
         else:
-            locate(leverage.v, v, v_cells, v_shares)
-            locate(leverage.x, x, x_cells, x_shares)
-            interpolate(values, v_cells, v_shares, x_cells, x_shares, level)
-            elasticity(leverage.v, values, v, v_cells, x_cells, slope)
+            if located != k:
+                locate(leverage.v, v, at_v, v_cells)
+            locate(leverage.x, x, at_x, x_cells)
+            evaluate(excess, stride, at)
+            for p in range(n * in_full):
+                elastic[p] = elasticity(v[p], at_v[p], level[p] + floor, by_v[p])
             for p in range(n):
-                guess = max(level[p] - floor, 0.0) * (early * v[p] + late * v_new[p])
+                guess = level[p] * (early * v[p] + late * v_new[p])
                 own[p], skew[p], reach[p] = 0.0, 0.0, math.sqrt(0.5 * guess) + TINY
             # At each end of the step, two points with the mean and variance that the move has
             # on average over the step. They need no derivative of L, which has kinks.
             for corner in range(4):
                 end, side = corner // 2, 2.0 * (corner % 2) - 1
-                factor, weight = (v_new, 0.5 * late) if end else (v, 0.5 * early)
+                centre, v_end, weight = (x_new, v_new, late) if end else (x, v, early)
                 if corner == 2:
-                    locate(leverage.v, v_new, v_cells, v_shares)
+                    located = k + 1
+                    locate(leverage.v, v_new, at_v, v_cells)
                 for p in range(n):
-                    points[p] = x[p] + end * move[p] + reach[p] * (side - 0.5 * reach[p])
-                locate(leverage.x, points, x_cells, x_shares)
-                interpolate(values, v_cells, v_shares, x_cells, x_shares, level)
+                    points[p] = centre[p] + reach[p] * (side - 0.5 * reach[p])
+                locate(leverage.x, points, at_x, x_cells)
+                evaluate(excess, stride, at)
                 for p in range(n):
-                    part = weight * factor[p] * max(level[p] - floor, 0.0)
+                    part = 0.5 * weight * v_end[p] * level[p]
                     own[p] += part
                     skew[p] += side * part
             for p in range(n):
                 skew[p] *= 0.25 / reach[p] if reach[p] > 1e-12 else 0.0
-                slope[p] = response * (1 + slope[p]) + 4 * skew[p]
-        for p in range(n):
-            x_new[p] = x[p] + move[p]
-        for p in range(n):
-            variance[p] = own[p] + floor * (early * v[p] + late * v_new[p])
+        if in_full:
+            variance, slope = paths.variance[k], paths.slope[k]
+            response = steps.rho * steps.xi * (early + late)
+            for p in range(n):
+                variance[p] = own[p] + floor * (early * v[p] + late * v_new[p])
+                slope[p] = response * (1 + elastic[p]) + 4 * skew[p]
         move_spot(noise[1, k], own, skew, x_new)
-        v, v_new = v_new, v

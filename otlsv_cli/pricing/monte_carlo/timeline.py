@@ -53,14 +53,13 @@ def plan_times(
     rate = np.clip(factor_rate, 1 / horizon, _FASTEST / horizon)
     slices = np.searchsorted(surface.t[1:-1], middles)
     rate = np.maximum(rate, ~leverage.constant[slices] * _SLICE_SHARE / np.diff(surface.t)[slices])
-    loading = np.sqrt(leverage.floor.max(axis=1, initial=1.0))[slices]
+    loading = np.sqrt(np.maximum(leverage.highest_floor, 1.0))[slices]
     fewest = np.maximum(loading * heston.xi / LARGEST_XI_STEP, 4 * heston.kappa)
-    needs = [
-        period_steps(heston, rule, middles, density)
-        for rule in rules
-        if isinstance(rule, Cashflows)
-    ]
-    per_year = np.maximum(fineness * np.max([density * rate, *needs], axis=0), fewest)
+    needed = density * rate
+    for rule in rules:
+        if isinstance(rule, Cashflows) and (rule.levels or rule.period_share):
+            needed = np.maximum(needed, period_steps(heston, rule, middles, density))
+    per_year = np.maximum(fineness * needed, fewest)
     per_year += (leverage.extra_steps / np.diff(surface.t))[slices]
     ends = np.append(0, np.cumsum(np.ceil(np.diff(knots) * per_year * (1 - 1e-9))))
     return _with_drops(np.interp(np.arange(ends[-1] + 1), ends, knots), surface.cash.ex)

@@ -15,7 +15,7 @@ from otlsv_cli.pde.kernels.threads import thread_count
 from otlsv_cli.pricing.monte_carlo.adjoint.sampling import draw
 from otlsv_cli.pricing.monte_carlo.adjoint.slopes import payoff_slopes
 from otlsv_cli.pricing.monte_carlo.adjoint.tape import MOST_LANES, blank_tape, record, sweep_back
-from otlsv_cli.pricing.monte_carlo.leverage import Leverage, tabulate
+from otlsv_cli.pricing.monte_carlo.leverage import Leverage, at_nodes, tabulate
 from otlsv_cli.pricing.monte_carlo.pilot import with_enough_steps
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scheme import plan_steps
@@ -36,7 +36,7 @@ class PathGradients:
         self, surface: Surface, leverage: Leverage, rules: Sequence[PathRule], seed: int
     ) -> None:
         self._surface, self._leverage = surface, leverage
-        self._excess = np.maximum(leverage.values - leverage.floor[:, None], 0.0)
+        self._excess, self._floor = at_nodes(surface)
         self.times = times = plan_times(surface, leverage, rules, _PLANNED)
         self.steps = plan_steps(surface, times)
         self._slopes = [payoff_slopes(surface, rule) for rule in rules]
@@ -76,7 +76,7 @@ class PathGradients:
                 return []
             if tape is None or tape.gains.shape != noise.shape[1:]:
                 tape = blank_tape(*noise.shape[1:], coupled=self._surface.coupling is not None)
-            record(self.steps, self._leverage, self._excess, noise, v0, tape)
+            record(self.steps, self._leverage, self._excess, self._floor, noise, v0, tape)
             for row, own in zip(rows, sums, strict=True):
                 nodes = self._nodes[row]
                 pure = self._pure[nodes] * np.exp(tape.x[nodes])
@@ -87,13 +87,13 @@ class PathGradients:
         return [Gradient(*(self._packed(*each) for each in own.values())) for own in sums]
 
     def _blank(self) -> tuple[Floats, Floats]:
-        return np.zeros_like(self._excess), np.zeros_like(self._leverage.floor)
+        return np.zeros_like(self._excess), np.zeros_like(self._floor)
 
     def _packed(self, by_excess: Floats, by_floor: Floats) -> Floats:
         gradient = Gradient.zero(self._surface)
         gradient.sigma2[:, :, 1:] = by_excess.transpose(0, 2, 1) / self._surface.v[1:]
         if self._surface.coupling is not None:
-            gradient.log_coupling[:] = (by_floor - by_excess.sum(axis=1)) * self._leverage.floor
+            gradient.log_coupling[:] = (by_floor - by_excess.sum(axis=1)) * self._floor
         return gradient.packed
 
 

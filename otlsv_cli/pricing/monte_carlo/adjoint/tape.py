@@ -12,7 +12,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pricing.monte_carlo.coupled import LARGEST_TILT, SHORTEST_REACH, split_step
-from otlsv_cli.pricing.monte_carlo.leverage import Axis, Leverage, locate
+from otlsv_cli.pricing.monte_carlo.leverage import Axis, Cells, Leverage, locate
 from otlsv_cli.pricing.monte_carlo.scheme import (
     LARGEST_SKEW,
     SWITCH,
@@ -32,9 +32,9 @@ _REACH, _POINTS, _CLOCK, _NORMAL = 6, 7, 8, 9
 
 class Tape(NamedTuple):
     x: Floats  # (steps + 1, paths)
-    v_cells: Ints  # (steps + 1, paths)
+    v_cells: Cells  # (steps + 1, paths)
     v_shares: Floats
-    x_cells: Ints  # (steps, moves, 3, paths): at the path, below it and above it
+    x_cells: Cells  # (steps, moves, 3, paths): at the path, below it and above it
     x_shares: Floats
     effects: Floats  # likewise: the derivative of the step's last X in the reading
     gains: Floats  # (steps, paths) and in the step's first X
@@ -43,14 +43,20 @@ class Tape(NamedTuple):
 def blank_tape(steps: int, paths: int, *, coupled: bool) -> Tape:
     """With no coupling, the move that shares V's noise reads nothing."""
     nodes, readings = (steps + 1, paths), (steps, 3 if coupled else 2, 3, paths)
-    located = np.empty(nodes, np.int64), np.empty(nodes), np.empty(readings, np.int64)
+    located = np.empty(nodes, np.uint32), np.empty(nodes), np.empty(readings, np.uint32)
     rest = np.empty(readings), np.empty(readings), np.empty((steps, paths))
     return Tape(np.zeros(nodes), *located, *rest)
 
 
 @kernel
 def record(
-    steps: Steps, leverage: Leverage, excess: Floats, z: Floats, v0: float, tape: Tape
+    steps: Steps,
+    leverage: Leverage,
+    excess: Floats,
+    floor: Floats,
+    z: Floats,
+    v0: float,
+    tape: Tape,
 ) -> None:
     """Fill the tape. `excess` is L less the floor, and `z` is (3, steps, paths)."""
     n = z.shape[2]
@@ -60,20 +66,22 @@ def record(
     coupled = tape.effects.shape[1] > WITH_FACTOR
     for p in range(n):
         v[p], gains[WITH_FACTOR, p] = v0, 1.0
-    locate(leverage.v, v, tape.v_cells[0], tape.v_shares[0])
+    _locate(leverage.v, v, tape.v_cells[0], tape.v_shares[0])
     for k in range(len(steps.slices)):
         index, x, effects = steps.slices[k], tape.x[k + 1], tape.effects[k]
         move_factor(steps.moments[k], steps.xi, z[0, k], v, v_new, move)
         early, late = steps.weights[k, 0], steps.weights[k, 1]
         split_step(early, late, v, v_new, z[1, k], z[2, k], before, after, first, second)
-        locate(leverage.v, v_new, tape.v_cells[k + 1], tape.v_shares[k + 1])
+        _locate(leverage.v, v_new, tape.v_cells[k + 1], tape.v_shares[k + 1])
         for p in range(n):
             x[p] = tape.x[k, p]
         for half in range(2):
             clock, normal = (after, second) if half else (before, first)
             _move_alone(leverage.x, excess[index], clock, normal, tape, k, half, work, gains[half])
             if half == BEFORE and coupled:
-                _move_with_factor(steps, leverage, z[0, k], v, v_new, tape, k, work, gains[2])
+                _move_with_factor(
+                    steps, leverage.x, floor[index], z[0, k], v, v_new, tape, k, work, gains[2]
+                )
             elif half == BEFORE:
                 for p in range(n):
                     x[p] += move[p]
@@ -87,6 +95,13 @@ def record(
                 for p in range(n):
                     effects[WITH_FACTOR, point, p] *= gains[AFTER, p]
         v, v_new = v_new, v
+
+
+@kernel
+def _locate(axis: Axis, points: Floats, cells: Cells, shares: Floats) -> None:
+    locate(axis, points, shares, cells)
+    for p in range(len(points)):
+        shares[p] = (shares[p] - axis.nodes[cells[p]]) * axis.inverse_widths[cells[p]]
 
 
 @kernel
@@ -116,7 +131,7 @@ def _move_alone(
     for point in range(3):
         cells, shares = tape.x_cells[k, half, point], tape.x_shares[k, half, point]
         _place(x, reach, point, points)
-        locate(axis, points, cells, shares)
+        _locate(axis, points, cells, shares)
         for p in range(len(x)):
             j, i, up = np.uint64(v_cells[p]), np.uint64(cells[p]), v_shares[p]
             left = excess[j, i] + up * (excess[j + one, i] - excess[j, i])
@@ -185,7 +200,8 @@ def _move_slopes(linear: float, square: float, z: float) -> tuple[float, float]:
 @kernel
 def _move_with_factor(
     steps: Steps,
-    leverage: Leverage,
+    axis: Axis,
+    floor: Floats,
     z: Floats,
     v: Floats,
     v_new: Floats,
@@ -195,16 +211,16 @@ def _move_with_factor(
     gain: Floats,
 ) -> None:
     """Make the move that shares V's noise. It reads only the floor."""
-    x, effects, axis = tape.x[k + 1], tape.effects[k, WITH_FACTOR], leverage.x
+    x, effects = tape.x[k + 1], tape.effects[k, WITH_FACTOR]
     floors, slopes, reach, points = work[:3], work[3:6], work[_REACH], work[_POINTS, : len(x)]
-    floor, moments, xi = leverage.floor[steps.slices[k]], steps.moments[k], steps.xi
+    moments, xi = steps.moments[k], steps.xi
     early, late, sign = steps.weights[k, 0], steps.weights[k, 1], math.copysign(1.0, steps.rho)
     low, high, inverse_widths = axis.nodes[0], axis.nodes[-1], axis.inverse_widths
     clock = gain  # until that is known
     for point in range(3):
         cells, shares = tape.x_cells[k, WITH_FACTOR, point], tape.x_shares[k, WITH_FACTOR, point]
         _place(x, reach, point, points)
-        locate(axis, points, cells, shares)
+        _locate(axis, points, cells, shares)
         for p in range(len(x)):
             i = np.uint64(cells[p])
             rise = floor[i + np.uint64(1)] - floor[i]

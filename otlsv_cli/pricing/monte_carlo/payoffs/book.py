@@ -44,9 +44,15 @@ class Book:
                 case _:
                     assert_never(rule)
         self._struck, self._watched, self._general = list(struck), list(watched), list(general)
-        self._strikes = StrikePayoffs(surface, times, list(struck.values()))
+        fixed = [*struck.values(), *general.values()]
+        dates = {rule.dates for rule in fixed} | {(rule.start or 0.0,) for rule in fixed}
+        self._fixings = np.unique(nodes_at(times, np.concatenate([[0.0], *dates])))
+        fixings = times[self._fixings]
+        self._pure = surface.pure.forward_at(fixings)[:, None]
+        self._escrow = surface.escrow_at(fixings)[:, None]
+        self._strikes = StrikePayoffs(surface, fixings, list(struck.values()))
         self._barriers = BarrierPayoffs(surface, times, list(watched.values()))
-        self._cashflows = CashflowPayoffs(surface, times, list(general.values()))
+        self._cashflows = CashflowPayoffs(surface, fixings, list(general.values()))
         self._nodes = nodes_at(times, maturity)
         self._cuts = np.cumsum([self._strikes.size, self._barriers.size, self._cashflows.size])
         lapses = nodes_at(times, [rule.watch.end for rule in watched.values()])
@@ -54,23 +60,28 @@ class Book:
         self.size = int(self._cuts[-1]) + (len(times) - 1) * bool(self._swaps)
         # Of a path, in steps.
         self.cost = self._strikes.cost + self._barriers.cost + self._cashflows.cost
-        self._to_spot = SpotPaths(surface, times) if surface.cash else None
+        self.reads_variance = bool(watched or self._swaps)
+        self._to_spot = SpotPaths(surface, times) if surface.cash and self.reads_variance else None
         if self._to_spot:
             self.cost += self._to_spot.cost
 
     def add(self, paths: Paths, sums: Floats) -> None:
-        """Add a block of paths to `sums` (size,)."""
+        """Add a block of paths to `sums` (parts, size).
+
+        The payoffs that may take controls give each part an equal share. The rest use the first.
+        """
+        barriers, cashflows, variance = self._cuts
+        spots = self._pure * np.exp(paths.x[self._fixings]) + self._escrow
+        if self._struck:
+            self._strikes.add(spots, sums)
+        if self._general:
+            self._cashflows.add(spots, sums[:, cashflows:variance])
         if self._to_spot:
             paths = self._to_spot(paths)
-        strikes, barriers, cashflows, variance = np.split(sums, self._cuts)
-        if len(strikes):
-            self._strikes.add(paths, strikes)
-        if len(barriers):
-            self._barriers.add(paths, barriers)
-        if len(cashflows):
-            self._cashflows.add(paths, cashflows)
-        if len(variance):
-            variance += paths.variance.sum(axis=1)
+        if self._watched:
+            self._barriers.add(paths, sums[0, barriers:cashflows])
+        if self._swaps:
+            sums[0, variance:] += paths.variance.sum(axis=1)
 
     def prices(self, means: Floats, x0: float) -> Floats:
         """Return prices (replicates, trades) from mean sums (replicates, size) of paths from x0."""

@@ -6,14 +6,12 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.monte_carlo.scheme import Paths
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.parts.paths import Cashflows
 
 
 class CashflowPayoffs:
     def __init__(self, surface: Surface, times: Floats, rules: Sequence[Cashflows]) -> None:
-        self._forward = surface.forward_at(times)[:, None]
         rules = [with_dividends(surface, rule) for rule in rules]
         self._payoffs = [
             (rule.pay, nodes_at(times, rule.dates), discounts_of(surface, rule)) for rule in rules
@@ -21,14 +19,15 @@ class CashflowPayoffs:
         self.size = len(rules)
         self.cost = sum(0.5 + 0.3 * len(rule.dates) for rule in rules)
 
-    def add(self, paths: Paths, sums: Floats) -> None:
+    def add(self, spots: Floats, sums: Floats) -> None:
+        """Add the spots (times, paths), in equal shares, to `sums` (parts, size)."""
         for row, (pay, nodes, discounts) in enumerate(self._payoffs):
-            amounts = np.atleast_2d(pay(self._forward[nodes] * np.exp(paths.x[nodes])))
-            if amounts.shape != (expected := (len(discounts), paths.x.shape[1])):
+            amounts = np.atleast_2d(pay(spots[nodes]))
+            if amounts.shape != (expected := (len(discounts), spots.shape[1])):
                 raise ValueError(
                     f"a payoff has shape {amounts.shape}; return (payments, paths), {expected}."
                 )
-            sums[row] += discounts @ amounts.sum(axis=1)
+            sums[:, row] += discounts @ amounts.reshape(len(amounts), len(sums), -1).sum(axis=2)
 
 
 def with_dividends(surface: Surface, rule: Cashflows) -> Cashflows:

@@ -14,7 +14,6 @@ import numpy as np
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pricing.monte_carlo.scheme import Paths
 from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.parts.paths import Struck
 
@@ -45,8 +44,9 @@ class StrikePayoffs:
         self.size = 2 * len(self._edges)
         self.cost = 0.2 * len(self._fixings) + 0.5 * len(members)
 
-    def add(self, paths: Paths, sums: Floats) -> None:
-        _bin(paths.x, self._forward, self._groups, self._fixings, self._edges, sums)
+    def add(self, spots: Floats, sums: Floats) -> None:
+        """Add the spots (times, paths), in equal shares, to the start of each row of `sums`."""
+        _bin(spots, self._groups, self._fixings, self._edges, sums)
 
     def values(self, means: Floats, x0: float) -> Floats:
         """Return each payoff's mean (replicates, trades) from the means of the sums.
@@ -80,27 +80,25 @@ class StrikePayoffs:
 
 
 @kernel
-def _bin(
-    x: Floats, forward: Floats, groups: Ints, fixings: Ints, edges: Floats, sums: Floats
-) -> None:
+def _bin(spots: Floats, groups: Ints, fixings: Ints, edges: Floats, sums: Floats) -> None:
     """Row g + 1 of `groups` holds where group g's fixings and edges end, and its start node."""
-    n = x.shape[1]
-    total = np.empty(n)
+    n = spots.shape[1]
+    total, each = np.empty(n), n // len(sums)
     for g in range(len(groups) - 1):
         for p in range(n):
             total[p] = 0.0
         for f in range(groups[g, 0], groups[g + 1, 0]):
             node = fixings[f]
             for p in range(n):
-                total[p] += forward[node] * math.exp(x[node, p])
+                total[p] += spots[node, p]
         count, start = groups[g + 1, 0] - groups[g, 0], groups[g + 1, 2]
-        for p in range(n):
-            a = total[p] / count
-            b = 1.0 if start == _NO_START else forward[start] * math.exp(x[start, p])
-            place, size = groups[g, 1], groups[g + 1, 1] - groups[g, 1]
-            while size > 1:
-                half = size // 2
-                place += half * (a > edges[place + half - 1] * b)
-                size -= half
-            sums[2 * place] += a
-            sums[2 * place + 1] += b
+        for part in range(len(sums)):
+            for p in range(part * each, (part + 1) * each):
+                a, b = total[p] / count, 1.0 if start == _NO_START else spots[start, p]
+                place, size = groups[g, 1], groups[g + 1, 1] - groups[g, 1]
+                while size > 1:
+                    half = size // 2
+                    place += half * (a > edges[place + half - 1] * b)
+                    size -= half
+                sums[part, 2 * place] += a
+                sums[part, 2 * place + 1] += b
