@@ -21,7 +21,7 @@ from otlsv_cli.progress import stage
 
 _VOL_TOLERANCE = 2e-5  # an option is never priced more loosely than this
 # In one sweep. Each adds steps, and thousands would leave no finer grid affordable.
-_MATURITIES = 100
+_MATURITIES = 250
 
 
 class PlainBook:

@@ -42,6 +42,15 @@ def test_a_failure_ends_the_tasks_under_way_at_their_checkpoints():
     assert not outlasted
 
 
+def test_a_part_follows_the_stages_inside_it_and_never_goes_back():
+    heard = []
+    with listening(lambda *news: heard.append(news)), stage("outer", 8) as outer, outer.part(4):
+        for work in (1, 0.5):
+            with stage("inner", 2) as inner:
+                inner.add(work)
+    assert list(dict.fromkeys(heard)) == [("outer", share) for share in (0, 0.25, 0.5)]
+
+
 def test_only_the_outer_stage_is_heard_and_its_total_can_be_revised():
     heard = []
     with listening(lambda *news: heard.append(news)), stage("outer", 4) as outer:

@@ -50,6 +50,16 @@ def test_a_simulated_european_has_the_pdes_vegas_with_cash_and_a_coupling(tmp_pa
     assert found.by_quote_error.max() < 0.05 * solved.max()
 
 
+def test_vegas_by_pde_do_not_depend_on_the_threads(flat, monkeypatch):
+    trades = [Trade(product="knock_out", strike=100, upper=up, maturity=0.7) for up in (120, 135)]
+    found = []
+    for threads in "13":
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        vegas = book_vegas(flat, trades).per_unit
+        found.append([vegas.by_quote, vegas.by_quote_error])
+    np.testing.assert_array_equal(*found)
+
+
 def test_the_errors_are_three_times_the_spread_over_seeds(flat):
     runs = [book_vegas(flat, [ASIAN], paths=1024, seed=seed).book for seed in range(8)]
     spread = np.std([run.by_quote for run in runs], axis=0, ddof=1)

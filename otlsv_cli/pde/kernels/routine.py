@@ -13,6 +13,7 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Ints
 from otlsv_cli.pde.kernels.arguments import Kind, kind_of
 from otlsv_cli.pde.kernels.jit import Kernel, extension, kernel
+from otlsv_cli.pde.kernels.threads import checkpoint
 
 _enter = extension("entry", "enter")
 
@@ -64,6 +65,7 @@ class Routine:
         kinds = {key: kind_of(sample) for key, sample in samples.items()}
         known = {key: self._words(arg) for key, arg in distinct.items()}
         for function, args, on in self._calls:
+            checkpoint()  # on a first run, each kernel compiles here
             keys = list(map(id, args))
             kind = Kind(tuple, tuple([kinds[key] or Kind(object) for key in keys]))
             if not (address := function.entry(kind, tuple([samples[key] for key in keys]))):
