@@ -134,8 +134,11 @@ def _blas() -> ThreadpoolController:
 
 
 @cache
-def load_kernels() -> None:
-    """Compile the kernels, or load them from the cache, by running each on a tiny problem."""
+def load_kernels(every: bool = True) -> None:
+    """Compile the kernels, or load them from the cache, by running each on a tiny problem.
+
+    Without `every`, leave out those that some calibrations never call.
+    """
     problem = Problem(
         Targets.exact(np.ones(1), np.zeros(1), np.full(1, 0.2)),
         np.zeros(1),
@@ -147,5 +150,6 @@ def load_kernels() -> None:
     state = first_state(problem, Log(1))
     state.descent.dual.preconditioner(np.arange(1))
     state.priced()[1].solved(0)
-    SmoothLeverage(problem.targets, state.reference)
+    if every:
+        SmoothLeverage(problem.targets, state.reference)
     _blas()

@@ -140,7 +140,7 @@ def _price_isolating(
 def _run_engine(
     surface: Surface, trades: list[Trade], method: Method, request: Request
 ) -> list[Valuation]:
-    # Imported late, so that a refusal need not wait for Numba.
+    # Imported late, so that a refusal need not wait for LLVM.
     if method == "pde":
         from otlsv_cli.pricing.pde_engine import price_pde
 

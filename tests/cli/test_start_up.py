@@ -45,7 +45,9 @@ def test_a_calibration_that_repairs_quotes_and_fits_its_reference():
     assert not modules & {*SLOW, "otlsv_cli.files.trades.builder", "otlsv_cli.pricing.pde_engine"}
 
 
-@pytest.mark.parametrize("terms", [(), ("--product", "knock_out", "--upper", 130)])
+@pytest.mark.parametrize(
+    "terms", [(), ("--product", "knock_out", "--upper", 130), ("--method", "mc", "--accuracy", 0.1)]
+)
 def test_a_price(heston_file, terms):
     words = "--surface", heston_file(), "--strike", 100, "--maturity", 1
     modules = imported("price", *words, *terms)

@@ -9,6 +9,7 @@ import inspect
 import platform
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, update_wrapper
@@ -33,6 +34,8 @@ def kernel(function: _Function) -> _Function:
 
 
 class Kernel:
+    seconds_loading = 0.0  # spent so far by this process on fetching or compiling machine code
+
     def __init__(self, function: Any) -> None:
         update_wrapper(self, function)
         self.py_func = function
@@ -104,12 +107,13 @@ class Kernel:
             return self._entries[kind]
 
     def _code(self, writer: str, kind: Kind, args: tuple[Any, ...]) -> bytes | None:
+        start = time.perf_counter()
         name = entry_name(self.py_func, (writer, kind.facts()))
-        if saved := cache.read(name):
-            return saved
-        code: bytes | None = _compiler(writer).build(self.dispatcher(), kind, args)
-        if code:
-            cache.save(name, code)
+        if (code := cache.read(name)) is None:
+            code = _compiler(writer).build(self.dispatcher(), kind, args)
+            if code:
+                cache.save(name, code)
+        Kernel.seconds_loading += time.perf_counter() - start
         return code
 
 

@@ -84,6 +84,7 @@ def run_job(
     """Return the result whatever its status."""
     # Imported late, so that bad input is refused without waiting for LLVM.
     from otlsv_cli.calibration.calibrate import load_kernels
+    from otlsv_cli.pde.kernels.jit import Kernel
 
     config, prepared = job.config, job.prepared
     warm = None
@@ -91,15 +92,15 @@ def run_job(
         from otlsv_cli.workflow.calibrating.warm import open_warm_start
 
         warm = open_warm_start(warm_start, config)
-    load_kernels()
-    start = time.perf_counter()
+    load_kernels(every=False)
+    start = time.perf_counter() - Kernel.seconds_loading
     try:
         solved = solve(
             config, prepared, job.exotics, progress, None if isinstance(warm, str) else warm
         )
     except InputError as error:
         raise InputError(f"{config.name}: {error}") from None
-    seconds = job.seconds + time.perf_counter() - start
+    seconds = job.seconds + max(time.perf_counter() - Kernel.seconds_loading - start, 0.0)
     prepared, fit = solved.prepared, solved.fit
     if isinstance(warm, str):
         fit = replace(fit, warnings=(warm, *fit.warnings))

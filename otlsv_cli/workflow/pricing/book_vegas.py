@@ -109,7 +109,7 @@ def vegas_of(
     rows = [summarise(book)] * len(trades)
     doubtful: dict[bool, dict[int, float]] = {True: {}, False: {}}  # by whether it is simulated
     if trades:
-        # Imported late, so that a refusal need not wait for Numba.
+        # Imported late, so that a refusal need not wait for LLVM.
         from otlsv_cli.workflow.pricing.vegas import TradeVegas, is_simulated
 
         with stage("Vegas by quote", len(trades)) as tally:

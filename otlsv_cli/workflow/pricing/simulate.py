@@ -44,7 +44,7 @@ def simulate(
         check_whole("batch", batch, 1, MOST_PATHS)
     model = open_model(surface)
     years = _checked_times(times, float(model.surface.t[-1]))
-    from otlsv_cli.pricing.monte_carlo.sampling import Sampler  # a refusal need not wait for Numba
+    from otlsv_cli.pricing.monte_carlo.sampling import Sampler  # a refusal need not wait for LLVM
 
     sampler = Sampler(model.surface, years, int(paths), int(seed))
     if sampler.is_rough:
