@@ -37,7 +37,7 @@ class Work(NamedTuple):
     def empty(cls, mesh: Mesh) -> "Work":
         _, nx, nv = mesh.shape
         shapes = *[(nx, nv)] * 3, (nx, nv + 2 * WIDTH), (3, nv), (nv, stage.ROWS), (2, nv)
-        return cls(*(_aligned(*shape) for shape in shapes))
+        return cls(*(aligned(*shape) for shape in shapes))
 
     @classmethod
     def today(cls, mesh: Mesh) -> "Work":
@@ -50,10 +50,10 @@ class Work(NamedTuple):
         return self.solved[:, WIDTH:-WIDTH]
 
 
-def _aligned(rows: int, columns: int) -> Floats:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
+def aligned(rows: int, columns: int, first: int = 0) -> Floats:
+    """Return zeros whose element `first` starts a cache line, so that no vector straddles two."""
     room = np.zeros(rows * columns + 8)
-    start = -room.ctypes.data % 64 // 8
+    start = -(room.ctypes.data + 8 * first) % 64 // 8
     return room[start : start + rows * columns].reshape(rows, columns)
 
 
@@ -89,7 +89,7 @@ class Carrier:
         used = None if coupling is None else coupling[: self._slices[-1] + 1]
         self._slope = operators.coupled_by_node(mesh.stencils.slope[0], used)
         self._lookup = leverage_lookup(surface, mesh.x, mesh.v)
-        self._halfway = _aligned(len(surface.x), mesh.shape[2])
+        self._halfway = aligned(len(surface.x), mesh.shape[2])
         self._worth = np.exp(np.maximum(mesh.x, 0.0))  # a call pays in proportion to the spot
         self.mass, self.middle, self.laws = work.mass, work.middle, np.zeros(mesh.shape[:2])
         self.sigma2 = np.zeros(work.mass.shape) if keeps_sigma2 else work.ratios  # of the last step

@@ -65,7 +65,7 @@ class Mesh:
         return np.outer(self.scale, self._pad(self.w, self.w[-1]))
 
     @cached_property
-    def stencils(self) -> Stencils:
+    def along_v(self) -> Floats:
         h, w = self.heston, self.w
         if self.follows_mean:
             pull = h.kappa + np.diff(np.log(h.mean_variance(self.t))) / self.dt
@@ -73,19 +73,19 @@ class Mesh:
         else:
             drift = np.tile(h.kappa * (h.theta / h.v0 - w), (len(self.dt), 1))
         diffusion = np.outer(h.xi**2 / (2 * self.scale), w)
-        return Stencils(
-            operators.gamma(self.x),
-            operators.coupled(
-                operators.leaning(self.x, operators.first_derivative(self.x)), self.coupling
-            ),
-            self._pad(
-                h.eta_bar
-                * h.xi
-                * w
-                * operators.leaning(w, operators.first_derivative(w), np.sign(h.eta_bar))
-            ),
-            self._pad(operators.convection_diffusion(w, drift, diffusion)),
-        )
+        return self._pad(operators.convection_diffusion(w, drift, diffusion))
+
+    @cached_property
+    def cross(self) -> Floats:
+        h, w = self.heston, self.w
+        slope = operators.leaning(w, operators.first_derivative(w), np.sign(h.eta_bar))
+        return self._pad(h.eta_bar * h.xi * w * slope)
+
+    @cached_property
+    def stencils(self) -> Stencils:
+        slope = operators.leaning(self.x, operators.first_derivative(self.x))
+        in_x = operators.gamma(self.x), operators.coupled(slope, self.coupling)
+        return Stencils(*in_x, self.cross, self.along_v)
 
     @cached_property
     def transposed(self) -> Stencils:

@@ -168,7 +168,9 @@ def step_times(
     quoted = surface.maturities
     sharp = np.searchsorted(t, np.union1d(quoted[quoted < end], expiries)).clip(1, len(t) - 1)
     t = np.union1d(t, (t[sharp - 1] + t[sharp]) / 2)
-    t = _graded(t, expiries[0] * max(min(_FIRST_STEP, layer**2 / 8), _SHORTEST_STEP))
+    first = expiries[0] * max(min(_FIRST_STEP, layer**2 / 8), _SHORTEST_STEP)
+    # The model's own steps may start far shorter than a barrier needs, and are then left whole.
+    t = _graded(t, first, since=first if any(window.absorbs) else 0.0)
     if singular:
         t = graded_to_end(t)
     crossed = np.abs(np.diff(np.interp(t, window.t, window.forward)))
@@ -176,10 +178,11 @@ def step_times(
     return axes.split(t, _parts(crossed / (_DRIFT_STEP * unit)))
 
 
-def _graded(t: Floats, first: float) -> Floats:
-    """Cut the steps from t[0] = 0 so that they grow geometrically from about `first`."""
+def _graded(t: Floats, first: float, since: float = 0.0) -> Floats:
+    """Cut the steps after `since` so that they grow geometrically from about `first`."""
     logs = np.log(np.r_[first, t[1:]] if first < 0.7 * t[1] else t[1:])
-    inner = np.exp(axes.split(logs, _parts(np.diff(logs) / np.log(_STEP_RATIO))))[:-1]
+    growth = np.diff(np.maximum(logs, np.log(since)) if since else logs)
+    inner = np.exp(axes.split(logs, _parts(growth / np.log(_STEP_RATIO))))[:-1]
     return np.concatenate([t[:1], inner, t[-1:]])
 
 

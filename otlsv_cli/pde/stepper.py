@@ -10,7 +10,7 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.pde import operators
-from otlsv_cli.pde.forward import interpolate, leverage_lookup
+from otlsv_cli.pde.forward import aligned, interpolate, leverage_lookup
 from otlsv_cli.pde.kernels import adi, spot
 from otlsv_cli.pde.kernels.lanes import WIDTH
 from otlsv_cli.pde.kernels.routine import Each, Routine
@@ -32,12 +32,13 @@ class _Stepper:
             low, high = (surface.coupling[self._slices[:, None], self._below + n] for n in (0, 1))
             self._coupling = low + self._share * (high - low)
         self._backward_x, drift, least = _along_x(grid, y, self._coupling)
-        stencils = self._backward_x, mesh.stencils.cross, mesh.stencils.along_v
+        stencils = self._backward_x, mesh.cross, mesh.along_v
         along_x, cross, along_v = map(operators.transpose, stencils) if transposed else stencils
 
-        self.sigma2 = np.empty((nx, nv))  # on the last step
+        self.sigma2 = aligned(nx, nv)  # on the last step
         self._grid, self._routine, self._turned = grid, Routine(steps), int(transposed)
-        self._pivots, self._right, self._solved = mesh.work(3)
+        # Fields with two more zeros after each row, which keep every row's vectors aligned.
+        self._pivots, self._right, self._solved = aligned(3 * nx, nv + 4, 1).reshape(3, nx, -1)
         self._factors = np.empty((3, mesh.shape[2]))
         self._columns = np.empty((mesh.shape[2], WIDTH))
         halfway = np.empty((len(surface.x), nv))
@@ -114,7 +115,7 @@ class Forward(_Stepper):
 
     def __init__(self, grid: Grid, *masses: Floats) -> None:
         super().__init__(grid, transposed=True)
-        self.worth = self._solved  # of a unit of source on the last step, to the last mass
+        self.worth = self._solved[:, :-2]  # of a unit of source on the last step, to the last mass
         call, solved, right = self._routine.call, self._solved, self._right
         corrected, terms = self._corrected, (self._a1[0], *self._others, self._implicit)
         for mass in masses:
@@ -153,16 +154,16 @@ class Gathering(Forward):
             along_x,
             Each(middles),
             direct,
-            self.worth,
+            self._solved,
             self._dt,
             *self._lookups,
             saved,
         )
         if self._coupling is not None:
             self._mixed, nothing = np.empty(self._coupling.shape), mesh.work(1)[0]
-            a0 = along_x, 0.0, self.sigma2, mesh.stencils.cross, self._others[1], self._dt, 0.0
+            a0 = along_x, 0.0, self.sigma2, mesh.cross, self._others[1], self._dt, 0.0
             call(spot.apply, *a0, Each(middles), nothing, self._right)
-            call(spot.dot_rows, self.worth, self._right, Each(self._mixed))
+            call(spot.dot_rows, self._solved, self._right, Each(self._mixed))
 
     def carry(self, start: int, stop: int) -> None:
         super().carry(start, stop)

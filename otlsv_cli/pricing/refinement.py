@@ -119,10 +119,14 @@ class Refinement:
         is_barrier = plan.claims[0].has_barrier and not plan.doomed
         if isinstance(plan, GridPlan) and is_barrier and not self._goal.greeks:
             coarse, value = self._ladder.solved(0), self._ladder.extrapolate(1)
-            gap = self._ladder.solved(1) - coarse
-            if is_settled(Estimate(value, _OF_THE_GAP * np.abs(gap))).any():
-                x, v = (self._on(plan.grids(1, finer)) - coarse for finer in _HALVED)
-                yield Estimate(value, _OF_THE_GAP * (np.abs(x) + np.abs(v) + np.abs(gap - x - v)))
+            rest, parts = self._ladder.solved(1) - coarse, np.zeros_like(value)
+            for finer in _HALVED:
+                if not is_settled(Estimate(value, _OF_THE_GAP * (parts + np.abs(rest)))).any():
+                    break  # splitting can only add to the estimate
+                part = self._on(plan.grids(1, finer)) - coarse
+                rest, parts = rest - part, parts + np.abs(part)
+            else:
+                yield Estimate(value, _OF_THE_GAP * (parts + np.abs(rest)))
         yield self.estimate()
         while self.refine():
             yield self.estimate()

@@ -87,11 +87,10 @@ class Routine:
             return [arg.ctypes.data, *arg.shape]
         if not isinstance(arg, Each):
             return [int(np.float64(arg).view(np.int64)) if isinstance(arg, float) else arg]
-        rows, places = arg.rows, np.arange(len(arg.rows))
-        if arg.which is not None:
-            places = places[arg.which]
+        rows, which = arg.rows, slice(None) if arg.which is None else arg.which
         if rows.ndim == 1:
-            return [rows[places].view(np.int64)]
+            return [rows[which].view(np.int64)]
+        places = np.arange(len(rows))[which]
         return [rows.ctypes.data + rows.strides[0] * places, *rows.shape[1:]]
 
 

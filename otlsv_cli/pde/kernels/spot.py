@@ -152,7 +152,7 @@ def feed(constant: Floats, share: Floats, sigma2: Floats, source: Floats) -> Non
 def dot_rows(first: Floats, second: Floats, out: Floats) -> None:
     for i in range(len(out)):
         row = spread(0.0)
-        for j in range(1, first.shape[1] - 1, WIDTH):
+        for j in range(1, first.shape[1] - WIDTH, WIDTH):
             row = row + load(first, i, j) * load(second, i, j)
         out[i] = total(row)
 
