@@ -119,7 +119,8 @@ class Optimiser:
 
     def _is_stale(self, residual: Floats) -> bool:
         rows = self._curvature.rows
-        price = thresholds.REBUILD_STEPS + len(rows) / thresholds.ROWS_PER_STEP  # of a rebuild
+        strikes = len(rows) / len(np.unique(self.dual.ends))
+        price = thresholds.REBUILD_STEPS + strikes / thresholds.STRIKES_PER_STEP  # of a rebuild
         if self._curvature.base is None or self._slow_steps >= thresholds.MOST_SLOW_STEPS * price:
             return True
         if residual.max() > thresholds.INCUMBENCY * np.sqrt(price) * residual[rows].max():
