@@ -64,7 +64,8 @@ def repair(targets: Targets, suspect: Bools | None = None) -> Repair:
     """
     problem = _Problem(targets)
     violations = problem.violations(problem.high, problem.low)
-    if not violations and not problem.violations(problem.price, problem.price):
+    has_spreads = np.any(targets.low < targets.high)
+    if not (violations or (has_spreads and problem.violations(problem.price, problem.price))):
         return Repair(targets, np.zeros(len(targets), bool), ())
     suspect = np.zeros(len(targets), bool) if suspect is None else suspect
     price = problem.solve(violations, suspect)

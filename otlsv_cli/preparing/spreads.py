@@ -65,10 +65,10 @@ class Spreads:
 
     def cheapest(self, price: Floats) -> Ints:
         """Return, for each quote off the hull, the spread with the cheapest wings around it."""
-        found = []
+        found, on_hull = [], np.zeros(len(self._strike), bool)
         for rows, _, hull in self._hulls(price):
-            off = rows[~np.isin(rows, hull)]
-            found.append(self._straddle(hull, off))
+            on_hull[hull] = True  # a smile's rows are in no later hull
+            found.append(self._straddle(hull, rows[~on_hull[rows]]))
         return np.concatenate(found)
 
     def butterflies(self) -> Ints:
@@ -112,7 +112,7 @@ class Spreads:
         call = np.r_[price, 0.0, 0.0] + self._intrinsic
         later: Ints = self._ends
         for rows in reversed(self._smiles):
-            points = np.r_[rows, later]
+            points = np.concatenate([rows, later])
             points = points[np.lexsort((call[points], self._strike[points]))]
             points = points[np.diff(self._strike[points], prepend=0.0) > 0]
             hull = points[_lower_hull(self._strike[points].tolist(), call[points].tolist())]

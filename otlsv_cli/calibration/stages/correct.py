@@ -28,6 +28,7 @@ def run(state: State) -> State:
         if not state.converged or state.log.exhausted:
             break
         state, ladder = state.priced()
+        ladder.solve_together([0, 1])
         vols = problem.vols(ladder.extrapolate(1) + finer)
         miss, size = np.abs(aims.miss(vols)), float(np.linalg.norm(aims.miss(vols)))
         drift = vols - problem.vols(state.descent.prices()) - state.bias
