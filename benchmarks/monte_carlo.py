@@ -1,6 +1,7 @@
 """Check the Monte Carlo engine at its default accuracy against references and the PDE.
 
-The cases are heston, feller, quotes and products. Each takes up to a minute of processor time.
+The cases are heston, feller, quotes and products. `--seeds N` instead compares the standard errors
+of trades with control variates against their spread over so many seeds.
 """
 
 import argparse
@@ -84,11 +85,31 @@ def report(name, seed, surface, trades, expected):
     print(f"misses in standard errors: largest {worst:.1f}, rms {typical:.2f}")
 
 
+def coverage(seeds, paths=2**14):
+    surface = otlsv_cli.calibrate(EURUSD).surface
+    spot, monthly = surface.spot, {"maturity": 1.0, "fixings": 12}
+    trades = [
+        Trade(product="asian", strike=spot, **monthly),
+        Trade(product="forward_start", strike=1.0, start=0.5, maturity=1.0),
+        Trade(product="tarf", strike=0.98 * spot, target=0.25 * spot, gearing=2, **monthly),
+        Trade(product="lookback", type="put", **monthly),
+        Trade(product="volatility_swap", **monthly),
+    ]
+    runs = [price_mc(surface, trades, paths=paths, seed=seed) for seed in range(seeds)]
+    price, stderr = np.transpose([[(v.price, v.stderr) for v in run] for run in runs], (2, 0, 1))
+    scores = (price - price.mean(axis=0)) / stderr
+    print(f"rms {np.sqrt(np.mean(scores**2)):.2f}, beyond three {np.mean(np.abs(scores) > 3):.1%}")
+
+
 if __name__ == "__main__":
     cases = {case.__name__: case for case in (heston, feller, quotes, products)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--case", action="append", choices=cases, help="default: all")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int)
     arguments = parser.parse_args()
-    for name in arguments.case or cases:
-        report(name, arguments.seed, *cases[name]())
+    if arguments.seeds:
+        coverage(arguments.seeds)
+    else:
+        for name in arguments.case or cases:
+            report(name, arguments.seed, *cases[name]())

@@ -39,6 +39,7 @@ from otlsv_cli.progress import Tally, stage
 # Work is counted in steps of one path and never timed, so that a seed fixes the result.
 BUDGET = 1.2e9
 _FIRST_PATHS = 2**14
+_FIRST_SHARE = 0.6  # of the paths that seem to be needed
 _LEAST_GAIN = 0.05  # a smaller share of new paths is not worth a round
 _GREEK_PATHS = 2**20  # gamma is far noisier than the price
 _ERRORS = 3.0
@@ -46,7 +47,7 @@ _ERRORS = 3.0
 _COARSER, _BIAS_SHARE = 4, 1 / 5
 _NOISE_SHARE = 0.75
 _QUIET = 0.1  # of a price: with less noise than this in a path, the steps' bias may be the larger
-_MOST_MARGIN = 1.6  # what controls gain goes first to the error, up to this factor
+_MOST_MARGIN = 1.7  # what controls gain goes first to the error, up to this factor
 
 
 @dataclass(frozen=True)
@@ -188,20 +189,21 @@ def _converge(job: _Job, sizes: Floats, accuracy: Floats, fineness: float) -> Si
         wanted = _rounded_up(count * min(1.2 * shortfall**1.9, 2.0**16))
         finer = plan(wanted, left) if wanted > 2 * simulation.planned else None
         if finer and finer.planned > 1.5 * count:
-            simulation, count = finer, finer.planned
+            # A guess from few paths is rough, and more are easily added.
+            simulation, count = finer, min(finer.planned, _rounded_up(_FIRST_SHARE * wanted))
         else:
             more = min(count * (1.1 * min(shortfall, 2.0) ** 2 - 1), left / simulation.cost)
             if more < _LEAST_GAIN * count:
                 break
-            count += REPLICATES * math.ceil(more / REPLICATES)
+            count += _rounded_up(more)
         left -= (count - simulation.paths) * simulation.cost
         job.run(simulation, count)
     return simulation
 
 
 def _rounded_up(paths: float) -> int:
-    """Return the next number with three binary digits."""
-    unit = 1 << max(math.floor(math.log2(paths)) - 2, 0)
+    """Return the next number with three binary digits that fills every replicate."""
+    unit = max(1 << max(math.floor(math.log2(paths)) - 2, 0), REPLICATES)
     return unit * math.ceil(paths / unit)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pricing.monte_carlo.normals import fill_normals
+from otlsv_cli.pricing.monte_carlo.normals import draw_normals, fill_normals
 from otlsv_cli.pricing.monte_carlo.scheme import TINY, Factor, Steps, draw_factor
 from otlsv_cli.pricing.monte_carlo.sobol import DIMENSIONS, Sobol
 
@@ -69,16 +69,11 @@ class Stream:
         fill_normals(self._sobol.draw(lanes), outline)
         # The spot's own direction gets the first of each pair, which stays independent.
         spot, other, rest = outline[:, 0], outline[:, 1], math.sqrt(1 - steps.rho**2)
-
-        def draw(out: Floats) -> Floats:
-            fill_normals(self._random.random_raw((out.size + 1) // 2), out)
-            return out
-
+        draw_normals(self._random, noise)
         factor.v[:] = 1.0
-        _shape(bridge, steps.weights, factor.v, steps.rho * spot + rest * other, draw(noise[0]))
+        _shape(bridge, steps.weights, factor.v, steps.rho * spot + rest * other, noise[0])
         draw_factor(steps, noise[0], v0, factor)
-        _shape(bridge, steps.weights, factor.v, rest * spot - steps.rho * other, draw(noise[1]))
-        draw(noise[2:])
+        _shape(bridge, steps.weights, factor.v, rest * spot - steps.rho * other, noise[1])
 
 
 @kernel

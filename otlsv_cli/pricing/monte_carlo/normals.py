@@ -2,13 +2,14 @@
 
 Each octave of the tail's chance has the same number of straight pieces, so that a float's leading
 bits are its place in the table (Giles and Sheridan-Methven, 2023). A piece is exact at its two
-Gauss points. Its error, under 1e-5, then has no mean, and moves no moment by more than 1e-9.
+Gauss points. Its error, under 1e-5, then has no mean, and moves the moments far less.
 """
 
 from functools import cache
 from statistics import NormalDist
 
 import numpy as np
+from numpy.random import BitGenerator
 from numpy.typing import NDArray
 
 from otlsv_cli.arrays import Floats
@@ -18,6 +19,12 @@ from otlsv_cli.pricing.monte_carlo.sobol import BITS
 _PIECE_BITS = 6
 _SHIFT = 52 - _PIECE_BITS
 _FIRST = 1023 << _PIECE_BITS  # the leading bits of 1.0
+
+
+def draw_normals(random: BitGenerator, out: Floats) -> Floats:
+    """Fill `out`, which is contiguous, with pseudo-random normals, and return it."""
+    fill_normals(random.random_raw((out.size + 1) // 2), out)
+    return out
 
 
 def fill_normals(words: NDArray[np.uint32] | NDArray[np.uint64], out: Floats) -> None:

@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from threading import Event
+from functools import partial
 
 import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
@@ -11,7 +10,7 @@ from numpy.random import SFC64, Generator, SeedSequence
 from otlsv_cli.arrays import Floats
 from otlsv_cli.model.gradient import Gradient
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.kernels.threads import thread_count
+from otlsv_cli.pde.kernels.threads import checkpoint, in_parallel, thread_count
 from otlsv_cli.pricing.monte_carlo.adjoint.sampling import draw
 from otlsv_cli.pricing.monte_carlo.adjoint.slopes import payoff_slopes
 from otlsv_cli.pricing.monte_carlo.adjoint.tape import MOST_LANES, blank_tape, record, sweep_back
@@ -51,14 +50,10 @@ class PathGradients:
 
         Only one replicate for each thread is held at a time.
         """
-        threads, stop = min(thread_count(), REPLICATES), Event()
-        with ThreadPoolExecutor(threads) as pool:
-            try:
-                for first in range(0, REPLICATES, threads):
-                    wave = range(first, min(first + threads, REPLICATES))
-                    yield from pool.map(lambda n: self._sums(n, pairs, rows, stop), wave)
-            finally:  # after Ctrl-C, each thread ends with its block
-                stop.set()
+        threads = thread_count()
+        for first in range(0, REPLICATES, threads):
+            wave = range(first, min(first + threads, REPLICATES))
+            yield from in_parallel(partial(self._sums, pairs, rows), wave)
 
     def blocks(self, replicate: int, pairs: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield the noise (3, steps, paths) and the weights of a replicate's next pairs."""
@@ -67,13 +62,12 @@ class PathGradients:
             count = min(most, pairs - done)
             yield draw(self._streams[replicate], self.steps, float(self._surface.heston.v0), count)
 
-    def _sums(self, replicate: int, pairs: int, rows: Sequence[int], stop: Event) -> list[Gradient]:
+    def _sums(self, pairs: int, rows: Sequence[int], replicate: int) -> list[Gradient]:
         # For each rule, of its slopes and then of their doubt: in the excess, and in the floor.
         sums: list[dict[int, tuple[Floats, Floats]]] = [defaultdict(self._blank) for _ in rows]
         v0, tape = float(self._surface.heston.v0), None
         for noise, weights in self.blocks(replicate, pairs):
-            if stop.is_set():
-                return []
+            checkpoint()
             if tape is None or tape.gains.shape != noise.shape[1:]:
                 tape = blank_tape(*noise.shape[1:], coupled=self._surface.coupling is not None)
             record(self.steps, self._leverage, self._excess, self._floor, noise, v0, tape)
