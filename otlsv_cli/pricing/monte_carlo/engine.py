@@ -224,7 +224,10 @@ def _step_bias(
     rows = doubted | controlled & doubted[controlled].any()  # the controls lie on all their dates
     vanillas = job.vanillas if controlled[rows].any() else None
     own = replace(job, rules=list(compress(job.rules, rows)), vanillas=vanillas)
-    check = own.run(own.plan(simulation.planned, fineness / _COARSER), simulation.paths)
+    # A quiet price is far inside its target, so the check's own noise costs it nothing.
+    fewer = 1 if any(map(feels_periods, own.rules)) else _COARSER
+    paths = max(simulation.paths // fewer, min(simulation.paths, _FIRST_PATHS))
+    check = own.run(own.plan(simulation.planned, fineness / _COARSER), paths)
     bias = np.zeros(len(rows))
     bias[rows] = _BIAS_SHARE * np.abs(check.controlled()[0].mean(axis=0) - price[rows])
     return bias

@@ -70,8 +70,7 @@ class Stream:
         # The spot's own direction gets the first of each pair, which stays independent.
         spot, other, rest = outline[:, 0], outline[:, 1], math.sqrt(1 - steps.rho**2)
         draw_normals(self._random, noise)
-        factor.v[:] = 1.0
-        _shape(bridge, steps.weights, factor.v, steps.rho * spot + rest * other, noise[0])
+        _shape(bridge, steps.weights, np.ones((1, lanes)), steps.rho * spot + rest * other, noise[0])
         draw_factor(steps, noise[0], v0, factor)
         _shape(bridge, steps.weights, factor.v, rest * spot - steps.rho * other, noise[1])
 
@@ -80,10 +79,11 @@ class Stream:
 def _shape(bridge: Bridge, weights: Floats, v: Floats, outline: Floats, z: Floats) -> None:
     """Give the normals z (steps, paths) this outline (pieces, paths), on the clock that v drives.
 
-    Only rotations are used, so z stays independent of v, however little a clock advances.
+    A single row of v holds for all times. Only rotations are used, so z stays independent of v,
+    however little a clock advances.
     """
     edges, splits = bridge
-    pieces, n = outline.shape
+    (pieces, n), last = outline.shape, len(v) - 1
     clocks, sums, wanted = np.empty((pieces, n)), np.empty((pieces, n)), np.empty((pieces, n))
     lengths, cosines, sines = np.empty((pieces, n)), np.empty((pieces, n)), np.empty((pieces, n))
     for piece in range(pieces):
@@ -92,8 +92,9 @@ def _shape(bridge: Bridge, weights: Floats, v: Floats, outline: Floats, z: Float
             clock[p], total[p] = 0.0, 0.0
         for k in range(edges[piece], edges[piece + 1]):
             early, late = weights[k, 0], weights[k, 1]
+            before, after = v[min(k, last)], v[min(k + 1, last)]
             for p in range(n):
-                tick = early * v[k, p] + late * v[k + 1, p] + TINY
+                tick = early * before[p] + late * after[p] + TINY
                 clock[p] += tick
                 total[p] += math.sqrt(tick) * z[k, p]
         for p in range(n):
@@ -118,5 +119,6 @@ def _shape(bridge: Bridge, weights: Floats, v: Floats, outline: Floats, z: Float
             change[p] = (change[p] - sums[piece, p] * lengths[piece, p]) * lengths[piece, p]
         for k in range(edges[piece], edges[piece + 1]):
             early, late = weights[k, 0], weights[k, 1]
+            before, after = v[min(k, last)], v[min(k + 1, last)]
             for p in range(n):
-                z[k, p] += math.sqrt(early * v[k, p] + late * v[k + 1, p] + TINY) * change[p]
+                z[k, p] += math.sqrt(early * before[p] + late * after[p] + TINY) * change[p]

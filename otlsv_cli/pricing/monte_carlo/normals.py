@@ -16,6 +16,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pricing.monte_carlo.sobol import BITS
 
+_AT_ONCE = 2**16  # normals, whose words then stay in the processor's cache
 _PIECE_BITS = 6
 _SHIFT = 52 - _PIECE_BITS
 _FIRST = 1023 << _PIECE_BITS  # the leading bits of 1.0
@@ -23,7 +24,9 @@ _FIRST = 1023 << _PIECE_BITS  # the leading bits of 1.0
 
 def draw_normals(random: BitGenerator, out: Floats) -> Floats:
     """Fill `out`, which is contiguous, with pseudo-random normals, and return it."""
-    fill_normals(random.random_raw((out.size + 1) // 2), out)
+    for first in range(0, out.size, _AT_ONCE):
+        part = out.reshape(-1)[first : first + _AT_ONCE]
+        fill_normals(random.random_raw((len(part) + 1) // 2), part)
     return out
 
 
