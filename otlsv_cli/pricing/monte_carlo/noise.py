@@ -70,7 +70,9 @@ class Stream:
         # The spot's own direction gets the first of each pair, which stays independent.
         spot, other, rest = outline[:, 0], outline[:, 1], math.sqrt(1 - steps.rho**2)
         draw_normals(self._random, noise)
-        _shape(bridge, steps.weights, np.ones((1, lanes)), steps.rho * spot + rest * other, noise[0])
+        _shape(
+            bridge, steps.weights, np.ones((1, lanes)), steps.rho * spot + rest * other, noise[0]
+        )
         draw_factor(steps, noise[0], v0, factor)
         _shape(bridge, steps.weights, factor.v, rest * spot - steps.rho * other, noise[1])
 
