@@ -1,6 +1,6 @@
 """What one calibration is asked to do. Nothing here changes while it runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
 from otlsv_cli.calibration.dual.optimiser import Aim
+from otlsv_cli.calibration.dual.penalty import Penalty
 from otlsv_cli.calibration.matching.quotes import ExoticPricer
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.calibration.warm import WarmStart
@@ -33,7 +34,11 @@ class Problem:
     @cached_property
     def aims(self) -> Targets:
         """The targets, a little inside their bids and asks."""
-        return self.targets.narrowed(thresholds.INSET * self.solver.tolerance_bp * BASIS_POINT)
+        targets, inset = self.targets, thresholds.INSET * self.solver.tolerance_bp * BASIS_POINT
+        # A repair pushes its neighbours to the ends of their spreads. If it gives way, they return.
+        shelter = Penalty.chosen(targets, self.solver, self.repairs).shelter(targets)
+        back = shelter * np.clip(targets.vol - (targets.low + targets.high) / 2, -inset, inset)
+        return replace(targets, vol=targets.vol - back).narrowed(inset)
 
     @cached_property
     def vega(self) -> Floats:

@@ -52,6 +52,11 @@ class Penalty:
             self.adapts & (self.stiffness == 1), thresholds.LEFT_BY_ANCHOR, 1.0
         )
 
+    def shelter(self, targets: Targets) -> Floats:
+        """Return how far, from 0 to 1, a neighbouring strike gives way in each quote's place."""
+        giving, same_smile = 1 - 1 / self.stiffness, np.diff(targets.maturity) == 0
+        return np.maximum(np.r_[0, giving[:-1] * same_smile], np.r_[giving[1:] * same_smile, 0])
+
     def stiffened(self, rows: Bools) -> "Penalty":
         """Raise these quotes' weights, up to a limit."""
         rows = rows & ~self.spared & (self.stiffness < thresholds.STIFFEST) & self.adapts

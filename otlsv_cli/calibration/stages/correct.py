@@ -24,18 +24,23 @@ def run(state: State) -> State:
     stray, finer = thresholds.STRAY * tolerance, 0.0 if state.finer is None else state.finer
     tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
     last = last_pull = np.inf
+    goal = problem.rough_goal
     for _ in range(thresholds.MOST_ROUNDS):
         if not state.converged or state.log.exhausted:
             break
         state, ladder = state.priced()
         ladder.solve_together([0, 1])
         vols = problem.vols(ladder.extrapolate(1) + finer)
-        miss, size = np.abs(aims.miss(vols)), float(np.linalg.norm(aims.miss(vols)))
+        miss = np.abs(aims.miss(vols))
+        # A quote that is meant to bear a miss must not hide what the others still gain.
+        size = float(np.linalg.norm(miss / state.penalty.stiffness))
         drift = vols - problem.vols(state.descent.prices()) - state.bias
         is_matched = np.all(miss <= thresholds.SETTLED * tolerance)
         allowed = np.maximum(thresholds.CERTAIN * tolerance, thresholds.SETTLED * miss)
         allowed = np.maximum(allowed, problem.targets.room(vols) / 2)
-        if is_matched or (np.all(np.abs(drift) <= allowed) and size > thresholds.GAIN * last):
+        # Another round would remove both the drift and what the last solve was allowed to leave.
+        left = np.abs(drift) + np.minimum(np.abs(state.descent.residual()), goal)
+        if is_matched or (np.all(left <= allowed) and size > thresholds.GAIN * last):
             break
         worst, last = float(np.abs(drift).max()), size
         if len(tried) > 1 and worst > max(thresholds.GAIN * abs(tried[-2][1]).max(), stray.max()):
@@ -50,7 +55,8 @@ def run(state: State) -> State:
         state = replace(state if state.anchored else state.relaxed(), bias=anderson_mix(tried))
         # There is no point in solving far more closely than the next round will shift.
         needed = np.minimum(thresholds.ROUND_SLACK * worst, problem.rough_goal)
-        state = state.minimised(np.maximum(thresholds.RESIDUAL * tolerance, needed))
+        goal = np.maximum(thresholds.RESIDUAL * tolerance, needed)
+        state = state.minimised(goal)
         if not state.converged:
             if np.all(np.abs(state.descent.residual()) < stray):  # it stalled at the optimum
                 return replace(state, converged=True, contracting=True)
