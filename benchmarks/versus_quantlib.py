@@ -18,7 +18,12 @@ from matplotlib.figure import Figure
 from quantlib_slv import CONFIG, SETTINGS
 
 ROUNDS = 5
-TOLERANCES = (10, 1, 0.1)  # bp; 1 is the default
+OURS = {
+    "default": {},
+    "tolerance 10 bp": {"solver": {"tolerance_bp": 10}},
+    "tolerance 0.1 bp": {"solver": {"tolerance_bp": 0.1}},
+    "classical": {"model": "classical"},  # the model that QuantLib calibrates
+}
 
 
 def run(*command):
@@ -27,13 +32,10 @@ def run(*command):
     return json.loads(output.stdout) | {"process": time.perf_counter() - start}
 
 
-def otlsv_command(tolerance, folder):
+def otlsv_command(name, folder):
     config = yaml.safe_load(CONFIG.read_text())
-    config |= {
-        "quotes": str(CONFIG.parent / config["quotes"]),
-        "solver": {"tolerance_bp": tolerance},
-    }
-    path = folder / f"tolerance_{tolerance}.yaml"
+    config |= {"quotes": str(CONFIG.parent / config["quotes"])} | OURS[name]
+    path = folder / f"{name}.yaml"
     path.write_text(yaml.safe_dump(config))
     return "-m", "otlsv_cli", "calibrate", path, "--json", "--out", path.with_suffix(".npz")
 
@@ -44,7 +46,7 @@ def draw(rows, path):
     for program in ("otlsv", "QuantLib"):
         own = {name: row for (owner, name), row in rows.items() if owner == program}
         points = [(row["seconds"], row["max_error_bp"]) for row in own.values()]
-        axes.loglog(*zip(*points, strict=True), "o-", label=program)
+        axes.loglog(*zip(*points, strict=True), "o", label=program)
         for name, point in zip(own, points, strict=True):
             axes.annotate(name, point, xytext=(5, 5), textcoords="offset points", fontsize=8)
     axes.set(xlabel="solve, seconds", ylabel="true maximum error, bp", title="EUR/USD, 50 quotes")
@@ -57,9 +59,8 @@ def draw(rows, path):
 def main():
     peer = Path(__file__).with_name("quantlib_slv.py")
     with tempfile.TemporaryDirectory() as folder:
-        commands = {
-            ("otlsv", f"tolerance {bp} bp"): otlsv_command(bp, Path(folder)) for bp in TOLERANCES
-        } | {("QuantLib", name): (peer, name) for name in SETTINGS}
+        commands = {("otlsv", name): otlsv_command(name, Path(folder)) for name in OURS}
+        commands |= {("QuantLib", name): (peer, name) for name in SETTINGS}
         # This first pass finds QuantLib's errors, and leaves otlsv's kernels compiled.
         rows = {
             key: run(*command, *["--reprice"] * (key[0] == "QuantLib"))
@@ -71,9 +72,14 @@ def main():
         row |= {name: median(one[key][name] for one in rounds) for name in ("seconds", "process")}
         figures = f"{row['seconds']:.3f} | {row['process']:.2f} | {row['max_error_bp']:.2f}"
         print(f"| {key[0]} | {key[1]} | {figures} |")
-    ours, theirs = rows["otlsv", "tolerance 1 bp"], rows["QuantLib", "fine"]
-    ratios = [theirs[name] / ours[name] for name in ("seconds", "process", "max_error_bp")]
-    print("\nAgainst `fine`: solve {:.0f}x, process {:.1f}x, error {:.0f}x".format(*ratios))
+    for setting in ("default", "classical"):
+        ours, theirs = rows["otlsv", setting], rows["QuantLib", "fine"]
+        ratios = [theirs[name] / ours[name] for name in ("seconds", "process", "max_error_bp")]
+        print(
+            "{} against fine: solve {:.0f}x, process {:.1f}x, error {:.0f}x".format(
+                setting, *ratios
+            )
+        )
     picture = Path(sys.argv[1] if len(sys.argv) > 1 else "build/time-against-error.png")
     picture.parent.mkdir(exist_ok=True)
     draw(rows, picture)
