@@ -83,7 +83,7 @@ PULL_GAIN = 0.85  # likewise for what the penalty holds off, or the anchor stays
 STRAY = 3.0  # tolerances; a smaller drift or residual is never taken for failure
 LARGEST_SHIFT = 0.1  # of a quote's vol in one round: a larger bias is not a smooth one
 NEAR_REFERENCE = 0.1  # relative, in vol: farther off, Heston's bias says little of the model's
-HASTE = 15.0  # tolerances that will do on a dense, far surface until finer grids have spoken
+HASTE = 40.0  # tolerances that will do on a dense, far surface until finer grids have spoken
 MOST_REGROUPS = 2  # each costs a whole solve on a larger grid
 MORE_V_NODES = 8  # in each: half as many again
 

@@ -61,6 +61,8 @@ def minimise(matrix: Matrix, linear: Floats, widths: Floats, start: Floats, slac
     lowers the objective, so stopping early still gives a direction of descent.
     """
     z, smooth = start.copy(), widths == 0
+    if smooth.all():
+        return -matrix.solver()(linear)
     for count in range(_MOST_PASSES):
         slope = matrix @ z + linear
         excess = np.where((z == 0) & ~smooth, np.abs(slope) - widths, 0.0)

@@ -20,7 +20,8 @@ def run(state: State) -> State:
     problem, aims = state.problem, state.problem.aims
     if not problem.solver.correction:
         return state
-    tolerance = problem.tolerance * (thresholds.HASTE if state.hasty else 1.0)
+    haste = thresholds.HASTE if state.hasty else 1.0
+    tolerance = haste * problem.tolerance
     stray, finer = thresholds.STRAY * tolerance, 0.0 if state.finer is None else state.finer
     tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
     last = last_pull = np.inf
@@ -54,7 +55,7 @@ def run(state: State) -> State:
         before, multipliers, last_pull = state, state.descent.multipliers, pull
         state = replace(state if state.anchored else state.relaxed(), bias=anderson_mix(tried))
         # There is no point in solving far more closely than the next round will shift.
-        needed = np.minimum(thresholds.ROUND_SLACK * worst, problem.rough_goal)
+        needed = np.minimum(thresholds.ROUND_SLACK * worst, haste * problem.rough_goal)
         goal = np.maximum(thresholds.RESIDUAL * tolerance, needed)
         state = state.minimised(goal)
         if not state.converged:
