@@ -9,6 +9,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make objects by the hundred thousand and no garbage, so collections only cost time.
     gc.set_threshold(300_000)
+    # Once glibc has freed a block this large it keeps smaller ones, which spares their page faults.
+    bytes(30 << 20)
     # Looking for plug-ins reads the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     from otlsv_cli.cli.bytecode import kept_bytecode

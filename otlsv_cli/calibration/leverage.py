@@ -10,29 +10,35 @@ from otlsv_cli.calibration.ramp import ramp
 
 def variance_shares(dual: Dual) -> Floats:
     """Return each node's share of E[V | x]: (n, nx, nv)."""
-    shares = np.maximum(dual.weights, 0.0)
-    shares += 1e-14 * shares.sum(axis=1, keepdims=True)  # for the nodes that no path reaches
-    shares *= dual.mesh.v[:, None]
+    shares = _mass(dual) * dual.mesh.v[:, None]
     shares /= shares.sum(axis=2, keepdims=True)
     return shares
 
 
+def _mass(dual: Dual) -> Floats:
+    mass = np.maximum(dual.weights, 0.0)
+    mass += np.full((1, mass.shape[1]), 1e-14) @ mass  # for the nodes that no path reaches
+    return mass
+
+
 def local_mean(dual: Dual, control: Floats) -> Floats:
     """Return E[V control | x] / E[V | x], (n, nx): with no v in it, but the same laws of x."""
-    return np.asarray(np.einsum("kij,kij->ki", variance_shares(dual), control))
+    mass, v = _mass(dual), dual.mesh.v[:, :, None]
+    return np.asarray(((mass * control) @ v / (mass @ v))[:, :, 0])
 
 
 def blurred(values: Floats, passes: int = thresholds.CENTRE_BLUR) -> Floats:
     """Smooth the logarithm of positive values, (n, nx) or (n, nx, nv), along x."""
     logs = np.log(values)
     for _ in range(passes):
-        logs[:, 1:-1] = (logs[:, :-2] + 2 * logs[:, 1:-1] + logs[:, 2:]) / 4
+        pairs = (logs[:, :-1] + logs[:, 1:]) / 4
+        np.add(pairs[:, :-1], pairs[:, 1:], out=logs[:, 1:-1])
     return np.asarray(np.exp(logs))
 
 
 def likelihood(dual: Dual, unlikely: float, likely: float) -> Floats:
     """Return 0 in tails of the first probability, rising smoothly to 1 at the second: (n, nx)."""
-    law = np.maximum(dual.weights.sum(axis=2), 0.0)
+    law = np.maximum(dual.weights @ np.ones(dual.weights.shape[2]), 0.0)
     tail = np.minimum(law.cumsum(axis=1), law[:, ::-1].cumsum(axis=1)[:, ::-1]) - law / 2
     return ramp(np.log(tail + 1e-300), np.log(unlikely), np.log(likely))
 

@@ -67,7 +67,7 @@ class Problem:
         """Return the targets' implied vols at these prices, with the bounds just inside reach."""
         k = self.targets.k
         inside = np.clip(prices, 0.0, (1 - 1e-9) * np.exp(np.minimum(k, 0.0)))
-        return black.implied_vol(inside, k, self.targets.maturity)
+        return black.implied_vol(inside, k, self.targets.maturity, self.targets.vol)
 
     def aim(self, bias: Floats, weights: Floats, anchor: Floats) -> Aim:
         """Return the optimiser's aim, with the vols lowered by `bias`."""

@@ -32,12 +32,18 @@ def intrinsic(k: ArrayLike, is_call: ArrayLike) -> Floats:
     return value
 
 
-def implied_vol(price: ArrayLike, k: ArrayLike, maturity: ArrayLike) -> Floats:
-    """Invert `otm_price`. The vol is 0 at a price of 0, and NaN outside [0, min(1, e^k))."""
+def implied_vol(
+    price: ArrayLike, k: ArrayLike, maturity: ArrayLike, near: Floats | None = None
+) -> Floats:
+    """Invert `otm_price`. The vol is 0 at a price of 0, and NaN outside [0, min(1, e^k)).
+
+    Positive vols that are `near` the answers only save time.
+    """
     price, k, maturity = np.broadcast_arrays(*(np.asarray(a, float) for a in (price, k, maturity)))
     solvable = (price > 0) & (price < np.exp(np.minimum(k, 0.0)))
     deviation = np.where(price == 0, 0.0, np.nan)
-    deviation[solvable] = _invert(price[solvable], k[solvable])
+    start = None if near is None else (near * np.sqrt(maturity))[solvable]
+    deviation[solvable] = _invert(price[solvable], k[solvable], start)
     vol: Floats = deviation / np.sqrt(maturity)
     return vol
 
@@ -55,19 +61,25 @@ def _slope(k: Floats, deviation: Floats) -> Floats:
     return slope
 
 
-def _invert(price: Floats, k: Floats) -> Floats:
-    """Solve for vol * sqrt(maturity) by Newton's method on the log price, inside a bracket."""
+def _invert(price: Floats, k: Floats, deviation: Floats | None) -> Floats:
+    """Solve for vol * sqrt(maturity) by Halley's method on the log price, inside a bracket."""
     low, high = np.zeros_like(price), np.full_like(price, _LARGEST_DEVIATION)
-    scaled = price * np.exp(-k / 2)
-    deviation = np.maximum(np.abs(k) / np.sqrt(1 - 2 * np.log(scaled)), 2.5 * scaled)
+    if deviation is None:
+        scaled = price * np.exp(-k / 2)
+        deviation = np.maximum(np.abs(k) / np.sqrt(1 - 2 * np.log(scaled)), 2.5 * scaled)
     for _ in range(100):
         value = _price(k, deviation)
         above = value > price
         low, high = np.where(above, low, deviation), np.where(above, deviation, high)
         with np.errstate(all="ignore"):
-            newton = deviation + np.log(price / value) * value / _slope(k, deviation)
-        following = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        settled = np.all(np.abs(following - deviation) <= 1e-9 * deviation)
+            rate = _slope(k, deviation) / value
+            newton = np.log(price / value) / rate
+            bend = (k / deviation) ** 2 / deviation - deviation / 4 - rate
+            halley = deviation + newton / np.maximum(1 + newton * bend / 2, 0.5)
+        inside = (halley >= low) & (halley <= high)
+        following = np.where(inside, halley, (low + high) / 2)
+        # A step of Halley's leaves about its cube.
+        settled = (np.abs(following - deviation) <= np.where(inside, 1e-6, 1e-9) * deviation).all()
         deviation = following
         if settled:
             break

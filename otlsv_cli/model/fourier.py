@@ -16,18 +16,26 @@ Complexes = NDArray[np.complex128]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _TURN_PER_PANEL = 8.0  # radians of e^(-iuk) that a panel integrates to about 1e-12
 _MOST_PANELS = 2000
+_DOUBLINGS = np.append(0.0, 2.0 ** np.arange(32))
 
 
 def heston_prices(heston: Heston, maturity: Floats, k: Floats, accuracy: float = 1e-13) -> Floats:
     """Return out-of-the-money prices, undiscounted and over the forward, at log-moneyness k."""
-    prices = np.empty(len(k))
-    for expiry in np.unique(maturity):
-        rows = maturity == expiry
-        prices[rows] = _smile(heston, float(expiry), k[rows], accuracy)
-    return prices
+    expiries, smile = np.unique(maturity, return_inverse=True)
+    variances, integral = heston.total_variance(expiries), np.empty(len(k))
+    ends = np.minimum(0.5, 0.25 / np.sqrt(variances))[:, None] * _DOUBLINGS
+    matters = np.abs(_excess(heston, expiries[:, None], variances[:, None], ends)) * ends > accuracy
+    for n, (expiry, variance) in enumerate(zip(expiries, variances, strict=True)):
+        rows, edges = smile == n, ends[n, : np.flatnonzero(matters[n]).max(initial=0) + 2]
+        drift = abs(heston.eta_bar) * np.sqrt(variance)  # the characteristic function turns too
+        u, weights = _quadrature(edges, np.abs(k[rows]).max() + drift)
+        weighted, phase = _excess(heston, expiry, variance, u) * weights, np.outer(k[rows], u)
+        integral[rows] = np.cos(phase) @ weighted.real + np.sin(phase) @ weighted.imag
+    base = black.otm_price(k, maturity, np.sqrt(variances / expiries)[smile])
+    return np.maximum(base - np.exp(k / 2) * integral / np.pi, 0.0)
 
 
-def characteristic(heston: Heston, expiry: float, u: Floats) -> Complexes:
+def characteristic(heston: Heston, expiry: float | Floats, u: Floats) -> Complexes:
     """Return E[exp((iu + 1/2) X)], in a form with no branch cut that also holds as xi -> 0."""
     if heston.xi < 1e-9:
         return np.exp(-0.5 * (u**2 + 0.25) * heston.total_variance(expiry)).astype(complex)
@@ -80,24 +88,18 @@ class _Exponent:
         return slope
 
 
-def _smile(heston: Heston, expiry: float, k: Floats, accuracy: float) -> Floats:
-    variance = float(heston.total_variance(expiry))
+def _excess(
+    heston: Heston, expiry: float | Floats, variance: float | Floats, u: Floats
+) -> Complexes:
+    """Return Lewis's integrand at the money, less Black's."""
+    square = u**2 + 0.25
+    return (characteristic(heston, expiry, u) - np.exp(-0.5 * square * variance)) / square
 
-    def excess(u: Floats) -> Complexes:
-        square = u**2 + 0.25
-        return (characteristic(heston, expiry, u) - np.exp(-0.5 * square * variance)) / square
 
-    edges = np.r_[0.0, min(0.5, 0.25 / np.sqrt(variance)) * 2.0 ** np.arange(32)]
-    matters = np.flatnonzero(np.abs(excess(edges)) * edges > accuracy)
-    edges = edges[: matters.max(initial=0) + 2]
-    drift = abs(heston.eta_bar) * np.sqrt(variance)  # the characteristic function turns too
-    parts = np.ceil(np.diff(edges) * (np.abs(k).max() + drift) / _TURN_PER_PANEL)
-    ends = np.r_[0, np.cumsum(np.clip(parts, 1, _MOST_PANELS))]
+def _quadrature(edges: Floats, turning: float) -> tuple[Floats, Floats]:
+    """Return nodes and weights between these edges, for a phase that turns at this rate."""
+    parts = np.ceil((edges[1:] - edges[:-1]) * turning / _TURN_PER_PANEL)
+    ends = np.append(0, parts.clip(1, _MOST_PANELS).cumsum())
     edges = np.interp(np.arange(ends[-1] + 1), ends, edges)
-    half = np.diff(edges)[:, None] / 2
-    u = (edges[:-1, None] + half * (1 + _NODES)).ravel()
-    weighted = excess(u) * (half * _WEIGHTS).ravel()
-    phase = np.outer(k, u)
-    integral = np.cos(phase) @ weighted.real + np.sin(phase) @ weighted.imag
-    base = black.otm_price(k, expiry, np.sqrt(variance / expiry))
-    return np.maximum(base - np.exp(k / 2) * integral / np.pi, 0.0)
+    half = (edges[1:] - edges[:-1])[:, None] / 2
+    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()

@@ -40,7 +40,8 @@ class Ladder:
 
     def solve_together(self, rungs: Sequence[int]) -> None:
         """Solve these rungs side by side, the dearest first."""
-        list(in_parallel(self.solved, sorted(set(rungs) - set(self._solved), reverse=True)))
+        unsolved = sorted(set(rungs) - set(self._solved), reverse=True)
+        list(in_parallel(self.solved, unsolved, busy=len(set(self._begun) - set(rungs))))
 
     def forget(self, rung: int) -> None:
         self._solved.pop(rung, None)

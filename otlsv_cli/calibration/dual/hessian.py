@@ -6,6 +6,7 @@ is (nx * nv, options).
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from otlsv_cli.maths.linear import eigh
 from otlsv_cli.pde.kernels import adi
 from otlsv_cli.pde.kernels.jit import kernel
 from otlsv_cli.pde.kernels.lanes import WIDTH, load, padded, spread, store
-from otlsv_cli.pde.kernels.threads import pool_if
+from otlsv_cli.pde.kernels.threads import spare_thread
 from otlsv_cli.pde.mesh import Mesh
 
 _JITTER = 1e-10  # strikes closer than the grid's cells are not independent
@@ -72,21 +73,27 @@ class Linearised:
         factors, ratios = np.empty((3, mesh.shape[2])), np.zeros((nx, nv))
         change, *buffers = work[: 3 * psi.size].reshape(3, *psi.shape)
         gamma, slope, cross, along_v = mesh.stencils
-        grams: list[Future[Floats]] = []
+        total, pending = np.zeros((psi.shape[1],) * 2), deque[Future[Floats]]()
         # On a large problem, a spare core multiplies out one step while the next is solved.
-        with pool_if(psi.size > _WORTH_A_THREAD) as pool:
+        with spare_thread(psi.size > _WORTH_A_THREAD) as pool:
             for n, step in enumerate(steps):
                 theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
                 weight, gammas = theta * dt, buffers[n % 2]
                 tilt = slope[min(step, len(slope) - 1)]
                 _solve_x(gamma, tilt, cross, along_v[step], sigma2, weight, ratios, psi, change)
-                if n > 1:
-                    grams[n - 2].result()  # frees this buffer
+                if len(pending) > 1:
+                    total += pending.popleft().result()  # frees this buffer
                 rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
-                grams.append(pool.submit(np.dot, rows.T, rows))
+                if n < len(steps) - 1:
+                    if pool:
+                        pending.append(pool.submit(np.dot, rows.T, rows))
+                    else:
+                        total += np.dot(rows.T, rows)
                 _solve_v(along_v[step], weight, theta, nv, factors, change, psi)
-        parts = [gram.result()[:count, :count] for gram in grams]
-        return np.sum(parts, axis=0), parts[-1]
+            last = np.dot(rows.T, rows)
+        for gram in pending:
+            total += gram.result()
+        return (total + last)[:count, :count], last[:count, :count]
 
 
 def _links(blocks: list[tuple[int, Floats, Floats]]) -> Iterator[Link]:

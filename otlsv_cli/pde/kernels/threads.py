@@ -4,9 +4,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from threading import Event
-from typing import Any, TypeVar
+from typing import TypeVar
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -30,18 +31,18 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def pool_if(worthwhile: bool) -> Executor:
-    """Return a spare thread, or else a stand-in that runs each task as it is given."""
-    return ThreadPoolExecutor(1) if worthwhile and thread_count() > 1 else _AtOnce()
+def spare_thread(worthwhile: bool) -> AbstractContextManager[Executor | None]:
+    """Lend a second thread, if there is a core for it."""
+    return ThreadPoolExecutor(1) if worthwhile and thread_count() > 1 else nullcontext()
 
 
-def in_parallel(task: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
-    """Yield each item's result in order, with all the cores at work on them.
+def in_parallel(task: Callable[[A], B], items: Sequence[A], busy: int = 0) -> Iterator[B]:
+    """Yield each item's result in order, with all but the `busy` cores at work on them.
 
     After Ctrl-C or an error, the tasks under way end at their next `checkpoint`. A task that
     calls this itself keeps to its own thread, since the others are taken.
     """
-    threads = min(thread_count(), len(items))
+    threads = min(thread_count() - busy, len(items))
     if threads < 2 or _abandoned.get():
         for item in items:
             checkpoint()
@@ -74,10 +75,3 @@ def in_spells(steps: range, nodes: int) -> Iterator[range]:
     for first in range(0, len(steps), length):
         checkpoint()
         yield steps[first : first + length]
-
-
-class _AtOnce(Executor):
-    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
-        future.set_result(task(*args, **kwargs))
-        return future
