@@ -55,7 +55,8 @@ class Penalty:
     def shelter(self, targets: Targets) -> Floats:
         """Return how far, from 0 to 1, a neighbouring strike gives way in each quote's place."""
         giving, same_smile = 1 - 1 / self.stiffness, np.diff(targets.maturity) == 0
-        return np.maximum(np.r_[0, giving[:-1] * same_smile], np.r_[giving[1:] * same_smile, 0])
+        below, above = np.append(0, giving[:-1] * same_smile), np.append(giving[1:] * same_smile, 0)
+        return np.asarray(np.maximum(below, above))
 
     def stiffened(self, rows: Bools) -> "Penalty":
         """Raise these quotes' weights, up to a limit."""
