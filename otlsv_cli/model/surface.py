@@ -99,6 +99,8 @@ class Surface:
 
     def escrow_at(self, time: ArrayLike, *, just_before: bool = False) -> Floats:
         """Return D."""
+        if not self.cash:
+            return np.zeros(self._within(time).shape)
         return self.cash.to_come(time, self.discount_at, just_before=just_before)
 
     def spot_of(self, x: ArrayLike, time: ArrayLike, *, just_before: bool = False) -> Floats:
@@ -125,9 +127,12 @@ class Surface:
         return np.asarray(np.sqrt(np.interp(times, knots, np.append(0.0, variance))))
 
     def _log_linear(self, values: Floats, time: ArrayLike) -> Floats:
+        return np.asarray(np.exp(np.interp(self._within(time), self.t, np.log(values))))
+
+    def _within(self, time: ArrayLike) -> Floats:
         years = np.asarray(time, float)
-        if np.any(years > self.t[-1] * (1 + 1e-9) + SAME_TIME):
+        if (years > self.t[-1] * (1 + 1e-9) + SAME_TIME).any():
             raise InputError(
                 f"the surface ends at {self.t[-1]:.10g} years. Ask for an earlier time."
             )
-        return np.asarray(np.exp(np.interp(years, self.t, np.log(values))))
+        return years

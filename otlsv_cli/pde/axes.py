@@ -1,5 +1,7 @@
 """Where nodes go along one axis."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
@@ -19,10 +21,11 @@ def split(nodes: Floats, parts: int | Ints) -> Floats:
 
 def through(start: float, pin: float, end: float, count: int) -> Floats:
     """Return `count` nearly even nodes from start to end, with one at `pin`."""
-    below = int(np.clip(round((count - 1) * (pin - start) / (end - start)), 1, count - 2))
+    below = min(max(round((count - 1) * (pin - start) / (end - start)), 1), count - 2)
     return split(np.array([start, pin, end]), np.array([below, count - 1 - below]))
 
 
+@lru_cache(maxsize=16)  # every level of a grid asks
 def factor_spread(heston: Heston, horizon: float) -> float:
     """Return a bound, up to the horizon, on the deviation of sqrt(V / E[V])."""
     times = horizon * np.array([0.01, 0.03, 0.1, 0.3, 1.0])
@@ -45,9 +48,9 @@ def factor_axis(
     if heston.xi == 0 and top is None:
         return np.ones(1)
     spread = factor_spread(heston, horizon)
-    width = float(np.clip(2 * spread, _NARROWEST_FACTOR, 0.5))
+    width = min(max(2 * spread, _NARROWEST_FACTOR), 0.5)
     # A wide law piles up at 0, so the nodes gather below the mean.
-    centre = float(np.clip(1.5 - 0.5 * spread, 0.0, 1.0))
+    centre = min(max(1.5 - 0.5 * spread, 0.0), 1.0)
     roots = np.array([0.0, 1.0, np.sqrt(top or factor_top(heston, horizon))])
     start, pin, end = np.arcsinh((roots - centre) / width)
     mapped = split(through(start, pin, end, count), level)

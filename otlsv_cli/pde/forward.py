@@ -115,8 +115,10 @@ def leverage_lookup(
 ) -> tuple[Floats, Ints, Floats, Ints, Floats]:
     """Return what `interpolate` needs to find sigma2 on x (nx,) and each step's v (n, nv)."""
     v_below, v_share = operators.bracket(surface.v[1:], v)
-    to_v = np.minimum(np.stack([v_below + 1, v_below + 2], axis=1), len(surface.v) - 1)
-    v_weights = np.stack([1 - v_share, v_share], axis=1) * v[:, None] / surface.v[to_v]
+    to_v = v_below[:, None] + np.array([[1], [min(2, len(surface.v) - 1)]])
+    v_weights, upper = (1 / surface.v[1:]).take(to_v - 1), v_share * v
+    v_weights[:, 0] *= v - upper
+    v_weights[:, 1] *= upper
     return surface.sigma2, *operators.bracket(surface.x, x), to_v, v_weights
 
 

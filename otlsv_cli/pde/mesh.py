@@ -48,7 +48,7 @@ class Mesh:
 
     @cached_property
     def dt(self) -> Floats:
-        return np.diff(self.t)
+        return self.t[1:] - self.t[:-1]
 
     @cached_property
     def scale(self) -> Floats:
@@ -102,6 +102,8 @@ class Mesh:
         return np.zeros((count, len(self.x), self.shape[2] + 2))
 
     def _pad(self, values: Floats, fill: float = 0.0) -> Floats:
+        if len(self.w) == self.shape[2]:
+            return values
         out = np.full((*values.shape[:-1], self.shape[2]), fill)
         out[..., : len(self.w)] = values
         return out

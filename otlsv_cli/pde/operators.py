@@ -49,10 +49,10 @@ def leaning(nodes: Floats, first: Floats, sign: float = 1.0) -> Floats:
     the correlation's sign, that averages the two one-sided products that lie along it, in place of
     all four. The other two would put negative mass in the thin wing.
     """
-    gaps = np.diff(nodes)
+    gaps = nodes[1:] - nodes[:-1]
     half = np.zeros(len(nodes))
     half[1:-1] = np.sqrt(gaps[1:] * gaps[:-1]) / 2
-    return np.vstack([first, sign * half * second_derivative(nodes)])
+    return np.concatenate([first, sign * half * second_derivative(nodes)])
 
 
 def coupled(slope: Floats, coupling: Floats | None) -> Floats:
@@ -69,11 +69,12 @@ def convection_diffusion(nodes: Floats, drift: Floats, diffusion: Floats) -> Flo
     stencil = np.zeros((len(drift), 3, len(nodes)))
     if len(nodes) == 1:
         return stencil
-    gaps = np.diff(nodes)
+    gaps = nodes[1:] - nodes[:-1]
     below, above, speed = gaps[:-1], gaps[1:], drift[:, 1:-1]
-    spread = np.maximum(2 * diffusion[:, 1:-1], np.maximum(speed * above, -speed * below))
-    stencil[:, 0, 1:-1] = (spread - speed * above) / (below * (below + above))
-    stencil[:, 2, 1:-1] = (spread + speed * below) / (above * (below + above))
+    rising, falling = speed * above, speed * -below
+    spread = np.maximum(2 * diffusion[:, 1:-1], np.maximum(rising, falling))
+    np.divide(spread - rising, below * (below + above), out=stencil[:, 0, 1:-1])
+    np.divide(spread - falling, above * (below + above), out=stencil[:, 2, 1:-1])
     stencil[:, 2, 0] = np.maximum(drift[:, 0], 0) / gaps[0]
     stencil[:, 0, -1] = np.maximum(-drift[:, -1], 0) / gaps[-1]
     stencil[:, 1] = -stencil[:, 0] - stencil[:, 2]
@@ -82,7 +83,7 @@ def convection_diffusion(nodes: Floats, drift: Floats, diffusion: Floats) -> Flo
 
 def transpose(stencil: Floats) -> Floats:
     """Return the stencil of the transposed matrix."""
-    flipped = np.zeros_like(stencil)
+    flipped = np.zeros(stencil.shape)
     flipped[..., 0::3, 1:] = stencil[..., 2::3, :-1]
     flipped[..., 1::3, :] = stencil[..., 1::3, :]
     flipped[..., 2::3, :-1] = stencil[..., 0::3, 1:]

@@ -241,8 +241,10 @@ def split_smoothly(nodes: Floats, parts: int) -> Floats:
 
     At a jump the mixed term leaves a digital struck nearby with an error of first order.
     """
+    if parts == 1:
+        return nodes
     gaps = np.diff(nodes)
-    slopes = np.r_[gaps[0], 2 / (1 / gaps[1:] + 1 / gaps[:-1]), gaps[-1]][:, None]
+    slopes = np.concatenate([gaps[:1], 2 / (1 / gaps[1:] + 1 / gaps[:-1]), gaps[-1:]])[:, None]
     s, gap = np.arange(parts) / parts, gaps[:, None]
     bend = s * (1 - s) * ((1 - s) * (slopes[:-1] - gap) - s * (slopes[1:] - gap))
     return np.append(nodes[:-1, None] + s * gap + bend, nodes[-1])

@@ -6,6 +6,7 @@ kernel's entry and then its arguments, a word each. Where kernels have no entrie
 """
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -57,29 +58,30 @@ class Routine:
 
     def _tabulate(self) -> tuple[Ints, Ints] | None:
         """Return each step's words, and where each call's begin."""
+        # Most arguments go to several calls, so each word is made once and then picked.
         words: list[int | Ints] = []
-        starts = []
-        # Most arguments go to several calls.
-        distinct = {id(arg): arg for _, args, _ in self._calls for arg in args}
-        samples = dict(zip(distinct, _on_step(tuple(distinct.values()), 0), strict=True))
-        kinds = {key: kind_of(sample) for key, sample in samples.items()}
-        known = {key: self._words(arg) for key, arg in distinct.items()}
+        known: dict[int, tuple[Any, Kind, range]] = {}
+        picks, starts = list[int](), []
         for function, args, on in self._calls:
             checkpoint()  # on a first run, each kernel compiles here
-            keys = list(map(id, args))
-            kind = Kind(tuple, tuple([kinds[key] or Kind(object) for key in keys]))
-            if not (address := function.entry(kind, tuple([samples[key] for key in keys]))):
+            for arg in args:
+                if id(arg) not in known:
+                    sample, first = arg.at(0) if type(arg) is Each else arg, len(words)
+                    words += self._words(arg)
+                    kind = kind_of(sample) or Kind(object)
+                    known[id(arg)] = sample, kind, range(first, len(words))
+            samples, kinds, places = zip(*[known[id(arg)] for arg in args], strict=True)
+            if not (address := function.entry(Kind(tuple, kinds), samples)):
                 return None
-            starts.append(len(words))
+            starts.append(len(picks))
+            picks += chain([len(words)], *places)
             words.append(address if on is None else address * on)
-            for key in keys:
-                words += known[key]
         table = np.empty((self._steps, len(words)), np.int64)
         table[:] = [word if type(word) is int else 0 for word in words]
         for column, word in enumerate(words):
             if type(word) is not int:
                 table[:, column] = word
-        return table, np.array(starts)
+        return table.take(picks, axis=1), np.array(starts)
 
     def _words(self, arg: Any) -> list[int | Ints]:
         """An array is its address and its shape, and a float is its bits."""
