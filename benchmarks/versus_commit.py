@@ -1,7 +1,7 @@
 """Time whole commands against an earlier commit: versus_commit.py COMMIT [--only NAME ...].
 
-Both sides are installed with pip, under build/, and take turns. Times are medians. The first run of
-each command starts from an empty kernel cache, and is shown apart. Both price the same surface.
+Both sides are installed with pip, under build/, and take turns. Times are medians. Each round
+starts from an empty kernel cache, and the compiling is shown apart. Both price the same surface.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import markets
 
 ROOT = Path(__file__).parents[1]
 EURUSD = ROOT / "configs/eurusd_2012-08-23.yaml"
+LEAST_SECONDS = 15  # for the turns of a round, since short commands are the noisiest
 
 
 def output_of(*command, **options):
@@ -81,20 +82,28 @@ def cases(folder, surface, configs):
 
 
 def compare(name, words, programs, rounds, folder):
-    caches = [folder / f"cache_{name}_{side}" for side in range(2)]
     words = (*words, "--out", "out.npz") if words[0] == "calibrate" else words
-    first, *later = (
-        [run(program, words, cache) for program, cache in zip(programs, caches, strict=True)]
-        for _ in range(1 + rounds)
-    )
+    first, later = [], []
+    for number in range(rounds):
+        caches = [folder / f"cache_{name}_{number}_{side}" for side in range(2)]
+        sides = list(zip(programs, caches, strict=True))
+        first.append([run(program, words, cache) for program, cache in sides])
+        start = time.perf_counter()
+        while time.perf_counter() < start + LEAST_SECONDS:
+            later.append([run(program, words, cache) for program, cache in sides])
     closer = None
     if words[0] == "price":
         closer = run(programs[1], (*words, "--accuracy", 2e-4), caches[1])[1]
-    earlier, today = (median(turn[side][0] for turn in later) for side in range(2))
-    compiling = [f"{first[0][0] - earlier:.1f}", f"{first[1][0] - today:.1f}"]
+    cold, (earlier, today) = (
+        [median(turn[side][0] for turn in turns) for side in range(2)] for turns in (first, later)
+    )
+    compiling = [f"{cold[0] - earlier:.1f}", f"{cold[1] - today:.1f}"]
     cells = [name, f"{earlier:.2f}", f"{today:.2f}", f"{earlier / today:.2f}", *compiling]
     print(
-        "|", " | ".join([*cells, *(errors(result, closer) for _, result in first)]), "|", flush=True
+        "|",
+        " | ".join([*cells, *(errors(result, closer) for _, result in first[0])]),
+        "|",
+        flush=True,
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -45,6 +46,22 @@ def european_prices(
         settled = result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13
         if not ladder.climb(~settled).any():
             return result
+
+
+def log_contract(surface: Surface, maturity: float, accuracy: float) -> tuple[float, float]:
+    """Return -2 E[X] / maturity, which is the mean of sigma2 up to then, and its error."""
+    mesh_of = EuropeanLadder(surface, np.array([maturity]), np.zeros(1)).mesh
+
+    def solve(level: int) -> Floats:
+        mesh = mesh_of(level)
+        return np.asarray(-2 * surface_sweep(mesh, surface)[-1] @ mesh.x / maturity)
+
+    ladder = Ladder(solve, lambda level: math.prod(mesh_of(level).shape))
+    for rung in count(_FULL_RUNGS - 1):
+        value, error = ladder.estimate(rung)
+        if error <= accuracy * value or not ladder.affords(rung + 1):
+            break
+    return float(value), float(error)
 
 
 def floored_vega(k: Floats, maturity: Floats, vol: Floats) -> Floats:

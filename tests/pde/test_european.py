@@ -5,7 +5,7 @@ import pytest
 
 from models import EQUITY, FX, heston_surface, ladder_of_strikes, quantlib_prices
 from otlsv_cli.market import black
-from otlsv_cli.pde.european import EuropeanLadder, european_prices
+from otlsv_cli.pde.european import EuropeanLadder, european_prices, log_contract
 from otlsv_cli.pde.forward import Carrier, surface_sweep
 
 
@@ -75,3 +75,10 @@ def test_a_node_just_beside_zero_does_no_harm():
     maturity, k = ladder_of_strikes([1.0], 0.1)
     prices = european_prices(surface, maturity, k).price
     assert np.abs(vol_errors(prices, quantlib_prices(FX, maturity, k), maturity, k)).max() < 2e-5
+
+
+@pytest.mark.parametrize("heston", [EQUITY, FX])
+def test_the_log_contract_is_worth_the_mean_variance(heston):
+    value, error = log_contract(heston_surface(heston), 0.7, 5e-4)
+    assert value == pytest.approx(heston.total_variance(0.7) / 0.7, rel=2e-4)
+    assert error <= 5e-4 * value

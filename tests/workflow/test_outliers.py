@@ -1,10 +1,12 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
 import otlsv_cli
+from otlsv_cli.market import black
 
 
 @pytest.mark.parametrize(("row", "slip"), [(27, 0.05), (17, -0.04)])
@@ -28,3 +30,14 @@ def test_small_steps_in_long_smiles_are_missed_where_they_are(repository):
     assert result.status == "best_fit"
     assert len(misses) > 200
     assert misses[int(0.95 * len(misses))] < 2
+
+
+def test_the_neighbours_of_a_repaired_quote_end_inside_their_spreads():
+    strikes, vols = np.arange(85, 116, 5), np.array([24, 22.5, 21.2, 22.5, 19.4, 19, 18.8]) / 100
+    bid, ask = (100 * black.otm_price(np.log(strikes / 100), 0.5, vols + s) for s in (-2e-3, 2e-3))
+    types = np.where(strikes > 100, "call", "put")
+    rows = map("0.5,{},{},{},{}".format, strikes, types, bid, ask)
+    Path("quotes.csv").write_text("\n".join(["maturity,strike,type,bid,ask", *rows]))
+    market = {"spot": 100, "rate": 0, "dividend": 0}
+    quotes = otlsv_cli.calibrate({"quotes": "quotes.csv", "market": market}).quotes
+    assert [n for n, quote in enumerate(quotes) if quote.miss_bp] == [3]

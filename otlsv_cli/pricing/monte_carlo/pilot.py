@@ -13,13 +13,12 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.errors import SurfaceError
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.european import european_prices
+from otlsv_cli.pde.european import european_prices, log_contract
 from otlsv_cli.pricing.monte_carlo.controls import UNCONTROLLED
 from otlsv_cli.pricing.monte_carlo.leverage import Leverage
 from otlsv_cli.pricing.monte_carlo.rules import rule_of
 from otlsv_cli.pricing.monte_carlo.scales import payoff_sizes
 from otlsv_cli.pricing.monte_carlo.simulation import Simulation, standard_error
-from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.parts.paths import PathRule
 from otlsv_cli.products.trade import Trade
 
@@ -74,10 +73,10 @@ def _probes(surface: Surface, dates: Floats) -> _Probes:
     ]
     trades.append(Trade(id="pilot", product="variance_swap", maturity=dates[-1]))
     options = european_prices(surface, maturity, k, _VOL_TOLERANCE)
-    [swap] = price_pde(surface, trades[-1:], accuracy=_NEGLIGIBLE)
+    swap, swap_error = log_contract(surface, dates[-1], _NEGLIGIBLE / 2)
     scale = forward * surface.discount_at(maturity)
-    price = np.append(scale * options.price, swap.price)
-    allowed = np.append(scale * options.error, swap.error_estimate) + _NEGLIGIBLE * price / 2
+    price = np.append(scale * options.price, swap)
+    allowed = np.append(scale * options.error, swap_error) + _NEGLIGIBLE * price / 2
     return _Probes(list(map(rule_of, trades)), price, allowed, payoff_sizes(surface, trades))
 
 
