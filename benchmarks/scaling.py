@@ -1,17 +1,22 @@
 """Time and peak memory against the number of quotes, maturities and grid nodes, and warm starts.
 
-The quotes come from one Heston model, and the reference is another. Each case has its own process.
+In the first table the quotes come from one Heston model, and the reference is another. In the
+second they come from surfaces that no Heston model fits. Each case has its own process.
 """
 
 import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import asdict
+from pathlib import Path
 
+import markets
 import numpy as np
 
+import otlsv_cli
 from otlsv_cli.calibration.calibrate import calibrate_model, load_kernels
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.calibration.warm import WarmStart
@@ -31,6 +36,26 @@ CASES = [
     *({"v_nodes": count} for count in (48, 160)),
     *({"steps_per_maturity": count} for count in (18, 60)),
 ]
+DENSE = [
+    *(("equity_chain", count, 50) for count in (18, 60, 200)),
+    *(("fx_surface", count, 15) for count in (60, 200, 670)),
+]
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (20 if sys.platform == "darwin" else 10)
+
+
+def measure_dense(market, maturities, strikes):
+    with tempfile.TemporaryDirectory() as folder:
+        config = getattr(markets, market)(Path(folder), maturities, strikes)
+        summary = otlsv_cli.calibrate(config).summary
+    seconds, count = summary["seconds"], maturities * strikes
+    print(
+        f"| {market} | {maturities} x {strikes} | {seconds:.1f} | {1e3 * seconds / count:.1f} "
+        f"| {peak_megabytes():.0f} | {summary['max_error_bp']:.2f} | {summary['evaluations']} |"
+    )
 
 
 def measure(strikes=5, maturities=10, **grid):
@@ -42,8 +67,7 @@ def measure(strikes=5, maturities=10, **grid):
     start = time.perf_counter()
     fit = calibrate_model(Targets.exact(maturity, k, vol), *settings, SolverSettings())
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / 2 ** (20 if sys.platform == "darwin" else 10)
+    megabytes = peak_megabytes()
     moved = Targets.exact(maturity, k - 1e-3, vol + 1e-3)
     earlier = WarmStart(fit.record, fit.surface.heston)
     warm = calibrate_model(moved, *settings, SolverSettings(), warm=earlier)
@@ -57,10 +81,15 @@ def measure(strikes=5, maturities=10, **grid):
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        measure(**json.loads(sys.argv[1]))
+        case = json.loads(sys.argv[1])
+        measure(**case) if isinstance(case, dict) else measure_dense(*case)
     else:
         load_kernels()  # so that no case pays for compiling
-        print("| maturities x strikes | steps x nodes | s | peak MB | max bp | solves | warm |")
-        print("|---" * 7 + "|", flush=True)
-        for case in CASES:
-            subprocess.run([sys.executable, __file__, json.dumps(case)], check=True)
+        tables = {
+            "maturities x strikes | steps x nodes | s | peak MB | max bp | solves | warm": CASES,
+            "market | maturities x strikes | s | ms a quote | peak MB | max bp | solves": DENSE,
+        }
+        for heading, cases in tables.items():
+            print(f"\n| {heading} |\n{'|---' * 7}|", flush=True)
+            for case in cases:
+                subprocess.run([sys.executable, __file__, json.dumps(case)], check=True)

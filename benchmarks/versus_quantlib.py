@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from quantlib_slv import CONFIG, SETTINGS
 
 ROUNDS = 5
+REPEATS = 3  # of each short command in a round; a long one averages the machine's drift itself
 OURS = {
     "default": {},
     "tolerance 10 bp": {"solver": {"tolerance_bp": 10}},
@@ -66,10 +67,12 @@ def main():
             key: run(*command, *["--reprice"] * (key[0] == "QuantLib"))
             for key, command in commands.items()
         }
-        rounds = [{key: run(*command) for key, command in commands.items()} for _ in range(ROUNDS)]
+        turns = [key for key in commands if key[0] == "otlsv"] * (REPEATS - 1) + list(commands)
+        runs = [(key, run(*commands[key])) for key in turns * ROUNDS]
     print("| program | setting | solve, s | process, s | max error, bp |\n|---|---|---|---|---|")
     for key, row in rows.items():
-        row |= {name: median(one[key][name] for one in rounds) for name in ("seconds", "process")}
+        own = [one for owner, one in runs if owner == key]
+        row |= {name: median(one[name] for one in own) for name in ("seconds", "process")}
         figures = f"{row['seconds']:.3f} | {row['process']:.2f} | {row['max_error_bp']:.2f}"
         print(f"| {key[0]} | {key[1]} | {figures} |")
     for setting in ("default", "classical"):
