@@ -14,7 +14,7 @@ from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-_LAST_CHECKED = (0, 68)  # this leans on Numba's internals, so later releases take their own way
+_CHECKED = {(0, 68)}  # this leans on Numba's internals, so other releases take their own way
 _NEVER_INLINED = 400  # instructions; several times LLVM's limit
 
 
@@ -96,4 +96,4 @@ class _Pipeline(Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
-PIPELINE = _Pipeline if numba.version_info.short <= _LAST_CHECKED else Compiler
+PIPELINE = _Pipeline if numba.version_info.short in _CHECKED else Compiler
