@@ -40,6 +40,12 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _no_progress_lines(monkeypatch):
+    """They come by the clock, so a test that compiles or is kept waiting would see them."""
+    monkeypatch.setattr("otlsv_cli.cli.bar._SECONDS_TO_LINE", 3600.0)
+
+
 @pytest.fixture(scope="session")
 def repository():
     return Path(__file__).parents[1]
