@@ -82,7 +82,10 @@ def measure(strikes=5, maturities=10, **grid):
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         case = json.loads(sys.argv[1])
-        measure(**case) if isinstance(case, dict) else measure_dense(*case)
+        if isinstance(case, dict):
+            measure(**case)
+        else:
+            measure_dense(*case)
     else:
         load_kernels()  # so that no case pays for compiling
         tables = {
