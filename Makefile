@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 # Between them, these reach every dependency: all formats, both engines, the report and a cluster.
-LOWEST_TESTS ?= tests/batch tests/cli tests/dates tests/files tests/market tests/model \
-	tests/pde/test_kernel_cache.py tests/preparing tests/report/test_report.py \
+LOWEST_TESTS ?= tests/app tests/cleaning tests/dates tests/io tests/market tests/model \
+	tests/numerics/test_kernel_cache.py \
 	tests/faults/test_workbook_cells.py
 
 .PHONY: demo test test-lowest bench data

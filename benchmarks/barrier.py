@@ -13,7 +13,7 @@ from functools import partial
 import QuantLib as ql
 from reference import DIVIDEND, EQUITY, RATE, SPOT, pure_heston, reference_book
 
-from otlsv_cli.pricing.pde_engine import price_pde
+from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.products.trade import Trade
 
 QUANTLIB_GRID = 200, 400, 100  # t, x, v

@@ -12,7 +12,7 @@ import numpy as np
 
 import otlsv_cli
 from otlsv_cli import Trade
-from otlsv_cli.workflow.calibrating.calibrate import load_job
+from otlsv_cli.api.calibrate import load_job
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 # The first and last value, and the step: a factor on the vols or the spot, or days gone by.

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli import Trade, book_vegas, price
-from otlsv_cli.calibration.calibrate import calibrate_model
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
-from otlsv_cli.workflow.calibrating.matching import QuotedExotics
+from otlsv_cli.api.calibrate import load_job, run_job
+from otlsv_cli.calibration.market.exotics import QuotedExotics
+from otlsv_cli.calibration.solve import calibrate_model
+from otlsv_cli.market.quotes import Targets
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_touches.yaml"
 MIXING = 0.63

@@ -17,13 +17,13 @@ SCALAR = re.compile(
 def main():
     import numpy as np
 
+    from otlsv_cli.api.calibrate import load_job, run_job
     from otlsv_cli.calibration.descent import Log
     from otlsv_cli.calibration.dual import hessian, hjb
     from otlsv_cli.calibration.problem import Problem
-    from otlsv_cli.calibration.stages.reference import first_state
-    from otlsv_cli.pde import forward
-    from otlsv_cli.pde.european import EuropeanLadder
-    from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
+    from otlsv_cli.calibration.stages import first_state
+    from otlsv_cli.numerics import forward
+    from otlsv_cli.numerics.european import EuropeanLadder
 
     job = load_job(CONFIG)
     surface, targets = run_job(job).surface, job.prepared.targets

@@ -12,9 +12,9 @@ import numpy as np
 from reference import EQUITY, pure_heston, reference_book
 
 import otlsv_cli
+from otlsv_cli.engines.monte_carlo.engine import price_mc
+from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pricing.monte_carlo.engine import price_mc
-from otlsv_cli.pricing.pde_engine import price_pde
 from otlsv_cli.products.trade import Trade
 
 ROOT = Path(__file__).parents[1]

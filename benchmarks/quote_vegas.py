@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from otlsv_cli.calibration.calibrate import calibrate_model
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pricing.pde_engine import price_pde
+from otlsv_cli.api.calibrate import load_job, run_job
+from otlsv_cli.api.vegas import quote_vegas
+from otlsv_cli.calibration.solve import calibrate_model
+from otlsv_cli.engines.pde.engine import price_pde
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.products.trade import Trade
-from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
-from otlsv_cli.workflow.pricing.book_vegas import quote_vegas
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 BUMP = 5e-4

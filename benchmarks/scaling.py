@@ -17,14 +17,13 @@ import markets
 import numpy as np
 
 import otlsv_cli
-from otlsv_cli.calibration.calibrate import calibrate_model, load_kernels
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.solve import calibrate_model, load_kernels
 from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Curve, Market
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.model.fourier import heston_prices
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.model.heston import Heston, heston_prices
 
 TRUTH = Heston(kappa=1.5, theta=0.05, xi=0.45, eta_bar=-0.5, v0=0.03)
 REFERENCE = Reference(**asdict(Heston(kappa=1.0, theta=0.04, xi=0.35, eta_bar=-0.4, v0=0.035)))

@@ -13,19 +13,19 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli import Trade, book_vegas
-from otlsv_cli.calibration.calibrate import calibrate_model
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pricing.monte_carlo.adjoint.gradient import REPLICATES, paths_for
-from otlsv_cli.pricing.monte_carlo.adjoint.slopes import banded
-from otlsv_cli.pricing.monte_carlo.coupled import evolve_coupled
-from otlsv_cli.pricing.monte_carlo.leverage import tabulate
-from otlsv_cli.pricing.monte_carlo.payoffs.cashflows import discounts_of
-from otlsv_cli.pricing.monte_carlo.rules import rule_of
-from otlsv_cli.pricing.monte_carlo.scheme import Factor, Paths, draw_factor
-from otlsv_cli.pricing.monte_carlo.simulation import Simulation
-from otlsv_cli.pricing.monte_carlo.softening import sharpened
-from otlsv_cli.pricing.monte_carlo.timeline import nodes_at
-from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
+from otlsv_cli.api.calibrate import load_job, run_job
+from otlsv_cli.calibration.solve import calibrate_model
+from otlsv_cli.engines.monte_carlo.cashflows import discounts_of
+from otlsv_cli.engines.monte_carlo.coupled import evolve_coupled
+from otlsv_cli.engines.monte_carlo.gradient import REPLICATES, paths_for
+from otlsv_cli.engines.monte_carlo.greeks import sharpened
+from otlsv_cli.engines.monte_carlo.leverage import tabulate
+from otlsv_cli.engines.monte_carlo.scales import rule_of
+from otlsv_cli.engines.monte_carlo.scheme import Factor, Paths, draw_factor
+from otlsv_cli.engines.monte_carlo.simulation import Simulation
+from otlsv_cli.engines.monte_carlo.slopes import banded
+from otlsv_cli.engines.monte_carlo.timeline import nodes_at
+from otlsv_cli.market.quotes import Targets
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 TARF, CLIQUET = {"product": "tarf", "maturity": 1.0}, {"product": "cliquet", "maturity": 1.0}

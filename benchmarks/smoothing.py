@@ -6,11 +6,11 @@ from statistics import median
 
 import numpy as np
 
-from otlsv_cli.pde.european import EuropeanLadder, european_prices
-from otlsv_cli.pde.forward import surface_sweep
-from otlsv_cli.pricing.pde_engine import price_pde
+from otlsv_cli.api.calibrate import load_job, run_job
+from otlsv_cli.engines.pde.engine import price_pde
+from otlsv_cli.numerics.european import EuropeanLadder, european_prices
+from otlsv_cli.numerics.forward import surface_sweep
 from otlsv_cli.products.trade import Trade
-from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
 
 CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli.market.black import implied_vol, intrinsic, otm_price
-from otlsv_cli.model.fourier import heston_prices
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.heston import Heston, heston_prices
 
 SPOT, RATE = 100.0, 0.05
 MATURITIES = [0.2, 0.4, 0.6, 0.8, 1.0]

@@ -11,18 +11,17 @@ from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from otlsv_cli.calibration.result import Progress
-    from otlsv_cli.files.results.quote_fits import QuoteFit
-    from otlsv_cli.files.results.surface_file import load_surface
-    from otlsv_cli.files.results.vegas import BookVegas, Vegas
+    from otlsv_cli.api.calibrate import calibrate
+    from otlsv_cli.api.price import price
+    from otlsv_cli.api.result import Calibration, CalibrationError
+    from otlsv_cli.api.simulate import SimulatedPaths, simulate
+    from otlsv_cli.api.vegas import book_vegas, quote_vegas
+    from otlsv_cli.calibration.fit import Progress
+    from otlsv_cli.io.results.surface_file import load_surface
+    from otlsv_cli.io.results.tables import BookVegas, QuoteFit, Vegas
     from otlsv_cli.model.surface import Surface
     from otlsv_cli.products.trade import Trade, Valuation
-    from otlsv_cli.workflow.calibrating.calibrate import calibrate
-    from otlsv_cli.workflow.judging.result import Calibration, CalibrationError
-    from otlsv_cli.workflow.pricing.book_vegas import book_vegas, quote_vegas
-    from otlsv_cli.workflow.pricing.price import price
-    from otlsv_cli.workflow.pricing.simulate import SimulatedPaths, simulate
-    from otlsv_cli.workflow.pricing.totals import Total, totals
+    from otlsv_cli.risk.totals import Total, totals
 
 __version__ = VERSION
 __all__ = [
@@ -49,24 +48,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BookVegas": "files.results.vegas",
-    "Total": "workflow.pricing.totals",
-    "totals": "workflow.pricing.totals",
-    "Calibration": "workflow.judging.result",
-    "CalibrationError": "workflow.judging.result",
+    "BookVegas": "io.results.tables",
+    "Total": "risk.totals",
+    "totals": "risk.totals",
+    "Calibration": "api.result",
+    "CalibrationError": "api.result",
     "Trade": "products.trade",
-    "Progress": "calibration.result",
-    "QuoteFit": "files.results.quote_fits",
-    "SimulatedPaths": "workflow.pricing.simulate",
+    "Progress": "calibration.fit",
+    "QuoteFit": "io.results.tables",
+    "SimulatedPaths": "api.simulate",
     "Surface": "model.surface",
     "Valuation": "products.trade",
-    "Vegas": "files.results.vegas",
-    "book_vegas": "workflow.pricing.book_vegas",
-    "calibrate": "workflow.calibrating.calibrate",
-    "load_surface": "files.results.surface_file",
-    "price": "workflow.pricing.price",
-    "quote_vegas": "workflow.pricing.book_vegas",
-    "simulate": "workflow.pricing.simulate",
+    "Vegas": "io.results.tables",
+    "book_vegas": "api.vegas",
+    "calibrate": "api.calibrate",
+    "load_surface": "io.results.surface_file",
+    "price": "api.price",
+    "quote_vegas": "api.vegas",
+    "simulate": "api.simulate",
 }
 
 

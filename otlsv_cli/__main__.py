@@ -13,12 +13,12 @@ def main() -> None:
     bytes(30 << 20)
     # Looking for plug-ins reads the metadata of every installed package.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    from otlsv_cli.cli.bytecode import kept_bytecode
+    from otlsv_cli.app.cli.bytecode import kept_bytecode
 
     try:
         with kept_bytecode():
-            from otlsv_cli.cli.app import app
-            from otlsv_cli.cli.streams import guarded_streams
+            from otlsv_cli.app.cli.commands import app
+            from otlsv_cli.app.cli.console import guarded_streams
 
             with guarded_streams():
                 app(prog_name="otlsv")

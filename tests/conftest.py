@@ -9,9 +9,9 @@ import pytest
 import yaml
 from typer.testing import CliRunner
 
-from otlsv_cli.calibration.result import Fit, Progress
+from otlsv_cli.app.cli.commands import app
+from otlsv_cli.calibration.fit import Fit, Progress
 from otlsv_cli.calibration.settings import Reference
-from otlsv_cli.cli.app import app
 from otlsv_cli.market import black
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
@@ -43,7 +43,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def _no_progress_lines(monkeypatch):
     """They come by the clock, so a test that compiles or is kept waiting would see them."""
-    monkeypatch.setattr("otlsv_cli.cli.bar._SECONDS_TO_LINE", 3600.0)
+    monkeypatch.setattr("otlsv_cli.app.cli.progress._SECONDS_TO_LINE", 3600.0)
 
 
 @pytest.fixture(scope="session")
@@ -105,7 +105,7 @@ def solver_returns(monkeypatch):
             )
             return dataclasses.replace(fit, **changes)
 
-        monkeypatch.setattr("otlsv_cli.calibration.calibrate.calibrate_model", calibrate_model)
+        monkeypatch.setattr("otlsv_cli.calibration.solve.calibrate_model", calibrate_model)
 
     return install
 

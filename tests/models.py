@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 import QuantLib as ql
 
+from otlsv_cli.engines.monte_carlo.leverage import tabulate
+from otlsv_cli.engines.monte_carlo.scheme import Factor, Paths, draw_factor
 from otlsv_cli.market import black
-from otlsv_cli.market.curves import Curve, Market
-from otlsv_cli.market.dividends import CashDividends
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.curves import CashDividends, Curve, Market
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.pricing.monte_carlo.leverage import tabulate
-from otlsv_cli.pricing.monte_carlo.scheme import Factor, Paths, draw_factor
 from otlsv_cli.products.trade import Trade
 
 EQUITY = Heston(kappa=1.5, theta=0.04, xi=0.3, eta_bar=-0.7, v0=0.04)

@@ -7,15 +7,15 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.centring.centre import Centre
+from otlsv_cli.calibration.centre import Centre
 from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.optimiser import Aim, Optimiser, Point
-from otlsv_cli.calibration.result import Progress
+from otlsv_cli.calibration.fit import Progress
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.numerics.mesh import Mesh
 
 
 class Log:

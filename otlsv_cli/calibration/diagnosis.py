@@ -4,12 +4,12 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools
 from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.leverage import pressed_mass
+from otlsv_cli.calibration.classical import pressed_mass
 from otlsv_cli.calibration.settings import GridSettings
-from otlsv_cli.calibration.stages.state import State
+from otlsv_cli.calibration.state import State
 from otlsv_cli.market.black import BASIS_POINT
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.numerics.mesh import Mesh
 
 
 def causes(state: State) -> tuple[str, ...]:

@@ -7,14 +7,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.ramp import ramp
+from otlsv_cli.calibration.centre import ramp
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings
 from otlsv_cli.errors import InputError
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pde import axes
-from otlsv_cli.pde.kernels.lanes import padded
-from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.numerics import mesh as axes
+from otlsv_cli.numerics.lanes import padded
+from otlsv_cli.numerics.mesh import Mesh
 
 _WINDOW = 7  # strikes, of which only the highest difference counts as noise
 

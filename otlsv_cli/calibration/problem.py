@@ -1,23 +1,26 @@
 """What one calibration is asked to do. Nothing here changes while it runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration.dual.objective import Penalty
 from otlsv_cli.calibration.dual.optimiser import Aim
-from otlsv_cli.calibration.dual.penalty import Penalty
-from otlsv_cli.calibration.matching.quotes import ExoticPricer
+from otlsv_cli.calibration.fit import ExoticPricer
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pde.european import floored_vega
+from otlsv_cli.model.heston_fit import fit_heston
+from otlsv_cli.numerics.european import floored_vega
+
+# MERGED calibration.problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,3 +80,14 @@ class Problem:
             for vol in (aims.low, aims.high)
         )
         return Aim((low + high) / 2, (high - low) / 2, weights, anchor)
+
+
+# MERGED calibration.reference
+# The one place where the Heston reference is fitted.
+
+
+def fit_reference(targets: Targets, reference: Reference) -> Reference:
+    """Return the reference with every parameter that it left open fitted, before mixing."""
+    ordered = targets.take(np.lexsort((targets.k, targets.maturity)))
+    fitted = reference.unpinned
+    return replace(reference, **asdict(fit_heston(ordered, reference.given())), fitted=fitted)

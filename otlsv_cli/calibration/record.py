@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.centring.centre import Centre
+from otlsv_cli.calibration.centre import Centre
 from otlsv_cli.calibration.settings import MODELS, PARAMETERS, Model
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,10 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market.curves import Market
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.model.gradient import Gradient
-from otlsv_cli.model.surface import Surface
-from otlsv_cli.pde.mesh import Mesh
-from otlsv_cli.pde.operators import bracket
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.model.surface import Gradient, Surface
+from otlsv_cli.numerics.mesh import Mesh
+from otlsv_cli.numerics.operators import bracket
 
 _V_RATIO = 1.4  # between neighbouring nodes, over the range that E[V] moves through
 _CURVE_ERROR = 1e-7  # in the log forward or discount, above which a curve's tenor gets a node

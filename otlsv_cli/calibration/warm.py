@@ -6,14 +6,14 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.centring.centre import Centre
+from otlsv_cli.calibration.centre import Centre
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import Reference, SolverSettings
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pde.european import floored_vega
-from otlsv_cli.pde.mesh import Mesh
-from otlsv_cli.pde.operators import bracket
+from otlsv_cli.numerics.european import floored_vega
+from otlsv_cli.numerics.mesh import Mesh
+from otlsv_cli.numerics.operators import bracket
 
 COLD_START = "The warm start was not used, and this was a cold start"
 

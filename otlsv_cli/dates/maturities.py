@@ -6,13 +6,14 @@ is one maturity everywhere.
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
-from otlsv_cli.dates.months import parse_month
-from otlsv_cli.dates.spellings import Moment, is_date, moment_of_number, parse_moment
+from otlsv_cli.dates.spellings import Moment, is_date, moment_of_number, parse_moment, parse_month
 from otlsv_cli.errors import InputError
+
+# MERGED dates.maturities
 
 Expiry = Moment | float  # a date, or years
 
@@ -167,3 +168,24 @@ def _check_years(years: float, text: str) -> float:
             "Write days as a tenor (180d) and dates as 2027-06-18"
         )
     return years
+
+
+# MERGED dates.names
+# Short names for times.
+
+
+def tenor(years: float) -> str:
+    """Return a short name such as 3m, 26d or 1.9y."""
+    months, days = 12 * years, 365 * years
+    if round(months) > 0 and abs(months - round(months)) < 1e-3:
+        return f"{round(months)}m" if round(months) % 12 else f"{round(years)}y"
+    if days < 1:
+        return f"{24 * days:.3g}h"
+    return f"{days:.3g}d" if years < 1 else f"{years:.3g}y"
+
+
+def schedule_text(times: Sequence[float]) -> str:
+    """Return a schedule short enough for a table's cell, and with no space in it."""
+    if len(times) <= 3:
+        return ";".join(f"{time:.4g}" for time in times)
+    return f"{times[0]:.4g}..{times[-1]:.4g}({len(times)})"

@@ -1,12 +1,75 @@
 """Dates and times in their usual spellings. The order of day and month is never guessed."""
 
+import calendar
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import cached_property
+from zoneinfo import ZoneInfo, available_timezones
 
-from otlsv_cli.dates.zones import ZONE, UnknownZoneError, clock_text, parse_zone
+# MERGED dates.zones
+# The names of time zones.
+
+_HOURS_AHEAD: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cest": 2, "hkt": 8}
+_HOURS_AHEAD |= {
+    "jst": 9,
+    "kst": 9,
+    "sgt": 8,
+    "ist": 5.5,
+    "aest": 10,
+    "aedt": 11,
+    "eest": 3,
+    "msk": 3,
+}
+_HOURS_AHEAD |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6}
+_HOURS_AHEAD |= {"pst": -8, "pdt": -7}
+# These follow daylight saving. Exchanges write CET in summer too.
+_PLACES = {"et": "America/New_York", "ct": "America/Chicago", "mt": "America/Denver"}
+_PLACES |= {"pt": "America/Los_Angeles", "cet": "Europe/Berlin", "eet": "Europe/Athens"}
+_PLACES |= {"ny": "America/New_York", "new york": "America/New_York"}
+_PLACES |= {"london": "Europe/London", "tokyo": "Asia/Tokyo"}
+_REGIONS = "africa|america|asia|atlantic|australia|europe|indian|pacific|us|etc"
+
+ZONE = rf"(?:{_REGIONS})(?:/[a-z_]+(?:-[a-z]+)*){{1,2}}|{'|'.join(_HOURS_AHEAD | _PLACES)}"
+
+
+class UnknownZoneError(ValueError):
+    """A name has the shape of a zone's, and is not one."""
+
+
+def parse_zone(name: str | None, offset: str | None) -> tzinfo | None:
+    """Return the zone of a name that matches `ZONE`, or of an offset such as -05:00."""
+    if offset:
+        hours, minutes = re.findall(r"^.(\d\d?):?(\d\d)?$", offset)[0]
+        shift = timedelta(hours=int(hours), minutes=int(minutes or 0))
+        return timezone(-shift if offset[0] == "-" else shift)
+    if not name:
+        return None
+    if name.lower() in _HOURS_AHEAD:
+        return timezone(timedelta(hours=_HOURS_AHEAD[name.lower()]))
+    try:
+        return ZoneInfo(_PLACES.get(name.lower(), name))
+    except (KeyError, OSError):
+        for key in available_timezones():
+            if key.lower() == name.lower():
+                return ZoneInfo(key)
+    raise UnknownZoneError(
+        f"{name[:40]} is not a time zone. Write one like America/New_York, ET or UTC"
+    )
+
+
+def place_of(clock: time) -> str | None:
+    """Return the name of a zone that follows daylight saving, which no offset can stand for."""
+    return clock.tzinfo.key if isinstance(clock.tzinfo, ZoneInfo) else None
+
+
+def clock_text(clock: time) -> str:
+    """Return a text that `parse_clock` reads back."""
+    return f"{clock} {place_of(clock) or ''}".strip()
+
+
+# MERGED dates.spellings
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -185,3 +248,48 @@ def _clock(match: re.Match[str]) -> time:
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "pm")
     return time(hour, int(match["minute"]), int(match["second"] or 0), tzinfo=zone)
+
+
+# MERGED dates.months
+# Expiries that name a month and no day, and the rules that supply the day.
+
+_ORDINALS = {"first": 0, "second": 1, "third": 2, "fourth": 3, "last": -1}
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday")
+_YEAR_MONTHS, _NUMBER = r"(?P<year>(?:19|20)\d\d)", r"(?P<month>0?[1-9]|1[0-2])"
+_SPELLINGS = (
+    rf"(?P<month>{MONTH})[-/, ]{{0,2}}'?(?P<year>(?:19|20)?\d\d)",
+    rf"{_YEAR_MONTHS}[-/ ]?(?P<month>{MONTH})",
+    rf"{_YEAR_MONTHS}(?:[-/]|(?=\d\d)){_NUMBER}",
+    rf"{_NUMBER}[-/]{_YEAR_MONTHS}",
+)
+_MONTH_OF_A_YEAR = [re.compile(spelling, re.IGNORECASE) for spelling in _SPELLINGS]
+
+
+def parse_month(text: str) -> date | None:
+    """Return the first day of a month such as September-2031, SEP31, 2031-09 or 203109."""
+    for spelling in _MONTH_OF_A_YEAR:
+        if found := spelling.fullmatch(text):
+            month = (
+                int(found["month"]) if found["month"].isdigit() else month_number(found["month"])
+            )
+            return date(full_year(found["year"]), month, 1)
+    return None
+
+
+def parse_rule(text: str) -> str:
+    rule = re.sub(r"[- ]", "_", text.lower())
+    ordinal, _, weekday = rule.partition("_")
+    if ordinal not in _ORDINALS or weekday not in _WEEKDAYS:
+        raise ValueError(
+            f"{text[:40]!r} is not a day of the month. Join one of {', '.join(_ORDINALS)} "
+            "to a weekday, as in third_friday"
+        )
+    return rule
+
+
+def day_in(month: date, rule: str) -> date:
+    """Return the day, in the month of this date, that a rule such as third_friday names."""
+    ordinal, _, weekday = rule.partition("_")
+    length = calendar.monthrange(month.year, month.month)[1]
+    days = [month.replace(day=day) for day in range(1, length + 1)]
+    return [day for day in days if day.weekday() == _WEEKDAYS.index(weekday)][_ORDINALS[ordinal]]

@@ -1,12 +1,62 @@
 """Zero-rate curves, and the forwards and discount factors that they give."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, freeze_arrays
-from otlsv_cli.market.dividends import CashDividends
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.dates.origin import Origin
+from otlsv_cli.dates.spellings import Moment
+
+# MERGED market.dividends
+# Cash dividends. The spot is (F - D) exp(X) + D, where D is the value of those still to come.
+
+
+@dataclass(frozen=True, eq=False)
+class CashDividends:
+    """At its own ex time a dividend has gone: an option that expires then is on the lower spot."""
+
+    ex: Floats = field(default_factory=lambda: np.zeros(0))  # (d,) years, positive and increasing
+    amount: Floats = field(default_factory=lambda: np.zeros(0))  # (d,) in the spot's currency
+
+    def __post_init__(self) -> None:
+        freeze_arrays(self)
+        if self.ex.ndim != 1 or self.ex.shape != self.amount.shape:
+            raise ValueError("cash dividends need one amount for each ex time")
+        if not (np.all(np.diff(self.ex, prepend=0.0) > 0) and np.all(self.amount > 0)):
+            raise ValueError("cash dividends need positive amounts and increasing ex times")
+
+    def __len__(self) -> int:
+        return len(self.ex)
+
+    def rows(self) -> list[dict[str, float]]:
+        pairs = zip(self.ex.tolist(), self.amount.tolist(), strict=True)
+        return [{"ex": ex, "amount": amount} for ex, amount in pairs]
+
+    def up_to(self, horizon: float) -> "CashDividends":
+        kept = self.ex <= horizon + SAME_TIME
+        return CashDividends(np.minimum(self.ex[kept], horizon), self.amount[kept])
+
+    def gone_by(self, time: ArrayLike, growth: Callable[[Floats], Floats]) -> Floats:
+        """Return the sum of those that have gone ex by each time, each grown to that time."""
+        years = np.asarray(time, float)
+        totals = np.append(0.0, np.cumsum(self.amount / growth(self.ex)))
+        return np.asarray(totals[np.searchsorted(self.ex, years + SAME_TIME)] * growth(years))
+
+    def to_come(
+        self, time: ArrayLike, discount: Callable[[Floats], Floats], *, just_before: bool = False
+    ) -> Floats:
+        """Return D at each time, or else a moment earlier, when one that goes ex then is in it."""
+        years = np.asarray(time, float)
+        totals = np.append(np.cumsum((self.amount * discount(self.ex))[::-1])[::-1], 0.0)
+        gone = np.searchsorted(self.ex, years + (-SAME_TIME if just_before else SAME_TIME))
+        return np.asarray(totals[gone] / discount(years))
+
+
+# MERGED market.curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +121,44 @@ class Market:
     def discount(self, time: ArrayLike) -> Floats:
         discount: Floats = np.exp(-self.rate.integral(time))
         return discount
+
+
+# MERGED market.delivery
+# FX rates run from the spot date to the delivery, while the model's time runs to the expiry.
+
+
+def accruals(as_of: Moment | None, maturity: Floats) -> Floats:
+    """Return the years of interest for each maturity. With no pair, or once expired, its own."""
+    if not (isinstance(as_of, Origin) and as_of.pair):
+        return maturity
+    times, rows = np.unique(maturity, return_inverse=True)
+    return np.array([as_of.accrual(t) if t > 0 else t for t in times.tolist()])[rows]
+
+
+def rates_to_expiry(rates: Floats | None, as_of: Moment | None, maturity: Floats) -> Floats | None:
+    """Restate each row's rate, so that it earns by the expiry what it does by the delivery."""
+    if rates is None or not (isinstance(as_of, Origin) and as_of.pair):
+        return rates
+    return np.asarray(rates * accruals(as_of, maturity) / np.where(maturity > 0, maturity, np.nan))
+
+
+def curves_to_expiry(given: GivenMarket, as_of: Moment | None, maturity: Floats) -> GivenMarket:
+    """Restate curves that count from the spot date in the model's time: exact at each maturity."""
+    times = np.unique(maturity[maturity > 0])
+    if not (isinstance(as_of, Origin) and as_of.pair and len(times)):
+        return given
+    quoted = accruals(as_of, times)
+
+    def restated(curve: Curve) -> Curve:
+        # The curve's own bends are kept, each at its share of the way between two deliveries.
+        bends = curve.tenors[curve.tenors < quoted[-1]]
+        bends = bends[np.abs(bends[:, None] - quoted).min(axis=1) > 0.5 / 365]
+        tenors = np.r_[times, np.interp(bends, np.r_[0.0, quoted], np.r_[0.0, times])]
+        tenors, first = np.unique(tenors, return_index=True)
+        return Curve(tenors, curve.integral(np.r_[quoted, bends][first]) / tenors)
+
+    return replace(
+        given,
+        rate=given.rate and restated(given.rate),
+        dividend=given.dividend and restated(given.dividend),
+    )

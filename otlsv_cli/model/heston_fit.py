@@ -11,11 +11,102 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.maths.least_squares import least_squares
-from otlsv_cli.model.fit_pricer import FitPricer
-from otlsv_cli.model.fit_weights import fit_weights
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.heston import Heston, log_characteristic_slopes
+
+# MERGED model.fit_pricer
+# Heston prices and their derivatives in the parameters, for one set of options and many models.
+#
+# The formula is that of `fourier.py`. Here the nodes of the integral follow the quotes and not the
+# model, so all but the characteristic function is computed once, and the prices are smooth in both.
+# They are good to a few basis points of vol for a model near the quotes.
+
+# The midpoint rule in t, with u times the smile's deviation equal to _BEND sinh(t). Close nodes
+# near 0 serve fat tails, and far ones the sharp peak that a low Feller ratio gives.
+_BEND, _STEP, _COUNT = 4.0, 0.04, 64
+_T = _STEP * (np.arange(_COUNT) + 0.5)
+_NODES, _WEIGHTS = _BEND * np.sinh(_T), _BEND * _STEP * np.cosh(_T)
+_LEAST_XI = 1e-6  # the formula divides by xi, and this much moves no price
+
+
+class FitPricer:
+    """Prices the targets' options. `weights` says which of each smile must be priced best."""
+
+    def __init__(self, targets: Targets, weights: Floats) -> None:
+        self._smiles = targets.smiles()
+        self._expiries = np.array([[targets.maturity[rows[0]]] for rows in self._smiles])
+        deviation = targets.deviation
+        deviations = [np.average(deviation[rows], weights=weights[rows]) for rows in self._smiles]
+        self._u = _NODES / np.array(deviations)[:, None]  # (smiles, nodes)
+        self._constant = np.empty(len(targets))
+        self._waves = []  # for each smile, (options, nodes): what multiplies the function
+        for rows, u, width in zip(self._smiles, self._u, deviations, strict=True):
+            k, square = targets.k[rows], u**2 + 0.25
+            waves = np.exp(k[:, None] * (0.5 - 1j * u)) * (-_WEIGHTS / (np.pi * width * square))
+            lognormal = np.exp(-0.5 * square * width**2)
+            self._constant[rows] = black.otm_price(k, 1.0, width) - waves.real @ lognormal
+            self._waves.append(waves)
+
+    def price(self, heston: Heston) -> tuple[Floats, Floats]:
+        """Return the prices (m,), and their derivatives (m, 5) in the order of Heston's fields."""
+        heston = replace(heston, xi=max(heston.xi, _LEAST_XI))
+        with np.errstate(under="ignore"):
+            log, slopes = log_characteristic_slopes(heston, self._expiries, self._u)
+            terms = np.exp(log)[..., None] * np.stack([np.ones_like(log), *slopes], axis=-1)
+            sums = np.empty((len(self._constant), terms.shape[-1]))
+            for rows, waves, term in zip(self._smiles, self._waves, terms, strict=True):
+                sums[rows] = (waves @ term).real
+        return self._constant + sums[:, 0], sums[:, 1:]
+
+
+# MERGED model.fit_weights
+# How much each quote counts in the Heston fit: a smooth function of all the quotes.
+#
+# Nothing is chosen or counted, so the weights move little when the quotes do. A quote has faded to
+# nothing before it expires or is dropped as too far out, and so leaves without a trace.
+
+_REACH = 2.35  # deviations at which the weight is 1/e; it is 0.01 at 3, and under 1e-10 at 4
+_RUNNING_OUT = 0.02  # years left at which a maturity counts half
+_WIDE = 0.05  # half a spread, over the vol, at which a quote counts half
+# Quotes within about these distances share one weight:
+_CLOSE_STRIKES = 0.2  # in deviations
+_CLOSE_MATURITIES = 0.06  # in the root of the maturity over the longest
+_NODES_FIT_WEIGHTS = np.arange(
+    -5.0, 5.0, _CLOSE_STRIKES / 2
+)  # on which the crowd of strikes is summed
+
+
+def fit_weights(targets: Targets) -> Floats:
+    """Return positive weights that sum to 1."""
+    distance = np.clip(targets.k / targets.deviation, _NODES_FIT_WEIGHTS[0], _NODES_FIT_WEIGHTS[-1])
+    half_spread = (targets.high - targets.low) / (2 * targets.vol)
+    presence = targets.maturity / np.hypot(targets.maturity, _RUNNING_OUT)
+    presence /= np.hypot(1.0, half_spread / _WIDE)
+    weights = presence**2 * np.exp(-((distance / _REACH) ** 6))
+    weights /= _crowd(targets.maturity, distance, presence)
+    shares: Floats = weights / weights.sum()
+    return shares
+
+
+def _crowd(maturity: Floats, distance: Floats, presence: Floats) -> Floats:
+    """Return 1 plus the presence of the other quotes, each under a Gaussian of its distance.
+
+    A Gaussian is the overlap of two narrower ones, which spares the sum over all pairs.
+    """
+    bumps = np.exp(
+        -np.minimum(((distance[:, None] - _NODES_FIT_WEIGHTS) / _CLOSE_STRIKES) ** 2, 50.0)
+    )
+    bumps /= np.linalg.norm(bumps, axis=1, keepdims=True)
+    expiries, smile = np.unique(maturity, return_inverse=True)
+    by_smile = np.where(smile == np.arange(len(expiries))[:, None], presence, 0.0) @ bumps
+    root = np.sqrt(expiries / expiries[-1])
+    closeness = np.exp(-0.5 * ((root[:, None] - root) / _CLOSE_MATURITIES) ** 2)
+    crowd: Floats = np.einsum("ij,ij->i", bumps, (closeness @ by_smile)[smile]) + 1 - presence
+    return crowd
+
+
+# MERGED model.heston_fit
 
 _NAMES = [field.name for field in fields(Heston)]
 _IS_CORRELATION = np.array([name == "eta_bar" for name in _NAMES])

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from otlsv_cli.arrays import Floats, Ints, freeze_arrays
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
-from otlsv_cli.market.dividends import CashDividends
+from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
+
+# MERGED model.surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,3 +138,39 @@ class Surface:
                 f"the surface ends at {self.t[-1]:.10g} years. Ask for an earlier time."
             )
         return years
+
+
+# MERGED model.gradient
+# How a price moves with a surface's own numbers.
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """One array, so that it adds and extrapolates as one: sigma2's nodes in v, and then ln C."""
+
+    packed: Floats  # (n, nx, nv + 1)
+    # How far a coarser grid or a wider band would move it. It has a sign, so a hedge can cancel it.
+    doubt: Floats | float = 0.0
+
+    @classmethod
+    def zero(cls, surface: Surface) -> "Gradient":
+        steps, nx, nv = surface.sigma2.shape
+        return cls(np.zeros((steps, nx, nv + 1)))
+
+    @property
+    def sigma2(self) -> Floats:
+        return self.packed[:, :, :-1]
+
+    @property
+    def log_coupling(self) -> Floats:
+        """With sigma2 held. It is left at 0 on a surface with no coupling."""
+        return self.packed[:, :, -1]
+
+    def __add__(self, other: "Gradient") -> "Gradient":
+        return Gradient(self.packed + other.packed, self.doubt + other.doubt)
+
+    def __sub__(self, other: "Gradient") -> "Gradient":
+        return Gradient(self.packed - other.packed, self.doubt - other.doubt)
+
+    def __mul__(self, factor: float) -> "Gradient":
+        return Gradient(factor * self.packed, factor * self.doubt)

@@ -1,8 +1,7 @@
 """A call or put, exercised at any time."""
 
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import STRIKE, TYPE, Terms, sign_of
+from otlsv_cli.products.declaration import Claim, Leg, Product
+from otlsv_cli.products.terms import STRIKE, TYPE, Terms, sign_of
 
 
 def _legs(trade: Terms) -> list[Leg]:

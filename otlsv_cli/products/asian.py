@@ -1,17 +1,18 @@
 """A call or put on the arithmetic mean of the spot."""
 
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.late import Floats, np
-from otlsv_cli.products.parts.past import PAST_FIXINGS, check_past
-from otlsv_cli.products.parts.paths import Cashflows, PathRule, Struck
-from otlsv_cli.products.parts.terms import (
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.late import Floats, np
+from otlsv_cli.products.paths import Cashflows, PathRule, Struck
+from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
+    PAST_FIXINGS,
     PAYMENT,
     STRIKE,
     TYPE,
     Term,
     Terms,
+    check_past,
     fixing_dates,
     sign_of,
 )

@@ -1,12 +1,9 @@
 """A note that is redeemed with its coupons at the first fixing at or above a trigger."""
 
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.conditions import Ending
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.past import PAST_FIXINGS
-from otlsv_cli.products.parts.paths import Cashflows
-from otlsv_cli.products.parts.redemption import Redemption
-from otlsv_cli.products.parts.terms import DATES, FIXINGS, STRIKE, Term, Terms, fixing_dates
+from otlsv_cli.products.declaration import Claim, Ending, Leg, Product
+from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.redemption import Redemption
+from otlsv_cli.products.terms import DATES, FIXINGS, PAST_FIXINGS, STRIKE, Term, Terms, fixing_dates
 
 TRIGGER = Term(
     "trigger",

@@ -2,18 +2,8 @@
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.conditions import Exercise
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import (
-    DATES,
-    FIXINGS,
-    STRIKE,
-    TYPE,
-    Terms,
-    fixing_dates,
-    sign_of,
-)
+from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
+from otlsv_cli.products.terms import DATES, FIXINGS, STRIKE, TYPE, Terms, fixing_dates, sign_of
 
 
 def _check(trade: Terms) -> None:

@@ -4,12 +4,15 @@ import math
 from dataclasses import replace
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.late import Floats, np
-from otlsv_cli.products.parts.past import ACCRUED
-from otlsv_cli.products.parts.paths import Cashflows
-from otlsv_cli.products.parts.returns import LAST_FIXING, from_last_fixing, warn_of_running_period
-from otlsv_cli.products.parts.terms import DATES, FIXINGS, PAYMENT, Term, Terms, fixing_dates
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.late import Floats, np
+from otlsv_cli.products.paths import (
+    LAST_FIXING,
+    Cashflows,
+    from_last_fixing,
+    warn_of_running_period,
+)
+from otlsv_cli.products.terms import ACCRUED, DATES, FIXINGS, PAYMENT, Term, Terms, fixing_dates
 
 _LOCAL = (
     Term("local_floor", "share", "The least that one return counts for.", "R", sign="any"),

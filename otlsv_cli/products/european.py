@@ -1,9 +1,8 @@
 """A call or put, exercised at maturity."""
 
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.paths import Struck
-from otlsv_cli.products.parts.terms import PAYMENT, STRIKE, TYPE, Terms, sign_of
+from otlsv_cli.products.declaration import Claim, Leg, Product
+from otlsv_cli.products.paths import Struck
+from otlsv_cli.products.terms import PAYMENT, STRIKE, TYPE, Terms, sign_of
 
 
 def _legs(trade: Terms) -> list[Leg]:

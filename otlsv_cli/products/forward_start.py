@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.paths import Struck
-from otlsv_cli.products.parts.terms import PAYMENT, START, STRIKE, TYPE, Terms, sign_of
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.paths import Struck
+from otlsv_cli.products.terms import PAYMENT, START, STRIKE, TYPE, Terms, sign_of
 
 _MULTIPLE = replace(STRIKE, kind="share")
 _LARGEST_LIKELY = 10.0  # a larger multiple is probably a level, or a percentage with no sign

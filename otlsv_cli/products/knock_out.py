@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_barriers
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER, Terms
-from otlsv_cli.products.parts.watch import PAY, REBATE, WATCH_TERMS
+from otlsv_cli.products.barriers import barrier_legs, barrier_paths, check_barriers
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS
+from otlsv_cli.products.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER, Terms
 
 
 def _unstated_pay(trade: Terms) -> str | None:

@@ -1,9 +1,9 @@
 """An option on the highest or the lowest of the fixings."""
 
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.late import Floats, np
-from otlsv_cli.products.parts.paths import Cashflows
-from otlsv_cli.products.parts.terms import (
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.late import Floats, np
+from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
     PAYMENT,

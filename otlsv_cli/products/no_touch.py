@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_never_paid_at_hit
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import LOWER, PAYMENT, UPPER
-from otlsv_cli.products.parts.watch import PAY, WATCH_TERMS
+from otlsv_cli.products.barriers import barrier_legs, barrier_paths, check_never_paid_at_hit
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.schedules import PAY, WATCH_TERMS
+from otlsv_cli.products.terms import LOWER, PAYMENT, UPPER
 
 PRODUCT = Product(
     name="no_touch",

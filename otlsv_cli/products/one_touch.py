@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from otlsv_cli.products.parts.barriers import barrier_legs, barrier_paths, check_barriers
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import LOWER, PAYMENT, UPPER, Terms
-from otlsv_cli.products.parts.watch import PAY, WATCH_TERMS, pays_at_hit
+from otlsv_cli.products.barriers import barrier_legs, barrier_paths, check_barriers
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.schedules import PAY, WATCH_TERMS, pays_at_hit
+from otlsv_cli.products.terms import LOWER, PAYMENT, UPPER, Terms
 
 
 def _unused_payment(trade: Terms) -> str | None:

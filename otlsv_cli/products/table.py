@@ -2,9 +2,9 @@
 
 from importlib import import_module
 
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.terms import POSITION, SHARED, Term
-from otlsv_cli.products.parts.watch import KNOCKED
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.schedules import KNOCKED
+from otlsv_cli.products.terms import POSITION, SHARED, Term
 
 # Each is a file in this folder that declares a PRODUCT. Messages and the manual keep this order.
 _FILES = (

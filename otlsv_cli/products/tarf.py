@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.late import Floats, np
-from otlsv_cli.products.parts.past import ACCRUED
-from otlsv_cli.products.parts.paths import Cashflows
-from otlsv_cli.products.parts.terms import (
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.late import Floats, np
+from otlsv_cli.products.paths import Cashflows, alive_before, passed, passed_slope, running_sum
+from otlsv_cli.products.terms import (
+    ACCRUED,
     DATES,
     FIXINGS,
     STRIKE,
@@ -17,7 +17,6 @@ from otlsv_cli.products.parts.terms import (
     fixing_dates,
     sign_of,
 )
-from otlsv_cli.products.parts.triggers import alive_before, passed, passed_slope, running_sum
 
 TARGET = Term(
     "target",

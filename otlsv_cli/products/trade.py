@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.declaration import Method, Product
-from otlsv_cli.products.parts.schedules import COUNTS, as_schedule, check_dates, spelt_out
-from otlsv_cli.products.parts.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
+from otlsv_cli.products.declaration import Method, Product
+from otlsv_cli.products.schedules import COUNTS, as_schedule, check_dates, spelt_out
 from otlsv_cli.products.table import PRODUCTS, TERMS
+from otlsv_cli.products.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
 
 T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "count": int}

@@ -1,11 +1,10 @@
 """The fair strike of a swap on the variance, sampled continuously or on fixings."""
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.paths import MeanVariance, PathRule
-from otlsv_cli.products.parts.realised import STATE, check_realised, realised, warn_of_realised
-from otlsv_cli.products.parts.terms import DATES, FIXINGS, Terms
+from otlsv_cli.products.declaration import Claim, Leg, Product
+from otlsv_cli.products.paths import MeanVariance, PathRule
+from otlsv_cli.products.realised import STATE, check_realised, realised, warn_of_realised
+from otlsv_cli.products.terms import DATES, FIXINGS, Terms
 
 
 def _is_sampled(trade: Terms) -> bool:

@@ -1,8 +1,8 @@
 """The fair strike of a swap on the volatility that the fixings realise."""
 
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.realised import STATE, check_realised, realised, warn_of_realised
-from otlsv_cli.products.parts.terms import DATES, FIXINGS
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.realised import STATE, check_realised, realised, warn_of_realised
+from otlsv_cli.products.terms import DATES, FIXINGS
 
 PRODUCT = Product(
     name="volatility_swap",

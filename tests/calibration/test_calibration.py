@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, flat_market, heston_targets
-from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
-from otlsv_cli.pde.european import european_prices
+from otlsv_cli.numerics.european import european_prices
 
 TARGETS = heston_targets(replace(EQUITY, theta=0.06, xi=0.4, eta_bar=-0.5), [0.25, 1.0])
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from otlsv_cli import SolverError
-from otlsv_cli.calibration.centring import slopes
-from otlsv_cli.calibration.dual.chain import Chain, Link
-from otlsv_cli.calibration.dual.quadratic import Updated
+from otlsv_cli.calibration import smooth_leverage as slopes
+from otlsv_cli.calibration.dual.hessian import Chain, Link
+from otlsv_cli.calibration.dual.optimiser import Updated
 
 
 def chain_and_matrix(random):

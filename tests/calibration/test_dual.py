@@ -9,7 +9,7 @@ from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.grid import build_mesh
 from otlsv_cli.calibration.settings import GridSettings
-from otlsv_cli.pde.forward import douglas_sweep
+from otlsv_cli.numerics.forward import douglas_sweep
 
 TARGETS = heston_targets(FX, [0.25, 1.0])
 MULTIPLIERS = np.random.default_rng(0).normal(0, 200, len(TARGETS))

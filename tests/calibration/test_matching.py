@@ -5,20 +5,19 @@ import pytest
 
 from models import EQUITY, FX, flat_market, heston_targets
 from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration.classical import local_mean
 from otlsv_cli.calibration.descent import Log
 from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.calibration.fit import ExoticAims
 from otlsv_cli.calibration.grid import build_mesh
-from otlsv_cli.calibration.leverage import local_mean
-from otlsv_cli.calibration.matching.quotes import ExoticAims
-from otlsv_cli.calibration.matching.shapes import Shapes
-from otlsv_cli.calibration.matching.step import next_step
+from otlsv_cli.calibration.matching import Shapes, next_step
 from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
-from otlsv_cli.calibration.stages.loop import run_stages
+from otlsv_cli.calibration.solve import run_stages
 from otlsv_cli.calibration.tangent import Tangent
-from otlsv_cli.model.gradient import Gradient
+from otlsv_cli.model.surface import Gradient
 
 
 @pytest.fixture(scope="module")

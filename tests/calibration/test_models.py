@@ -10,16 +10,16 @@ import pytest
 import otlsv_cli
 from models import flat_market, ladder_of_strikes
 from otlsv_cli import Trade
-from otlsv_cli.calibration.calibrate import calibrate_model
+from otlsv_cli.api.calibrate import load_job
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
-from otlsv_cli.calibration.vegas import QuoteVegas
+from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.calibration.warm import WarmStart
+from otlsv_cli.engines.pde.engine import price_pde
+from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pde.european import european_prices
-from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
-from otlsv_cli.pricing.pde_engine import price_pde
-from otlsv_cli.workflow.calibrating.calibrate import load_job
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.numerics.european import european_prices
+from otlsv_cli.risk.quote_jacobian import QuoteVegas
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 JOB = load_job(CONFIGS / "eurusd_2012-08-23.yaml")

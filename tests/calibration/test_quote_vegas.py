@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, flat_market, heston_targets
-from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
-from otlsv_cli.calibration.vegas import QuoteVegas
+from otlsv_cli.calibration.solve import calibrate_model
+from otlsv_cli.engines.pde.engine import price_pde
+from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.pricing.gradient import portfolio_gradient, trade_gradient
-from otlsv_cli.pricing.pde_engine import price_pde
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.products.trade import Trade
+from otlsv_cli.risk.quote_jacobian import QuoteVegas
 
 TARGETS = heston_targets(replace(FX, theta=0.02, xi=0.35), [0.5, 1.0], deviations=(-1, 0.01, 1))
 TRADES = [

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, flat_market, heston_targets, ladder_of_strikes
-from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
+from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.heston_fit import fit_heston
-from otlsv_cli.pde.european import european_prices
+from otlsv_cli.numerics.european import european_prices
 
 STRONG = {"kappa": 1.0, "theta": 0.06, "xi": 0.8, "eta_bar": -0.8, "v0": 0.09}
 
@@ -116,7 +116,7 @@ def test_a_fitted_correlation_is_kept_where_lowering_it_would_cure_nothing(monke
     butterfly = Targets.exact(
         targets.maturity, targets.k, targets.vol + 0.06 * (np.arange(10) == 7)
     )
-    monkeypatch.setattr("otlsv_cli.calibration.stages.lower.presses_floor", _pressed_once())
+    monkeypatch.setattr("otlsv_cli.calibration.stages.presses_floor", _pressed_once())
     result = fit(butterfly, model="paper")
     assert worst_bp(result, butterfly) > 10
     assert (result.surface.heston, result.warnings) == (fit_heston(butterfly, {}), ())

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from models import EQUITY, flat_market, heston_targets
-from otlsv_cli.calibration.calibrate import calibrate_model
 from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.optimiser import Optimiser
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.market import black
-from otlsv_cli.pde import european
-from otlsv_cli.pde.european import european_prices
+from otlsv_cli.numerics import european
+from otlsv_cli.numerics.european import european_prices
 
 MARKET = replace(EQUITY, theta=0.06, xi=0.4, eta_bar=-0.5)
 TARGETS = heston_targets(MARKET, [0.25, 1.0])

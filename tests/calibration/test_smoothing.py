@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from otlsv_cli.api.calibrate import load_job, run_job
 from otlsv_cli.market import black
-from otlsv_cli.pde.european import european_prices
-from otlsv_cli.workflow.calibrating.calibrate import load_job, run_job
+from otlsv_cli.numerics.european import european_prices
 
 JOB = load_job(Path(__file__).parents[2] / "configs" / "eurusd_2012-08-23.yaml")
 SMOOTHED = replace(JOB, config=replace(JOB.config, solver=replace(JOB.config.solver, smoothing=8)))

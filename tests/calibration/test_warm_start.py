@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from models import EQUITY, flat_market, heston_targets
-from otlsv_cli.calibration.calibrate import calibrate_model
+from otlsv_cli.api.calibrate import load_job
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.calibration.warm import WarmStart
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.workflow.calibrating.calibrate import load_job
+from otlsv_cli.market.quotes import Targets
 
 JOB = load_job(Path(__file__).parents[2] / "configs" / "eurusd_2012-08-23.yaml")
 FX_TARGETS, PINNED = JOB.prepared.targets, JOB.config.reference

@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 import QuantLib as ql
 
-from otlsv_cli.dates.currencies import SOURCES
-from otlsv_cli.dates.fx_pair import FxPair
+from otlsv_cli.dates.fx_pair import SOURCES, FxPair
 from otlsv_cli.dates.maturities import parse_maturity
 from otlsv_cli.dates.origin import Origin
 

@@ -8,9 +8,9 @@ import pytest
 from otlsv_cli import InputError
 from otlsv_cli.dates.maturities import parse_maturity
 from otlsv_cli.dates.spellings import Moment, parse_moment
-from otlsv_cli.files.config.load import load_config
-from otlsv_cli.files.quotes.quote_file import read_quotes
-from otlsv_cli.files.trades.trade_file import read_trades
+from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.quotes.quote_file import read_quotes
+from otlsv_cli.io.trades.trade_file import read_trades
 
 AS_OF = parse_moment("2024-01-01 06:00 EST")
 TYPED = [

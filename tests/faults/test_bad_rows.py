@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError
+from otlsv_cli.api.calibrate import load_job
+from otlsv_cli.cleaning.parity import find_pairs
+from otlsv_cli.cleaning.prepare import prepare_quotes
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Curve, GivenMarket
 from otlsv_cli.market.quotes import Quotes
-from otlsv_cli.preparing.parity import find_pairs
-from otlsv_cli.preparing.prepare import prepare_quotes
-from otlsv_cli.workflow.calibrating.calibrate import load_job
 
 HERE = Path(__file__).parent
 FLAT = GivenMarket(100.0, Curve.flat(0.0), Curve.flat(0.0))

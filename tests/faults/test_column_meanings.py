@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError
+from otlsv_cli.api.calibrate import load_job
+from otlsv_cli.app.check import describe
 from otlsv_cli.market import black
-from otlsv_cli.workflow.calibrating.calibrate import load_job
-from otlsv_cli.workflow.calibrating.check import describe
 
 HERE = Path(__file__).parent
 TODAY = date(2027, 1, 5)

@@ -9,13 +9,13 @@ import pytest
 import yaml
 
 from otlsv_cli import InputError
+from otlsv_cli.api.calibrate import load_job
 from otlsv_cli.dates.maturities import parse_maturity
 from otlsv_cli.dates.origin import Origin, up_to
 from otlsv_cli.dates.spellings import parse_moment
-from otlsv_cli.files.config.load import load_config
-from otlsv_cli.files.quotes.quote_file import read_quotes
-from otlsv_cli.files.trades.trade_file import read_trades
-from otlsv_cli.workflow.calibrating.calibrate import load_job
+from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.quotes.quote_file import read_quotes
+from otlsv_cli.io.trades.trade_file import read_trades
 
 HERE = Path(__file__).parent
 HOURS = 24 * 365

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError
-from otlsv_cli.cli.calibrate import _market_lines
+from otlsv_cli.api.calibrate import load_job
+from otlsv_cli.app.cli.calibrate import _market_lines
+from otlsv_cli.app.init import write_config
 from otlsv_cli.market import black
-from otlsv_cli.workflow.calibrating.calibrate import load_job
-from otlsv_cli.workflow.calibrating.init import write_config
 
 TODAY = date(2027, 1, 2)
 CURVES = {"spot": 100, "rate": 0, "dividend": 0}

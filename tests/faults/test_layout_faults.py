@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from otlsv_cli.files.config.load import load_config
-from otlsv_cli.files.quotes.quote_file import read_quotes
+from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.quotes.quote_file import read_quotes
 
 HERE = Path(__file__).parent
 

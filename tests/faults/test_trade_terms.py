@@ -13,12 +13,12 @@ import pytest
 import otlsv_cli
 from models import heston_surface
 from otlsv_cli import InputError, Trade
-from otlsv_cli.cli.console import COMPILING
+from otlsv_cli.api.price import Model
+from otlsv_cli.app.cli.console import COMPILING
 from otlsv_cli.dates.spellings import Moment
-from otlsv_cli.files.trades.trade_file import read_trades
+from otlsv_cli.engines.pde.gradient import trade_gradient
+from otlsv_cli.io.trades.trade_file import read_trades
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.pricing.gradient import trade_gradient
-from otlsv_cli.workflow.pricing.price import Model
 
 HERE = Path(__file__).parent
 TODAY = Moment(date(2027, 1, 5))

@@ -6,12 +6,13 @@ import QuantLib as ql
 from scipy.optimize import minimize_scalar
 
 from models import EQUITY, FX, ladder_of_strikes, quantlib_prices
-from otlsv_cli.calibration.dual import hjb, quadratic
-from otlsv_cli.calibration.dual.chain import Chain
+from otlsv_cli.calibration.dual import hjb
+from otlsv_cli.calibration.dual import optimiser as quadratic
+from otlsv_cli.calibration.dual.hessian import Chain
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Curve
-from otlsv_cli.model.fourier import heston_prices
-from otlsv_cli.pde import operators
+from otlsv_cli.model.heston import heston_prices
+from otlsv_cli.numerics import operators
 
 
 def test_black_matches_quantlib():

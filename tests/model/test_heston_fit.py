@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, heston_targets, ladder_of_strikes
+from otlsv_cli.cleaning.screen import FARTHEST_STRIKE
 from otlsv_cli.market import black
-from otlsv_cli.market.targets import Targets
-from otlsv_cli.model.fit_pricer import FitPricer
-from otlsv_cli.model.fit_weights import fit_weights
-from otlsv_cli.model.fourier import heston_prices
-from otlsv_cli.model.heston_fit import fit_heston
-from otlsv_cli.preparing.screen import FARTHEST_STRIKE
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.model.heston import heston_prices
+from otlsv_cli.model.heston_fit import FitPricer, fit_heston, fit_weights
 
 MATURITIES = np.array([5, 12, 30, 60, 91, 140, 182, 270, 365, 540, 730]) / 365
 

@@ -19,7 +19,7 @@ import dataclasses, json, sys
 import otlsv_cli
 otlsv_cli.__path__.insert(0, ".")
 from typer.testing import CliRunner
-from otlsv_cli.cli.app import app
+from otlsv_cli.app.cli.commands import app
 
 def run(*words):
     result = CliRunner().invoke(app, ["price", *words], catch_exceptions=False)

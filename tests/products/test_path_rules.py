@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError, Trade
-from otlsv_cli.pricing.monte_carlo.rules import rule_of
+from otlsv_cli.engines.monte_carlo.scales import rule_of
 from otlsv_cli.products.trade import warning_on
 
 TARF = {"product": "tarf", "strike": 100, "target": 20, "gearing": 2}

@@ -7,12 +7,11 @@ import pytest
 
 from models import EQUITY, heston_surface
 from otlsv_cli import InputError, SolverError, Trade, price
-from otlsv_cli.pricing.gradient import trade_gradient
-from otlsv_cli.pricing.monte_carlo.engine import price_mc
-from otlsv_cli.pricing.pde_engine import price_pde
-from otlsv_cli.products.parts.claims import Claim, Leg
-from otlsv_cli.products.parts.declaration import Product
-from otlsv_cli.products.parts.paths import Cashflows
+from otlsv_cli.engines.monte_carlo.engine import price_mc
+from otlsv_cli.engines.pde.engine import price_pde
+from otlsv_cli.engines.pde.gradient import trade_gradient
+from otlsv_cli.products.declaration import Claim, Leg, Product
+from otlsv_cli.products.paths import Cashflows
 from otlsv_cli.products.table import PRODUCTS
 
 SURFACE = heston_surface(EQUITY, rate=0.03, dividend=0.01)

@@ -4,7 +4,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from otlsv_cli import Trade
-from otlsv_cli.files.trades.names import find_product
+from otlsv_cli.io.trades.names import find_product
 from otlsv_cli.products import table
 from otlsv_cli.products.table import PRODUCTS, TERMS
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.pde.kernels import adi
-from otlsv_cli.pde.kernels.jit import kernel
-from otlsv_cli.pde.kernels.lanes import (
+from otlsv_cli.numerics import adi
+from otlsv_cli.numerics.jit import kernel
+from otlsv_cli.numerics.lanes import (
     WIDTH,
     if_less,
     load,
@@ -28,7 +28,7 @@ from otlsv_cli.pde.kernels.lanes import (
     store,
     total,
 )
-from otlsv_cli.pde.mesh import Mesh
+from otlsv_cli.numerics.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)

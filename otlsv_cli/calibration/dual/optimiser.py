@@ -7,14 +7,186 @@ outside it by the penalty times lambda - anchor, which shrinks each time the anc
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.dual import quadratic
-from otlsv_cli.calibration.dual.curvature import Curvature, working_rows
+from otlsv_cli.calibration.dual.hessian import Chain, Solver
 from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.market.quotes import Targets
+
+# MERGED calibration.dual.quadratic
+# The step of a quasi-Newton method whose objective has an L1 term.
+
+_MOST_PASSES = 60
+
+
+class Matrix(Protocol):
+    def __matmul__(self, x: Floats) -> Floats: ...
+
+    def within(self, kept: Bools) -> Self: ...
+
+    def solver(self) -> Solver: ...
+
+
+@dataclass(eq=False)
+class Updated:
+    """A chain plus the outer products of a few columns: the first added, the next taken away."""
+
+    base: Chain
+    terms: Floats
+    solved: Floats  # the base's inverse times as many of the terms as have been needed
+
+    @classmethod
+    def of(cls, base: Chain) -> "Updated":
+        return cls(base, *np.zeros((2, len(base.diagonal()), 0)))
+
+    @property
+    def _signs(self) -> Floats:
+        return np.tile([1.0, -1.0], self.terms.shape[1] // 2)
+
+    def __matmul__(self, x: Floats) -> Floats:
+        return np.asarray(self.base @ x + self.terms @ (self._signs * (x @ self.terms)))
+
+    def traded(self, added: Floats, removed: Floats) -> "Updated":
+        return Updated(self.base, np.column_stack([self.terms, added, removed]), self.solved)
+
+    def within(self, kept: Bools) -> "Updated":
+        if kept.all():
+            return self
+        return Updated(self.base.within(kept), self.terms[kept], self.solved[kept, :0])
+
+    def solver(self) -> Solver:
+        """By Woodbury's identity."""
+        solve, terms = self.base.solver(), self.terms
+        self.solved = solved = np.hstack([self.solved, solve(terms[:, self.solved.shape[1] :])])
+        core = np.diag(self._signs) + terms.T @ solved
+        return lambda right: solve(right) - solved @ np.linalg.solve(core, right @ solved)
+
+
+def minimise(matrix: Matrix, linear: Floats, widths: Floats, start: Floats, slack: float) -> Floats:
+    """Return the z that minimises z'Mz / 2 + linear'z + widths'|z|, by an active-set method.
+
+    A variable stays at 0 while its slope is within its width, give or take `slack`. Every pass
+    lowers the objective, so stopping early still gives a direction of descent.
+    """
+    z, smooth = start.copy(), widths == 0
+    if smooth.all():
+        return -matrix.solver()(linear)
+    for count in range(_MOST_PASSES):
+        slope = matrix @ z + linear
+        excess = np.where((z == 0) & ~smooth, np.abs(slope) - widths, 0.0)
+        # Neighbouring strikes are nearly parallel, so only the worst of each run comes in.
+        peak = (excess >= np.r_[0.0, excess[:-1]]) & (excess >= np.r_[excess[1:], 0.0])
+        entering = peak & (excess > slack)
+        if count and not entering.any():
+            break
+        signs = np.where(entering, -np.sign(slope), np.sign(z)) * ~smooth
+        free = smooth | (signs != 0)
+        z[free] = _descend(
+            matrix.within(free), (linear + widths * signs)[free], signs[free], z[free]
+        )
+    return z
+
+
+def _descend(matrix: Matrix, linear: Floats, signs: Floats, z: Floats) -> Floats:
+    """Minimise z'Mz / 2 + linear'z from z, holding at 0 each variable that would change sign."""
+    if len(z) == 0:
+        return z
+    solve = matrix.solver()
+    goal = -solve(linear)
+    held: Ints = np.zeros(0, np.int64)
+    # Holding a variable takes a rank-one term off the inverse, so one factorisation serves all.
+    removed = np.empty((np.count_nonzero(signs), len(z)))
+    while len(crossing := np.flatnonzero(goal * signs < 0)):
+        shares = z[crossing] / (z[crossing] - goal[crossing])
+        index = crossing[np.argmin(shares)]
+        z = z + shares.min() * (goal - z)
+        z[z * signs < 0] = 0.0
+        column = solve(1.0 * (np.arange(len(z)) == index))
+        column -= removed[: len(held), index] @ removed[: len(held)]
+        if column[index] <= 0:  # lost to rounding
+            return np.asarray(z)
+        removed[len(held)] = column / np.sqrt(column[index])
+        held = np.append(held, index)
+        goal = goal - column * (goal[index] / column[index])
+        goal[held] = z[held] = 0.0
+    return goal
+
+
+# MERGED calibration.dual.curvature
+# What L-BFGS knows of the dual's curvature, on the quotes that it is working with.
+
+
+class Curvature:
+    """A base matrix over `rows`, and recent pairs of a step and the change in the gradient."""
+
+    def __init__(self, count: int, *, preconditioned: bool) -> None:
+        self.rows: Ints = np.arange(count)
+        self.base: Chain | None = None
+        self._memory = thresholds.MEMORY if preconditioned else thresholds.PLAIN_MEMORY
+        self._pairs: list[tuple[Floats, Floats]] = []
+        # The last matrix, the diagonal in it, and how many of the pairs it has taken in.
+        self._last: tuple[Updated, Floats, int] | None = None
+
+    def forget(self) -> None:
+        self.base, self._pairs, self._last = None, [], None
+
+    def rebase(self, rows: Ints, base: Chain) -> None:
+        self.rows, self.base, self._pairs, self._last = rows, base, self._pairs[-1:], None
+
+    def learn(self, step: Floats, change: Floats) -> None:
+        if step @ change > 0:
+            self._pairs.append((step, change))
+        if len(self._pairs) > self._memory:  # several go at once, since the rest are then redone
+            self._pairs, self._last = self._pairs[self._memory // 5 :], None
+
+    def matrix(self, scale: float, diagonal: Floats) -> Updated:
+        """Apply the pairs in order to the base plus the diagonal.
+
+        With no base it is a multiple of the identity: `scale`, until a pair gives a better one.
+        """
+        if self._last and self.base and np.array_equal(diagonal, self._last[1]):
+            matrix, _, taken = self._last
+        else:
+            matrix, taken = Updated.of((self.base or self._identity(scale)).plus(diagonal)), 0
+        for pair in self._pairs[taken:]:
+            step = pair[0][self.rows]
+            change, pushed = pair[1][self.rows] + diagonal * step, matrix @ step
+            if step @ pushed > 0 and step @ change > 0:
+                matrix = matrix.traded(
+                    change / np.sqrt(step @ change), pushed / np.sqrt(step @ pushed)
+                )
+        self._last = matrix, diagonal, len(self._pairs)
+        return matrix
+
+    def _identity(self, scale: float) -> Chain:
+        if self._pairs:
+            step, change = self._pairs[-1]
+            scale = float(change @ change / (step @ change))
+        return Chain.of_diagonal(np.full(len(self.rows), scale))
+
+
+def working_rows(targets: Targets, multipliers: Floats, urgency: Floats) -> Ints:
+    """Return the quotes with a multiplier or no spread, and the most urgent in each few strikes.
+
+    Neighbouring strikes pull almost the same way, so on a dense chain a few of them hold the rest
+    inside their spreads. Any that is still missed is the most urgent the next time.
+    """
+    if len(targets) <= thresholds.FEW_QUOTES:
+        return np.arange(len(targets))
+    bucket = np.floor(targets.k / targets.deviation / thresholds.BUCKET)
+    order = np.lexsort((-urgency, bucket, targets.maturity))
+    first = np.ones(len(order), bool)
+    first[1:] = (np.diff(bucket[order]) != 0) | (np.diff(targets.maturity[order]) != 0)
+    return np.union1d(
+        order[first], np.flatnonzero((multipliers != 0) | (targets.low == targets.high))
+    )
+
+
+# MERGED calibration.dual.optimiser
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +275,7 @@ class Optimiser:
         matrix = self._curvature.matrix(worst, self.aim.weights[rows])
         linear = self._slope(self.point)[rows] - matrix @ here
         direction = np.zeros(len(residual))
-        goal = quadratic.minimise(
+        goal = minimise(
             matrix, linear, self.aim.half_width[rows], here, thresholds.STEP_SLACK * worst
         )
         direction[rows] = goal - here

@@ -1,0 +1,1 @@
+"""The public functions, which read files and tables and call the core. Internal."""

@@ -1,0 +1,217 @@
+"""From a surface and trades to prices."""
+
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from otlsv_cli.api.result import Calibration
+from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.engines.book import (
+    DEFAULT_ACCURACY,
+    Failure,
+    Request,
+    admit,
+    engine_for,
+    inexact_among,
+)
+from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
+from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.io.results.surface_file import Provenance, read_surface_file
+from otlsv_cli.io.text import all_problems, listing
+from otlsv_cli.io.trades.trade_file import Entry, read_trades
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.declaration import Method
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
+from otlsv_cli.risk.totals import level_warnings
+
+SurfaceSource = Calibration | Surface | str | os.PathLike[str]
+TradeSource = Iterable[Trade] | str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str  # what messages call it
+    surface: Surface
+    provenance: Provenance | None
+
+    @property
+    def as_of(self) -> Moment | None:
+        return self.provenance.as_of if self.provenance else None
+
+
+@dataclass(frozen=True)
+class PricedBook:
+    valuations: list[Valuation]  # of the trades that could be priced, in order
+    failures: list[Failure]  # of the others, each with its place
+
+
+def price(
+    surface: SurfaceSource,
+    trades: TradeSource | None = None,
+    *,
+    method: Method | None = None,
+    greeks: bool = False,
+    accuracy: float = DEFAULT_ACCURACY,
+    paths: int | None = None,
+    seed: int = 0,
+) -> list[Valuation]:
+    """Price trades, or a file of them, in order, under a calibration, a surface or its file.
+
+    With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
+    If any trade cannot be priced, raise InputError or SolverError, naming it.
+    """
+    request = Request(method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed)
+    model = open_model(surface)
+    if trades is None:
+        book = reprice_quotes(model, request)
+    else:
+        entries = open_book(model, trades)
+        warn_caller(book_warnings(entries))
+        admitted_trades(model, entries, method)  # before any time is spent on the good ones
+        book = price_entries(model, entries, request)
+    raise_failures(book.failures)
+    warn_caller([*greek_warnings(book), *meaning_warnings(model, book, request)])
+    return book.valuations
+
+
+def warn_caller(messages: Iterable[str]) -> None:
+    """Warn at the line that called a function of the API."""
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=3)
+
+
+def open_model(source: SurfaceSource) -> Model:
+    if isinstance(source, Calibration):
+        return Model("calibration", source.surface, source._provenance)
+    if isinstance(source, Surface):
+        return Model("surface", source, None)
+    return Model(os.fspath(source), *read_surface_file(Path(source)))
+
+
+def open_book(model: Model, trades: TradeSource) -> list[Entry]:
+    if isinstance(trades, str | os.PathLike):
+        return read_trades(Path(trades), model.as_of)
+    book = list(trades) if isinstance(trades, Iterable) else None
+    if book is None or not all(isinstance(trade, Trade) for trade in book):
+        raise InputError("trades: give a list of Trade objects, or the path of a trade file.")
+    return [
+        Entry(f"{model.name}: trade {n if trade.id is None else trade.id}", trade)
+        for n, trade in enumerate(book, 1)
+    ]
+
+
+def price_entries(model: Model, entries: Sequence[Entry], request: Request) -> PricedBook:
+    trades = [entry.trade for entry in entries if isinstance(entry.trade, Trade)]
+    results = iter(price_on_dates(model.surface, model.as_of, trades, request))
+    book = PricedBook([], [])
+    for entry in entries:
+        result = next(results) if isinstance(entry.trade, Trade) else entry.trade
+        if isinstance(result, Valuation):
+            book.valuations.append(result)
+        else:
+            kind = InputError if isinstance(result, InputError) else SolverError
+            book.failures.append(kind(f"{entry.place}: {result}"))
+    return book
+
+
+def reprice_quotes(model: Model, request: Request) -> PricedBook:
+    if model.provenance is None:
+        raise InputError(
+            f"{model.name}: it holds no quotes to reprice. Give a trade, or a file of them."
+        )
+    quotes = model.provenance.kept
+    product = model.provenance.exercise
+    trades = [
+        Trade(product=product, strike=q.strike, maturity=q.maturity, type=q.type, id=str(q.line))
+        for q in quotes
+    ]
+    book = price_entries(model, open_book(model, trades), request)
+    quoted = dict(zip(trades, quotes, strict=True))
+
+    def with_market(value: Valuation) -> Valuation:
+        quote = quoted[value.trade]
+        return replace(value, market_vol=quote.market_vol, market_price=quote.market_price)
+
+    return replace(book, valuations=list(map(with_market, book.valuations)))
+
+
+def raise_failures(failures: Sequence[Failure]) -> None:
+    if failures:
+        error = all_problems([str(failure) for failure in failures])
+        is_input = any(isinstance(failure, InputError) for failure in failures)
+        raise error if is_input else SolverError(str(error))
+
+
+def accuracy_warnings(model: Model, book: PricedBook, request: Request) -> list[str]:
+    inexact = inexact_among(model.surface, book.valuations, request.accuracy)
+    wording = {
+        "pde": ("error estimate", "The engine went no finer: judge each by its estimate."),
+        "mc": ("standard error or bias", "Judge each by its estimate, or give more --paths."),
+    }
+    return [
+        f"the {error} is above the accuracy of {request.accuracy:g} on {len(ids)} of "
+        f"{len(book.valuations)} prices: {listing(ids)}. {cure}"
+        for method, (error, cure) in wording.items()
+        if (ids := [value.id for value in inexact if value.method == method])
+    ]
+
+
+def greek_warnings(book: PricedBook) -> list[str]:
+    return [
+        f"{greek} is withheld, since its Monte Carlo error swamps it, for: {listing(ids)}. "
+        "Use the method pde where the product has it, or give more paths."
+        for greek in GREEKS
+        if (ids := [value.id for value in book.valuations if greek in value.withheld])
+    ]
+
+
+def meaning_warnings(model: Model, book: PricedBook, request: Request) -> list[str]:
+    """Of results that are not quite what their reader would take them for."""
+    found = level_warnings(book.valuations)
+    shifts = {
+        value.id: shift
+        for value in book.valuations
+        if (shift := missed_carry(model.surface, model.as_of, value.trade, request.accuracy))
+    }
+    if shifts:
+        found.append(
+            "dates before a maturity take smooth curves, not the forwards of their own deliveries. "
+            f"Those differ by up to {max(shifts.values()):.2g} of the spot on a trade's average, "
+            f"which may move a price by more than the accuracy: {listing(list(shifts))}."
+        )
+    return found
+
+
+def book_warnings(entries: Sequence[Entry]) -> list[str]:
+    found = list(dict.fromkeys(warning for entry in entries for warning in entry.warnings))
+    counts = Counter(entry.trade.id for entry in entries if isinstance(entry.trade, Trade))
+    if repeated := [name for name, count in counts.items() if name and count > 1]:
+        found.append(f"these ids each name more than one trade: {listing(repeated)}.")
+    for entry in entries:
+        if isinstance(entry.trade, Trade) and (warning := warning_on(entry.trade)):
+            found.append(f"{entry.place}: {warning}")
+    if place := next((entry.place for entry in entries if entry.doubtful_id), None):
+        found.append(
+            f"{place}: the file is not Unicode, so its ids are read as Western European "
+            "(cp1252). If they look wrong, save it as UTF-8."
+        )
+    return found
+
+
+def admitted_trades(model: Model, entries: Sequence[Entry], method: Method | None) -> list[Trade]:
+    """Return the trades as the engines expect them, or raise for all that they would refuse."""
+    trades, problems = [], []
+    for position, entry in enumerate(entries, 1):
+        try:
+            if isinstance(entry.trade, InputError):
+                raise entry.trade
+            engine_for(entry.trade, method)
+            trades.append(admit(model.surface, entry.trade, position))
+        except InputError as error:
+            problems.append(f"{entry.place}: {error}")
+    if problems:
+        raise all_problems(problems)
+    return trades

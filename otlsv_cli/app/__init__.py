@@ -1,0 +1,1 @@
+"""The command line, batches and the report. Internal."""

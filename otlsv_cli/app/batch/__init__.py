@@ -1,0 +1,1 @@
+"""Many calibrations, on this machine or on a cluster. Internal."""

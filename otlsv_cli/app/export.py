@@ -1,0 +1,160 @@
+"""From a surface to tables in spot terms. docs/export.md defines their columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from otlsv_cli.api.price import Model
+from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.engines.pde.local_vol import local_vol
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.results.tables import Columns
+from otlsv_cli.io.text import listing
+from otlsv_cli.market import black
+from otlsv_cli.model.leverage import cut_at_ex_dates, is_classical, leverage_table, pure_options
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.numerics.european import european_prices
+
+_TENORS = np.array([1, 2, 3, 6, 9, 12, 24, 36, 60, 84, 120]) / 12
+_DEVIATIONS = np.linspace(-3.0, 3.0, 25)  # of the default strikes from the forward
+_SMALLEST_PRICE = 1e-9  # over the forward; below it, the error estimate is itself unreliable
+_LARGEST_ERROR = 0.1  # of the price; beyond it, the vega no longer turns it into an error in vol
+_LOOSE_BP, _LOOSEST_BP = 1.0, 5.0  # uncertainties that bring a warning, and lose the row
+_LOOSE_LEVERAGE = 5e-4  # relative: 1 bp of a vol of 20%
+
+
+@dataclass(frozen=True, eq=False)
+class ExportTable:
+    columns: Columns
+    warnings: tuple[str, ...] = ()
+
+
+def node_table(surface: Surface, name: str) -> ExportTable:
+    """Return sigma2 or eta on the surface's own nodes, with the spot as each step begins."""
+    surface = cut_at_ex_dates(surface)
+    x, time = surface.x[:, None], surface.t[:-1, None, None]
+    escrow = surface.escrow_at(time)
+    columns = {
+        "time": time,
+        "time_end": surface.t[1:, None, None],
+        "spot": surface.pure.forward[:-1, None, None] * np.exp(x) + escrow,
+        "log_moneyness": x,
+        "variance": surface.v,
+        name: surface.eta() if name == "eta" else surface.sigma2,
+    }
+    if not surface.cash:
+        return ExportTable(columns)
+    warning = (
+        "this surface has cash dividends, so sigma2 and log_moneyness are those of the spot less "
+        "the column `escrow`, the value of the dividends to come. The spot's own variance is "
+        "sigma2 (1 - escrow / spot)^2; eta is the same for both."
+    )
+    return ExportTable(columns | {"escrow": escrow}, (warning, *_drops(surface)))
+
+
+def _drops(surface: Surface) -> tuple[str, ...]:
+    """Warn that a table of the spot's diffusion is not the whole model."""
+    if not surface.cash:
+        return ()
+    cash = zip(surface.cash.amount, surface.cash.ex, strict=True)
+    drops = listing([f"{amount:g} at {ex:.6g}y" for amount, ex in cash])
+    return (
+        f"the table holds between ex dates only. Your pricer must also drop the spot by each cash "
+        f"dividend ({drops}), or it will misprice: a yield with the same forwards will not do. "
+        "docs/export.md has the equation.",
+    )
+
+
+def local_vol_table(surface: Surface) -> ExportTable:
+    table = local_vol(surface)
+    columns = {"time": table.times[:, None], "spot": table.spots, "local_vol": table.vol}
+    return ExportTable(columns, _drops(surface))
+
+
+def classical_table(model: Model) -> ExportTable:
+    if not is_classical(model.surface):
+        raise InputError(
+            f"{model.name}: this is not a classical model: its leverage depends on the variance "
+            "factor, or its correlation varies, so no leverage of time and spot gives its prices. "
+            "Calibrate with `model: classical`, or export sigma2 and eta."
+        )
+    table = leverage_table(model.surface)
+    columns = {"time": table.times[:, None], "spot": table.spots, "leverage": table.leverage}
+    if table.tolerance <= _LOOSE_LEVERAGE:
+        return ExportTable(columns, _drops(model.surface))
+    warning = (
+        f"the leverage is too rough for a table of this size to follow exactly: at its sharpest "
+        f"bends, linear interpolation is off by about {table.tolerance:.2%} of it. Check the "
+        "prices that you get against `otlsv price`."
+    )
+    return ExportTable(columns, (warning, *_drops(model.surface)))
+
+
+def implied_vol_table(
+    model: Model, maturities: Floats | None, strikes: Floats | None
+) -> ExportTable:
+    """Return prices and vols, less the options whose price does not fix a vol."""
+    surface = model.surface
+    times = _default_maturities(model) if maturities is None else maturities
+    if strikes is None:
+        spread = np.outer(surface.typical_deviation(times), _DEVIATIONS)
+        strikes = surface.spot_of(spread, times[:, None])
+    maturity, strike = (a.ravel() for a in np.broadcast_arrays(times[:, None], strikes))
+    forward, discount = surface.forward_at(maturity), surface.discount_at(maturity)
+    k = np.log(strike) - np.log(forward)
+    pure = pure_options(surface, maturity, k)
+    solved = european_prices(surface.pure, maturity, pure.k)
+    time_value = pure.scale * solved.price
+    vol, uncertainty = _vols(time_value, pure.scale * solved.error, k, maturity)
+    kept = uncertainty <= _LOOSEST_BP
+    if not kept.any():
+        raise InputError(
+            f"{model.name}: every option is too far from the money for its price to fix a vol. "
+            f"Give --strikes in the currency of the spot, which is {surface.spot:g}."
+        )
+    columns = {"maturity": maturity, "strike": strike, "forward": forward, "discount": discount}
+    columns = {name: values[kept] for name, values in columns.items()}
+    for name in ("call", "put"):
+        price = time_value[kept] + black.intrinsic(k[kept], name == "call")
+        columns[name] = columns["forward"] * columns["discount"] * price
+    columns |= {"implied_vol": vol[kept], "uncertainty_bp": uncertainty[kept].round(4)}
+    return ExportTable(columns, _warnings(maturity, strike, uncertainty, kept))
+
+
+def _default_maturities(model: Model) -> Floats:
+    last = model.surface.t[-1]
+    if model.provenance:
+        return np.unique(np.minimum(np.array([q.maturity for q in model.provenance.kept]), last))
+    return np.append(_TENORS[0.99 * last > _TENORS], last)
+
+
+def _vols(price: Floats, error: Floats, k: Floats, maturity: Floats) -> tuple[Floats, Floats]:
+    """Return the vols and their uncertainty in bp, which is infinite where there is no vol."""
+    vol, uncertainty = np.full((2, len(k)), np.inf)
+    rows = np.flatnonzero((price > _SMALLEST_PRICE) & (error < _LARGEST_ERROR * price))
+    vol[rows] = black.implied_vol(price[rows], k[rows], maturity[rows])
+    rows = np.flatnonzero(np.isfinite(vol))
+    vega = black.vega(k[rows], maturity[rows], vol[rows])
+    uncertainty[rows] = error[rows] / vega / black.BASIS_POINT
+    return vol, uncertainty
+
+
+def _warnings(
+    maturity: Floats, strike: Floats, uncertainty: Floats, kept: Bools
+) -> tuple[str, ...]:
+    def name(rows: Bools) -> str:
+        options = [f"{k:g} at {t:.4g}y" for k, t in zip(strike[rows], maturity[rows], strict=True)]
+        return f"{len(options):,} of {len(rows):,} options (strike {listing(options)})"
+
+    warnings = []
+    if not kept.all():
+        warnings.append(
+            f"left out {name(~kept)}: their prices are too small, or too uncertain, to fix a vol "
+            f"within {_LOOSEST_BP:g} bp."
+        )
+    if (loose := kept & (uncertainty > _LOOSE_BP)).any():
+        warnings.append(
+            f"the vol is uncertain by over {_LOOSE_BP:g} bp on {name(loose)}. "
+            "Judge each by its uncertainty_bp."
+        )
+    return tuple(warnings)

@@ -1,0 +1,147 @@
+"""What a surface file says of its calibration, checked before any of it is shown."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.results.surface_file import Provenance
+from otlsv_cli.io.results.tables import QuoteFit
+
+# MERGED report.record
+
+
+class Trial(BaseModel):
+    mixing: float
+    accepted: bool
+    max_miss_bp: float | None
+    misfit: float | None
+
+
+class Strangle(BaseModel):
+    miss_bp: float | None = None
+
+
+class Summary(BaseModel):
+    """The keys of summary.json that the page reads. Older files lack those with a default."""
+
+    status: Literal["calibrated", "best_fit", "failed"]
+    tolerance_bp: float
+    max_error_bp: float | None
+    rms_error_bp: float | None
+    max_miss_bp: float | None
+    pricing_uncertainty_bp: float | None
+    quotes_missed: int
+    converged: bool
+    evaluations: int
+    cost: float
+    seconds: float
+    mixing: float
+    causes: list[str]
+    warnings: list[str]
+    version: str
+    model: Literal["transport", "classical", "paper"] = "paper"
+    share_inside_spread: float | None = None
+    noise_half_width_bp: float | None = None
+    warm_start: bool = False
+    heston_fitted: list[str] = []
+    mixing_trials: list[Trial] = []
+    exotics: list[dict[str, str | float | list[float] | None]] = []
+    match_exotics: bool = False
+    exotics_missed: int | None = None
+    strangles: list[Strangle] = []
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    summary: Summary
+    quotes: list[QuoteFit]  # every row read
+    history: Floats  # (evaluations,) in bp
+    settings: dict[str, Any]
+
+    @cached_property
+    def kept(self) -> list[QuoteFit]:
+        return [quote for quote in self.quotes if quote.status != "dropped"]
+
+    @property
+    def has_spreads(self) -> bool:
+        return self.summary.share_inside_spread is not None
+
+    @property
+    def is_american(self) -> bool:
+        source = self.settings.get("quotes")
+        return isinstance(source, dict) and source.get("exercise") == "american"
+
+    @property
+    def strangles_missed(self) -> int:
+        tolerance = self.summary.tolerance_bp
+        return sum(abs(strangle.miss_bp or 0) > tolerance for strangle in self.summary.strangles)
+
+    def is_missed(self, quote: QuoteFit) -> bool:
+        return miss(quote) > self.summary.tolerance_bp
+
+
+def miss(quote: QuoteFit) -> float:
+    """Return the size of the miss, in bp."""
+    return abs(quote.miss_bp or 0)
+
+
+def open_record(name: str, provenance: Provenance) -> Record:
+    try:
+        summary = Summary.model_validate(provenance.summary)
+        quotes = TypeAdapter(list[QuoteFit]).validate_python(list(map(vars, provenance.quotes)))
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(
+            f"{name}: its record of the calibration is damaged at {key}. "
+            "Write it again with `otlsv calibrate`."
+        ) from None
+    return Record(summary, quotes, provenance.history.ravel(), provenance.settings)
+
+
+# MERGED report.budget
+# What keeps the page under 10 MB, of which Plotly takes 5, whatever the surface holds.
+
+QUOTES = 5000  # in the smiles, and again in the error map: 0.8 MB
+MATURITIES = 48  # each with a smile and a density: 0.5 MB
+CURVE_POINTS = 161
+FRAMES = 64  # of the time slider, each of SPOTS by FACTORS: 1.5 MB
+SPOTS = 120
+FACTORS = 32
+SOLVES = 2000
+TABLE_ROWS = 120
+TOUCH_PANELS = 24
+TOUCH_CURVES = 8  # of those panels: each curve takes 14 solves of the saved model
+LISTED = 25  # messages, kinds of reason, and the rows of one kind
+CELL_CHARACTERS = 300
+MESSAGE_CHARACTERS = 2000
+
+
+def thin(count: int, most: int, urgency: ArrayLike | None = None) -> Ints:
+    """Return at most `most` of the indices below `count`, in order and evenly spread.
+
+    Up to half of the places go first to the highest positive `urgency`.
+    """
+    if count <= most:
+        return np.arange(count)
+    ranks = np.zeros(count) if urgency is None else np.asarray(urgency, float)
+    first = np.argsort(-ranks, kind="stable")[: min(most // 2, np.count_nonzero(ranks > 0))]
+    others = np.setdiff1d(np.arange(count), first)
+    places = np.linspace(0, len(others) - 1, most - len(first)).round().astype(np.int64)
+    return np.union1d(first, others[places])
+
+
+def rounded(values: ArrayLike, digits: int = 6) -> list[float | None]:
+    """Return a flat list for JSON, to this many significant digits, with None for a gap."""
+    numbers = np.asarray(values, float).ravel().tolist()
+    return [float(f"{n:.{digits}g}") if math.isfinite(n) else None for n in numbers]
+
+
+def clipped(text: str, most: int = CELL_CHARACTERS) -> str:
+    return text if len(text) <= most else f"{text[:most]}…"

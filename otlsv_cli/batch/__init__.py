@@ -1,1 +1,0 @@
-"""Many calibrations, on local processes or a cluster. Workers see bytes, never files."""

@@ -1,0 +1,1 @@
+"""From market data to a calibrated model, judged against its quotes. Internal."""

@@ -1,0 +1,299 @@
+"""Judging the exotics that were to be matched."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.fit import ExoticAims, Fit
+from otlsv_cli.calibration.market.verdict import Verdict
+from otlsv_cli.calibration.settings import SolverSettings
+from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.engines.book import DEFAULT_ACCURACY, FINEST_ACCURACY, Request, admit
+from otlsv_cli.engines.bounds import Bounds, price_bounds
+from otlsv_cli.engines.fx_dates import price_on_dates
+from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
+from otlsv_cli.errors import SolverError
+from otlsv_cli.io.results.tables import terms
+from otlsv_cli.io.trades.exotics import Exotic
+from otlsv_cli.model.surface import Gradient, Surface
+from otlsv_cli.products.schedules import REBATE
+from otlsv_cli.products.trade import Trade, Valuation, product_of
+
+# MERGED workflow.judging.exotics
+# How far a surface's prices are from the quoted touches and barriers.
+
+_USUAL_HALF_SPREAD = 0.01  # of the most that the trade can be worth
+_LEAST_WORTH = 1e-6  # of the spot; keeps a worthless option's scale above zero
+
+
+def value_exotics(
+    surface: Surface, exotics: Sequence[Exotic], accuracy: float = DEFAULT_ACCURACY
+) -> list[Valuation]:
+    as_of = exotics[0].as_of if exotics else None
+    return _value(surface, [exotic.trade for exotic in exotics], as_of, accuracy)
+
+
+def most_worth(surface: Surface, exotics: Sequence[Exotic]) -> Floats:
+    """Return a touch's payout and a barrier option's vanilla, by which their errors compare."""
+    worth = np.ones(len(exotics))
+    options = {
+        i: Trade(id=trade.id, type=trade.type, strike=trade.strike, maturity=trade.maturity)
+        for i, exotic in enumerate(exotics)
+        if product_of(trade := exotic.trade).quoted_against == "vanilla"
+    }
+    for i, vanilla in zip(options, _value(surface, list(options.values())), strict=True):
+        rebate = REBATE.of(exotics[i].trade, default=0.0)
+        worth[i] = max(vanilla.price, rebate, _LEAST_WORTH * surface.spot)
+    return worth
+
+
+def error_scales(surface: Surface, exotics: Sequence[Exotic]) -> Floats:
+    """Return the price error that counts as 1 on each: half its spread, or a usual one."""
+    scales = _USUAL_HALF_SPREAD * most_worth(surface, exotics)
+    for i, exotic in enumerate(exotics):
+        if exotic.bid is not None and exotic.ask is not None and exotic.ask > exotic.bid:
+            scales[i] = (exotic.ask - exotic.bid) / 2
+        elif product_of(exotic.trade).quoted_against == "vanilla":
+            scales[i] = max(scales[i], _USUAL_HALF_SPREAD * abs(exotic.price))
+    return scales
+
+
+def describe_quote(exotic: Exotic) -> dict[str, Any]:
+    quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
+    return terms(exotic.trade) | quote | {"weight": exotic.weight}
+
+
+def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str, Any]:
+    """Return the exotic's entry in summary.json."""
+    return describe_quote(exotic) | {
+        "model_price": value.price if value else None,
+        "price_error": value.price - exotic.price if value else None,
+        "error_estimate": value.error_estimate if value else None,
+    }
+
+
+def _value(
+    surface: Surface,
+    trades: list[Trade],
+    as_of: Moment | None = None,
+    accuracy: float = DEFAULT_ACCURACY,
+) -> list[Valuation]:
+    values = []
+    results = price_on_dates(surface, as_of, trades, Request(accuracy=accuracy))
+    for trade, result in zip(trades, results, strict=True):
+        if not isinstance(result, Valuation):
+            raise SolverError(f"exotic {trade.id} could not be priced: {result}")
+        values.append(result)
+    return values
+
+
+# MERGED workflow.judging.matching
+
+ExoticStatus = Literal["matched", "missed", "impossible"]
+
+
+@dataclass(frozen=True)
+class Quoted:
+    """An exotic beside the model of the vanillas alone."""
+
+    exotic: Exotic
+    tolerance: float
+    bounds: Bounds
+
+    @property
+    def accepted(self) -> tuple[float, float]:
+        """The prices that match it: those near its own, and those inside its bid and ask."""
+        exotic, near = (
+            self.exotic,
+            (self.exotic.price - self.tolerance, self.exotic.price + self.tolerance),
+        )
+        if exotic.bid is None or exotic.ask is None:
+            return near
+        if exotic.ask - exotic.bid < 2 * self.tolerance:
+            return min(near[0], exotic.bid), max(near[1], exotic.ask)
+        return exotic.bid, exotic.ask
+
+    @property
+    def beyond_bounds(self) -> float:
+        """How far every price that matches it is below the bounds (negative) or above, or 0."""
+        low, high = self.accepted
+        return min(high - self.bounds.low, 0.0) + max(low - self.bounds.high, 0.0)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    quoted: Quoted
+    before: Valuation
+    after: Valuation
+    given_up: bool
+
+    @property
+    def miss(self) -> float:
+        """How far the model's price is outside those that match."""
+        low, high = self.quoted.accepted
+        return self.after.price - min(max(self.after.price, low), high)
+
+    @property
+    def status(self) -> ExoticStatus:
+        """A match must hold whatever the pricing engine's error."""
+        (low, high), price = self.quoted.accepted, self.after.price
+        if min(price - low, high - price) >= self.after.error_estimate:
+            return "matched"
+        return "impossible" if self.miss and self.quoted.beyond_bounds else "missed"
+
+
+def describe_outcomes(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Return their keys of summary.json."""
+    missed = sum(outcome.status != "matched" for outcome in outcomes)
+    return {"exotics": list(map(_describe, outcomes)), "exotics_missed": missed}
+
+
+def _describe(outcome: Outcome) -> dict[str, Any]:
+    quoted = outcome.quoted
+    return describe_exotic(quoted.exotic, outcome.after) | {
+        "price_before": outcome.before.price,
+        "error_before": outcome.before.price - quoted.exotic.price,
+        "tolerance": quoted.tolerance,
+        "least_price": quoted.bounds.low,
+        "most_price": quoted.bounds.high,
+        "status": outcome.status,
+    }
+
+
+def judge_exotics(
+    verdict: Verdict, outcomes: Sequence[Outcome], fit: Fit, solver: SolverSettings
+) -> Verdict:
+    missed = [outcome for outcome in outcomes if outcome.status != "matched"]
+    if not missed:
+        return verdict
+    lines = [f"The model misses {len(missed)} of the {len(outcomes)} exotics:"]
+    lines += [f"  {_name_miss(outcome)}" for outcome in missed]
+    lines.append(_cure([each for each in missed if each.status == "missed"], fit, solver))
+    status = "best_fit" if verdict.status == "calibrated" else verdict.status
+    return replace(verdict, status=status, causes=(*verdict.causes, "\n".join(lines)))
+
+
+def _cure(possible: Sequence[Outcome], fit: Fit, solver: SolverSettings) -> str:
+    check = "Check their prices and terms, give bids and asks, or remove them."
+    if not possible:
+        return check
+    if fit.matching and fit.matching.exhausted:
+        return f"The solver stopped at solver.max_evaluations = {solver.max_evaluations}. Raise it."
+    if not fit.converged:
+        return "The vanillas come first, and their solve did not converge. Mend that."
+    if fit.surface.heston.xi == 0:
+        return (
+            "With no vol of vol the vanillas all but fix them. Raise mixing and heston.xi above 0."
+        )
+    return (
+        f"{check} If many are missed, start nearer them, with `mixing: fit` or another heston.xi."
+    )
+
+
+def _name_miss(outcome: Outcome) -> str:
+    quoted, after = outcome.quoted, outcome.after
+    exotic, trade = quoted.exotic, quoted.exotic.trade
+    price = f"{exotic.price:.6g}" if exotic.bid is None else f"{exotic.bid:.6g} to {exotic.ask:.6g}"
+    name = f"exotic {trade.id} ({trade.product}, maturity {trade.maturity:.4g}), quoted at {price}"
+    reached = f"The nearest price reached is {after.price:.6g}."
+    if outcome.status == "impossible":
+        return f"{name}, is impossible: {_name_bound(quoted)}. The model gives {after.price:.6g}."
+    if not outcome.miss:
+        return (
+            f"{name}, is priced at {after.price:.6g}, but only to within "
+            f"{after.error_estimate:.2g}, so a match cannot be confirmed."
+        )
+    if outcome.given_up:
+        return f"{name}, is out of reach beside the vanillas and the other exotics. {reached}"
+    return f"{name}, was not reached. {reached}"
+
+
+def _name_bound(quoted: Quoted) -> str:
+    is_low, product = quoted.beyond_bounds < 0, quoted.exotic.trade.product
+    bound, side = (quoted.bounds.low, "least") if is_low else (quoted.bounds.high, "most")
+    reasons = {
+        ("one_touch", True): ", the digital at its barrier",
+        ("no_touch", False): ", the digital that pays inside its barriers",
+    }
+    return f"the vanillas make it worth at {side} {bound:.6g}{reasons.get((product, is_low), '')}"
+
+
+# MERGED workflow.calibrating.matching
+# The quoted exotics as the calibration sees them: aims, prices and gradients.
+
+_TOLERANCES = {"payout": 0.0005, "vanilla": 0.001}  # of the most that the trade can be worth
+_CERTAIN = 0.5  # tolerances of error in a price; the matching leaves 0.3 more
+# Between and beyond the strikes the smile can give a little, so the bounds can too: by these shares
+# of the bound, and of the payout or the spot's usual move. Nearer quotes are left to the solver.
+_GIVE_OF_BOUND, _GIVE_OF_SIZE = 0.1, 0.01
+
+
+def beside_vanillas(surface: Surface, exotics: Sequence[Exotic]) -> list[Quoted]:
+    shares = [_TOLERANCES[str(product_of(exotic.trade).quoted_against)] for exotic in exotics]
+    tolerances = (shares * most_worth(surface, exotics)).tolist()
+    bounds = price_bounds(surface, [exotic.trade for exotic in exotics])
+    return list(map(Quoted, exotics, tolerances, bounds))
+
+
+class QuotedExotics:
+    """An `ExoticPricer`. It keeps each surface's prices, so that none is found twice."""
+
+    def __init__(self, exotics: Sequence[Exotic]) -> None:
+        self._exotics = exotics
+        self._quoted: list[Quoted] = []
+        self._values: WeakKeyDictionary[Surface, list[Valuation]] = WeakKeyDictionary()
+
+    def aims(self, unmatched: Surface) -> ExoticAims:
+        self._quoted = quoted = beside_vanillas(unmatched, self._exotics)
+        tolerance = np.array([each.tolerance for each in quoted])
+        low, high = np.transpose([each.accepted for each in quoted])
+        half_width = np.maximum((high - low) / 2 - tolerance, 0.0)
+        half_width *= [exotic.bid is not None for exotic in self._exotics]  # and not by rounding
+        return ExoticAims(
+            low=(low + high) / 2 - half_width,
+            high=(low + high) / 2 + half_width,
+            tolerance=tolerance,
+            weight=np.array([exotic.weight for exotic in self._exotics]),
+            pursued=np.array(
+                [abs(each.beyond_bounds) <= _give(unmatched, each) for each in quoted]
+            ),
+        )
+
+    def prices(self, surface: Surface) -> Floats:
+        return np.array([value.price for value in self._valued(surface)])
+
+    def gradient(self, surface: Surface, row: int) -> Gradient:
+        return trade_gradient(surface, admit(surface, self._exotics[row].trade, row), roughly=True)
+
+    def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
+        return portfolio_gradient(surface, maturity, k, weights, roughly=True)
+
+    def outcomes(self, fit: Fit) -> list[Outcome]:
+        """For the last fit that was made with this."""
+        assert fit.matching is not None
+        before, after = self._valued(fit.matching.unmatched), self._valued(fit.surface)
+        return list(map(Outcome, self._quoted, before, after, fit.matching.given_up.tolist()))
+
+    def _valued(self, surface: Surface) -> list[Valuation]:
+        """Return what `price` gives by default, or closer prices where a match needs them."""
+        if surface not in self._values:
+            values = value_exotics(surface, self._exotics)
+            for row, (value, quoted) in enumerate(zip(values, self._quoted, strict=True)):
+                if value.error_estimate > (allowed := _CERTAIN * quoted.tolerance):
+                    accuracy = allowed / max(value.price, allowed / DEFAULT_ACCURACY)
+                    closer = value_exotics(surface, [quoted.exotic], max(accuracy, FINEST_ACCURACY))
+                    values[row] = closer[0]
+            self._values[surface] = values
+        return self._values[surface]
+
+
+def _give(surface: Surface, quoted: Quoted) -> float:
+    trade, bounds = quoted.exotic.trade, quoted.bounds
+    move = surface.spot * float(surface.typical_deviation(np.array([trade.maturity]))[0])
+    size = 1.0 if product_of(trade).quoted_against == "payout" else move
+    bound = bounds.low if quoted.beyond_bounds < 0 else bounds.high
+    return _GIVE_OF_BOUND * min(bound, abs(size - bound)) + _GIVE_OF_SIZE * size

@@ -1,1 +1,0 @@
-"""The stages of a calibration, each a function from a state to a state. Internal."""

@@ -1,0 +1,1 @@
+"""From quotes as given to forwards and arbitrage-free targets. Internal."""

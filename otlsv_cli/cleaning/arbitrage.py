@@ -1,0 +1,331 @@
+"""Finding static arbitrage among quotes, and removing it by the least change.
+
+The repair is a linear programme: the least sum of |price change| / vega outside the bids and asks
+that leaves no spread of `spreads.py` with a negative price. That norm moves few quotes, and
+its weights lean towards the likeliest faults, so that their neighbours stay.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.errors import SolverError
+from otlsv_cli.market import black
+from otlsv_cli.market.quotes import Targets
+from otlsv_cli.maths.programme import NoOptimumError, Programme
+
+# MERGED preparing.spreads
+# The spreads whose prices decide whether a set of quotes is free of arbitrage.
+#
+# With c the undiscounted call price and K the strike, both over the forward, a martingale matches
+# the quotes when every quote lies on the lower convex hull of the quotes that expire with it or
+# later. So every condition reads
+#
+#     w c[left] + (1 - w) c[right] - c[body] >= 0,    w K[left] + (1 - w) K[right] = K[body],
+#
+# with wings that expire no earlier than the body. Two more points give the bounds and the fall in
+# strike: the forward itself, c = 1 at K = 0, and c = 0 at an infinite strike.
+#
+# A spread is a row (left, body, right) of indices. With m quotes, m and m + 1 are those two points.
+
+_FAR = 1e30  # stands for an infinite strike, and its reciprocal for a zero one
+
+
+class Spreads:
+    """Finds and values spreads. Prices are out of the money, as in `black`: one per quote."""
+
+    def __init__(self, targets: Targets) -> None:
+        self._targets = targets
+        self._smiles = targets.smiles()
+        self._ends = np.array([len(targets), len(targets) + 1])
+        self._strike = np.r_[np.exp(targets.k), 1 / _FAR, _FAR]
+        self._intrinsic = np.maximum(1 - self._strike, 0.0)
+
+    def weights(self, legs: Ints) -> Floats:
+        """Return the calls held on each leg: (n, 3), with -1 on the body."""
+        left, body, right = self._strike[legs].T
+        share = (body - left) / np.maximum(right - left, 1 / _FAR)
+        return np.column_stack([1 - share, -np.ones(len(legs)), share])
+
+    def value(self, legs: Ints, wings: Floats, body: Floats) -> Floats:
+        """Return what each spread costs, with wings bought and the body sold at these prices."""
+        prices = np.r_[wings, 0.0, 0.0][legs]
+        prices[:, 1] = body[legs[:, 1]]
+        return self._total(legs, prices)
+
+    def lognormal_value(self, legs: Ints, density: float, forward_variance: float) -> Floats:
+        """Return a share of each spread's value under Black's model at its body's vol.
+
+        A later wing gains the share `forward_variance` of the at-the-money variance on the way.
+        """
+        targets, body = self._targets, legs[:, 1:2]
+        at_the_money = np.empty(len(targets))
+        for rows in self._smiles:
+            at_the_money[rows] = np.interp(0.0, targets.k[rows], targets.vol[rows])
+        wait = np.maximum(np.r_[targets.maturity, 0.0, 0.0][legs] - targets.maturity[body], 0.0)
+        k, deviation = np.log(self._strike[legs]), targets.deviation[body]
+        later = np.sqrt(deviation**2 + forward_variance * at_the_money[body] ** 2 * wait)
+        with np.errstate(under="ignore"):
+            now = black.otm_price(k, 1.0, deviation)
+            gain = np.sum(self.weights(legs) * (black.otm_price(k, 1.0, later) - now), axis=1)
+        value: Floats = density * self._total(legs, now) + gain
+        return np.maximum(value, 0.0)
+
+    def cheapest(self, price: Floats) -> Ints:
+        """Return, for each quote off the hull, the spread with the cheapest wings around it."""
+        found, on_hull = [], np.zeros(len(self._strike), bool)
+        for rows, _, hull in self._hulls(price):
+            on_hull[hull] = True  # a smile's rows are in no later hull
+            found.append(self._straddle(hull, rows[~on_hull[rows]]))
+        return np.concatenate(found)
+
+    def butterflies(self) -> Ints:
+        """Return the spreads of neighbouring strikes within each maturity."""
+        chains = [self._with_ends(rows) for rows in self._smiles]
+        return np.concatenate([np.column_stack([c[:-2], c[1:-1], c[2:]]) for c in chains])
+
+    def calendars(self, price: Floats) -> Ints:
+        """Return the spreads across maturities that, with the butterflies, imply all others."""
+        found = [np.empty((0, 3), np.int64)]
+        for rows, later, _ in self._hulls(price):
+            if len(later) == 2:
+                continue
+            # The later hull lies above each quote, and above each chord extended past its ends.
+            chain, corners = self._with_ends(rows), later[1:-1]
+            i = np.searchsorted(self._strike[chain], self._strike[corners], side="right") - 1
+            up, down = i >= 1, i + 2 < len(chain)
+            found += [
+                self._straddle(later, rows),
+                np.column_stack([chain[i[up] - 1], chain[i[up]], corners[up]]),
+                np.column_stack([corners[down], chain[i[down] + 1], chain[i[down] + 2]]),
+            ]
+        return np.concatenate(found)
+
+    def _total(self, legs: Ints, prices: Floats) -> Floats:
+        weights = self.weights(legs)
+        # Intrinsic values cancel among puts, where their rounding would swamp small prices.
+        kink = np.sum(weights * self._intrinsic[legs], axis=1) * (self._strike[legs[:, 2]] > 1)
+        total: Floats = np.sum(weights * prices, axis=1) + kink
+        return total
+
+    def _with_ends(self, rows: Ints) -> Ints:
+        return np.concatenate([self._ends[:1], rows, self._ends[1:]])
+
+    def _straddle(self, hull: Ints, rows: Ints) -> Ints:
+        i = np.searchsorted(self._strike[hull], self._strike[rows])
+        return np.column_stack([hull[i - 1], rows, hull[i]])
+
+    def _hulls(self, price: Floats) -> Iterator[tuple[Ints, Ints, Ints]]:
+        """Yield, latest first, each smile, the hull of the later ones, and the hull of both."""
+        call = np.r_[price, 0.0, 0.0] + self._intrinsic
+        later: Ints = self._ends
+        for rows in reversed(self._smiles):
+            points = np.concatenate([rows, later])
+            points = points[np.lexsort((call[points], self._strike[points]))]
+            points = points[np.diff(self._strike[points], prepend=0.0) > 0]
+            hull = points[_lower_hull(self._strike[points].tolist(), call[points].tolist())]
+            yield rows, later, hull
+            later = hull
+
+
+def _lower_hull(x: list[float], y: list[float]) -> list[int]:
+    """Return the corners of the lower convex hull of points in order of x."""
+    corners: list[int] = []
+    for c in range(len(x)):
+        while len(corners) > 1:
+            a, b = corners[-2:]
+            if (y[b] - y[a]) * (x[c] - x[b]) < (y[c] - y[b]) * (x[b] - x[a]):
+                break
+            corners.pop()
+        corners.append(c)
+    return corners
+
+
+# MERGED preparing.arbitrage
+
+# A diffusion cannot reach the edge of arbitrage, so spreads on a moved quote keep these margins.
+DENSITY_MARGIN = 0.01  # of the lognormal density at the quote's own vol
+VARIANCE_MARGIN = 0.05  # forward variance, as a share of the at-the-money variance
+
+_NEGLIGIBLE = 1e-7  # in vol
+_UNIT = 1e-2  # of vol, in the programme: HiGHS's tolerances then lie well under _NEGLIGIBLE
+_COST_INSIDE = 1e-4  # of a move between bid and ask, against 1 beyond them
+_COST_SUSPECT = 1e-2  # of moving a quote that the rest of its smile contradicts
+_MOST_BLAME = 9  # violations; a quote in this many costs a third as much to move
+_SMALL_MOVE = 1e-3  # in vol
+_PRICE_RANGE = 1e-3  # a price keeps this share of its distance from each bound, so it has a vol
+_ROUNDS_SPREADING = 6  # after these the margins stop following the quotes that they push
+_MOST_ROUNDS = 60
+
+Kind = Literal["butterfly", "call spread", "put ratio spread", "calendar spread"]
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A spread that never pays less than 0, yet has a negative price at the bids and asks."""
+
+    kind: Kind
+    rows: tuple[int, ...]  # of the targets, in order of strike
+    body: int  # the row that is sold
+    size: float  # undiscounted, over the forward; for one option sold, or two in a butterfly
+
+
+@dataclass(frozen=True, eq=False)
+class Repair:
+    targets: Targets  # in the order given; `vol` is free of arbitrage, and inside each interval
+    moved: Bools  # (m,) where the interval had to change
+    violations: tuple[Violation, ...]  # of the quotes as given, worst first
+
+
+def find_violations(targets: Targets) -> tuple[Violation, ...]:
+    """Return the spreads with negative prices at the bids and asks, worst first."""
+    problem = _Problem(targets)
+    return problem.violations(problem.high, problem.low)
+
+
+def repair(targets: Targets, suspect: Bools | None = None) -> Repair:
+    """Return the nearest targets free of arbitrage: the same ones, if they have none.
+
+    The rows marked `suspect` move first, as far as that helps.
+    """
+    problem = _Problem(targets)
+    violations = problem.violations(problem.high, problem.low)
+    has_spreads = np.any(targets.low < targets.high)
+    if not (violations or (has_spreads and problem.violations(problem.price, problem.price))):
+        return Repair(targets, np.zeros(len(targets), bool), ())
+    suspect = np.zeros(len(targets), bool) if suspect is None else suspect
+    price = problem.solve(violations, suspect)
+    price = problem.share(price, [v for v in violations if not suspect[list(v.rows)].any()])
+    moved = problem.outside(price)
+    vol = np.where(
+        price == problem.price, targets.vol, black.implied_vol(price, targets.k, targets.maturity)
+    )
+    vol = np.where(moved, vol, np.clip(vol, targets.low, targets.high))
+    exact = targets.low == targets.high
+    low = np.where(exact, vol, np.minimum(targets.low, vol))
+    high = np.where(exact, vol, np.maximum(targets.high, vol))
+    return Repair(Targets(targets.maturity, targets.k, vol, low, high), moved, violations)
+
+
+class _Problem:
+    def __init__(self, targets: Targets) -> None:
+        self.targets, self.spreads = targets, Spreads(targets)
+        self.price, self.low, self.high = (
+            black.otm_price(targets.k, targets.maturity, vol)
+            for vol in (targets.vol, targets.low, targets.high)
+        )
+        self.vega = np.maximum(black.vega(targets.k, targets.maturity, targets.vol), 1e-14)
+
+    def outside(self, price: Floats) -> Bools:
+        return np.maximum(self.low - price, price - self.high) > _NEGLIGIBLE * self.vega
+
+    def violations(self, ask: Floats, bid: Floats) -> tuple[Violation, ...]:
+        legs = self.spreads.cheapest(ask)
+        value = self.spreads.value(legs, ask, bid)
+        depth = value / self._sensitivity(legs)
+        worst = np.argsort(depth, kind="stable")[: np.count_nonzero(depth < -_NEGLIGIBLE)]
+        weights = self.spreads.weights(legs)
+        return tuple(self._describe(legs[i], weights[i], float(value[i])) for i in worst)
+
+    def solve(self, violations: tuple[Violation, ...], suspect: Bools) -> Floats:
+        """Return the repaired prices. Calendar spreads join the programme once they come near."""
+        price, near = self.price, np.zeros(len(self.price) + 2, bool)
+        pool = self.spreads.butterflies()
+        # Raising one cheap quote costs about as much as lowering its neighbours. The quote that
+        # their violations share is the likelier fault, so it is made the cheaper to move.
+        blame = np.bincount([row for v in violations for row in v.rows], minlength=len(price))
+        cost = np.where(suspect, _COST_SUSPECT, 1 / np.sqrt(np.clip(blame, 1, _MOST_BLAME)))
+        for round_ in range(_MOST_ROUNDS):
+            if round_ <= _ROUNDS_SPREADING:
+                near[:-2] |= self.outside(price)
+            if round_ == 1:
+                # Reweighting once lets a quote that moved far finish the job alone.
+                move = np.maximum(self.low - price, price - self.high) / self.vega
+                cost = cost / np.sqrt(np.clip(move / _SMALL_MOVE, 1, 100))
+            legs = np.concatenate([pool, self.spreads.calendars(price)])
+            margin = np.zeros(len(legs))
+            guarded = np.any(near[legs] & (np.abs(self.spreads.weights(legs)) > 1e-9), axis=1)
+            margin[guarded] = self.spreads.lognormal_value(
+                legs[guarded], DENSITY_MARGIN, VARIANCE_MARGIN
+            )
+            room = self.spreads.value(legs, price, price) - margin
+            if round_ and np.all(room >= -_NEGLIGIBLE * self._sensitivity(legs)):
+                return price
+            # A spread that the moves so far could have closed is likely to bind next.
+            reach = self._reach(legs, np.abs(price - self.price) + (self.high - self.low) / 4)
+            wanted = np.flatnonzero((room < reach) | (np.arange(len(legs)) < len(pool)))
+            pool, first = np.unique(legs[wanted], axis=0, return_index=True)
+            price = self._least_change(pool, margin[wanted[first]], cost, bool(violations))
+        raise _unrepaired(f"no answer after {_MOST_ROUNDS} rounds")
+
+    def share(self, price: Floats, violations: list[Violation]) -> Floats:
+        """Split a move between the two legs of a spread in strike if nothing tells them apart."""
+        for violation in violations:
+            rows = list(violation.rows)
+            is_pair = violation.kind != "calendar spread" and len(rows) == 2
+            if is_pair and self.outside(price)[rows].sum() == 1:
+                move, even = (price - self.price)[rows], price.copy()
+                even[rows] = self.price[rows] + (move - move[::-1]) / 2
+                if even.min() > 0 and not self.violations(even, even):
+                    price = even
+        return price
+
+    def _least_change(self, legs: Ints, margin: Floats, cost: Floats, may_leave: bool) -> Floats:
+        price, unit, m = self.price, _UNIT * self.vega, len(self.price)
+        scale = _UNIT * self._sensitivity(legs)
+        entries = self.spreads.weights(legs) * np.r_[unit, 0.0, 0.0][legs] / scale[:, None]
+        # Each price moves by four amounts: up and down inside its interval, then beyond it.
+        rise = (1 - _PRICE_RANGE) * (np.exp(np.minimum(self.targets.k, 0.0)) - price)
+        fall = (1 - _PRICE_RANGE) * price
+        up, down = np.minimum(self.high - price, rise), np.minimum(price - self.low, fall)
+        limit = np.array([up, down, may_leave * (rise - up), may_leave * (fall - down)]) / unit
+        free = np.flatnonzero(limit.ravel() > 0)
+        column = np.full((4, m + 2), -1)  # of each amount that is free to change
+        column[:, :m].flat[free] = np.arange(len(free))
+        way, row, leg = np.nonzero(column[:, legs] >= 0)
+        programme = Programme(
+            cost=np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
+            most=limit.ravel()[free],
+            limits=(self.spreads.value(legs, price, price) - margin) / scale,
+            rows=row,
+            columns=column[way, legs[row, leg]],
+            entries=np.where(way % 2, 1.0, -1.0) * entries[row, leg],
+        )
+        amounts = np.zeros(4 * m)
+        try:
+            amounts[free] = programme.solve()
+        except NoOptimumError as error:
+            if not may_leave:  # a violation too small to report
+                return self._least_change(legs, margin, cost, may_leave=True)
+            raise _unrepaired(str(error)) from None
+        repaired: Floats = price + unit * (np.array([1, -1, 1, -1]) @ amounts.reshape(4, m))
+        return repaired
+
+    def _reach(self, legs: Ints, change: Floats) -> Floats:
+        """Return how far these changes of the quotes' prices can move each spread's."""
+        reach: Floats = np.abs(self.spreads.weights(legs) * np.r_[change, 0, 0][legs]).sum(axis=1)
+        return reach
+
+    def _sensitivity(self, legs: Ints) -> Floats:
+        return self._reach(legs, self.vega)
+
+    def _describe(self, legs: Ints, weights: Floats, value: float) -> Violation:
+        held = legs[(legs < len(self.price)) & (np.abs(weights) > 1e-9)]
+        rows, body = tuple(held.tolist()), int(legs[1])
+        if np.ptp(self.targets.maturity[held]) > 0:
+            return Violation("calendar spread", rows, body, value)
+        if len(rows) == 3:
+            return Violation("butterfly", rows, body, 2 * value)
+        # The missing wing is the forward at strike 0, or the worthless call at infinity.
+        kind: Kind = "put ratio spread" if legs[0] == len(self.price) else "call spread"
+        return Violation(kind, rows, body, value)
+
+
+def _unrepaired(why: str) -> SolverError:
+    return SolverError(
+        f"the arbitrage in the quotes could not be repaired ({why}). "
+        "Check the spot, rates and units in the config, and remove the stalest quotes."
+    )

@@ -1,0 +1,1 @@
+"""The two pricing engines, and the book that is shared between them. Internal."""

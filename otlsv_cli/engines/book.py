@@ -1,0 +1,196 @@
+"""A book of trades: each goes to its engine, and one that fails does not stop the others."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.engines.monte_carlo.scales import SMALL_PRICE, payoff_sizes
+from otlsv_cli.engines.payment import before_delay, paid_late
+from otlsv_cli.errors import InputError, SolverError, SurfaceError
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.declaration import Method
+from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
+
+# MERGED pricing.knocked
+# A barrier that was touched before today.
+
+
+def as_touched_today(trade: Trade, spot: float) -> Trade:
+    """Return a trade with the same payments to come, whose barrier today's spot is far beyond."""
+    if not is_knocked(trade):
+        return trade
+    terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
+    if pays_at_hit(trade):  # that has been paid, so nothing is left
+        terms |= {PAY.name: None, REBATE.name: None}
+        terms["product"] = "no_touch" if trade.strike is None else trade.product
+    return replace(trade, lower=None, upper=spot / 2, **terms)
+
+
+# MERGED pricing.book
+
+DEFAULT_ACCURACY = 1e-3
+FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
+FEWEST_PATHS, MOST_PATHS = 100, 10**10
+MOST_SEED = 2**63 - 1
+
+_ROUNDING = 1e-12  # of the trade's scale
+_NEGLIGIBLE = 1e-3  # of the trade's scale: a smaller price is judged as if it were this
+
+Failure = InputError | SolverError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """How to price. A method of None leaves each product to its default engine."""
+
+    method: Method | None = None
+    greeks: bool = False
+    accuracy: float = DEFAULT_ACCURACY  # relative to the price
+    paths: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in (None, "pde", "mc"):
+            raise InputError(f"method: {self.method!r} is unknown. Write pde or mc.")
+        if not FINEST_ACCURACY <= self.accuracy <= COARSEST_ACCURACY:
+            raise InputError(
+                f"accuracy: {self.accuracy:g} is out of range. Give a share of the price from "
+                f"{FINEST_ACCURACY:g} to {COARSEST_ACCURACY:g}, such as 0.001 for 0.1%."
+            )
+        if self.paths is not None:
+            check_whole("paths", self.paths, FEWEST_PATHS, MOST_PATHS)
+        check_whole("seed", self.seed, 0, MOST_SEED)
+
+
+def check_whole(name: str, value: object, least: int, most: int) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise InputError(
+            f"{name}: {value} is not allowed. Give a whole number from {least} to {most:,}."
+        )
+
+
+def price_book(
+    surface: Surface, trades: Sequence[Trade], request: Request
+) -> list[Valuation | Failure]:
+    """Return, for each trade in order, its valuation or the reason why it has none."""
+    results: dict[int, Valuation | Failure] = {}
+    queues: dict[Method, dict[int, Trade]] = {"pde": {}, "mc": {}}
+    for i, trade in enumerate(trades):
+        try:
+            queues[engine_for(trade, request.method)][i] = admit(surface, trade, i + 1)
+        except InputError as error:
+            results[i] = error
+    for method, queue in queues.items():
+        values = _price_isolating(surface, list(queue.values()), method, request) if queue else []
+        for i, value in zip(queue, values, strict=True):
+            results[i] = _vet(surface, value, trades[i]) if isinstance(value, Valuation) else value
+    return [results[i] for i in range(len(trades))]
+
+
+def engine_for(trade: Trade, method: Method | None) -> Method:
+    engines = product_of(trade).engines_for(trade)
+    if method and method not in engines:
+        terms = " with these terms" if method in product_of(trade).engines else ""
+        raise InputError(
+            f"method {method} cannot price the product {trade.product}{terms}. "
+            f"Leave the method out, or choose {engines[0]}."
+        )
+    return method or engines[0]
+
+
+def admit(surface: Surface, trade: Trade, position: int) -> Trade:
+    """Return the trade as the engines expect it: with an id, and ending within the surface."""
+    last = float(surface.t[-1])
+    check_horizon(trade.maturity, last, trade.payment)
+    name = str(position if trade.id is None else trade.id)
+    trade = as_touched_today(trade, surface.spot)
+    return replace(trade, id=name, maturity=min(float(trade.maturity), last))
+
+
+def check_horizon(maturity: float, last: float, payment: float | None = None) -> None:
+    for name, time in (("maturity", maturity), ("payment", payment)):
+        if time is not None and time > last + SAME_TIME:
+            raise InputError(
+                f"{name} {time:.10g} is beyond the surface, which ends at {last:.10g} "
+                "years. Shorten it, or calibrate to longer-dated quotes."
+            )
+
+
+def inexact_among(
+    surface: Surface, valuations: Sequence[Valuation], accuracy: float
+) -> list[Valuation]:
+    """Return those whose grid error, or a third of Monte Carlo's, is above what was asked for."""
+    simulated = [value.trade for value in valuations if value.stderr is not None]
+    sizes = iter(payoff_sizes(surface, simulated) if simulated else ())
+    inexact = []
+    for value in valuations:
+        if value.stderr is None:
+            error, small = value.error_estimate, _NEGLIGIBLE * _scale(surface, value.trade)
+        else:
+            error, small = value.error_estimate / 3, SMALL_PRICE * next(sizes)
+        if error > accuracy * max(abs(value.price), small):
+            inexact.append(value)
+    return inexact
+
+
+def _scale(surface: Surface, trade: Trade) -> float:
+    return surface.spot if product_of(trade).size == "option" else 1.0
+
+
+def _price_isolating(
+    surface: Surface, trades: list[Trade], method: Method, request: Request
+) -> list[Valuation | Failure]:
+    """Price the trades together. If that fails, halve the book until the culprits stand alone."""
+    try:
+        prompt = [before_delay(surface, trade) for trade in trades]
+        return [paid_late(surface, each) for each in _run_engine(surface, prompt, method, request)]
+    except (InputError, SolverError) as error:
+        if len(trades) == 1 or isinstance(error, SurfaceError):
+            return [error] * len(trades)
+    halves = trades[: len(trades) // 2], trades[len(trades) // 2 :]
+    return [value for half in halves for value in _price_isolating(surface, half, method, request)]
+
+
+def _run_engine(
+    surface: Surface, trades: list[Trade], method: Method, request: Request
+) -> list[Valuation]:
+    # Imported late, so that a refusal need not wait for LLVM.
+    if method == "pde":
+        from otlsv_cli.engines.pde.engine import price_pde
+
+        return price_pde(surface, trades, accuracy=request.accuracy, greeks=request.greeks)
+    from otlsv_cli.engines.monte_carlo.engine import price_mc
+
+    return price_mc(
+        surface,
+        trades,
+        accuracy=request.accuracy,
+        paths=request.paths,
+        seed=request.seed,
+        greeks=request.greeks,
+    )
+
+
+def _vet(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Failure:
+    """Let no NaN and no impossible price out, and hand back the trade as it was given."""
+    greeks = [getattr(value, name) for name in (*GREEKS, *GREEKS.values())]
+    numbers = (
+        value.price,
+        value.error_estimate,
+        value.stderr,
+        value.implied_vol,
+        value.value,
+        *greeks,
+    )
+    cure = "Check the trade's terms, or try the other method."
+    if not all(math.isfinite(number) for number in numbers if number is not None):
+        return SolverError(f"method {value.method} gave no finite result. {cure}")
+    least = product_of(trade).least_price
+    if value.price < least - value.error_estimate - _ROUNDING * _scale(surface, trade):
+        return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
+    # The product's bound is nearer the truth than a price below it, and within the stated error.
+    return replace(value, trade=trade, price=max(least, value.price))

@@ -1,1 +1,0 @@
-"""Reading and writing configs, quotes and results. Internal."""

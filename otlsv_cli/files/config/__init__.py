@@ -1,1 +1,0 @@
-"""The config: its keys, and reading it. Internal."""

@@ -1,1 +1,0 @@
-"""Quote files: their layouts, and the steps that those share. Internal."""

@@ -1,1 +1,0 @@
-"""From a header and the rows under it to columns with roles. Internal."""

@@ -1,1 +1,0 @@
-"""FX smiles quoted by delta. Internal."""

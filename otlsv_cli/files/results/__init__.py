@@ -1,1 +1,0 @@
-"""Surfaces, errors, summaries and prices on disk. Internal."""

@@ -1,1 +1,0 @@
-"""From bytes to cells of text. Internal."""

@@ -1,1 +1,0 @@
-"""Trade files, and quoted exotics. Internal."""

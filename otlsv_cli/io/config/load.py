@@ -1,0 +1,217 @@
+"""From a config file or mapping to checked market data and settings."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
+from otlsv_cli.dates.fx_pair import FxPair
+from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.config.schema import TAGS, ConfigSchema, CurveSection
+from otlsv_cli.io.config.sections import QuotesSection, Section
+from otlsv_cli.io.config.yaml_file import Document, KeyPath, read_yaml
+from otlsv_cli.io.tables.cells import is_number
+from otlsv_cli.io.text import all_problems, nearest
+from otlsv_cli.market.curves import Curve, GivenMarket
+
+# MERGED files.config.paths
+# Where the paths in a config lead.
+
+_RULES: ContextVar[type[PurePath]] = ContextVar("path_rules", default=PurePath)
+
+
+def beside(config: Path, name: str) -> Path:
+    """Return the file that a config names. A relative name starts from the config's folder."""
+    return Path((_RULES.get()(config.as_posix()).parent / name).as_posix())
+
+
+@contextmanager
+def paths_as_on(*, windows: bool) -> Iterator[None]:
+    """Read this thread's configs as the machine that sent them does, drives and backslashes too."""
+    token = _RULES.set(PureWindowsPath if windows else PurePosixPath)
+    try:
+        yield
+    finally:
+        _RULES.reset(token)
+
+
+# MERGED files.config.load
+
+_SYNONYMS: dict[KeyPath, str] = {("heston", "rho"): "eta_bar", ("heston", "sigma"): "xi"}
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each item, and its keys as text
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    name: str  # what messages call it
+    market: GivenMarket  # its cash is filled in later, since ex dates count from the valuation
+    cash_dividends: Path | Listed
+    valuation_date: date | None
+    pair: FxPair | None
+    quote_file: Path
+    quotes: QuotesSection  # how to read that file
+    has_quotes_section: bool  # and not only the file's name
+    reference: Reference
+    fits_mixing: bool  # if so, the reference's mixing is not used
+    exotics: Path | Listed
+    matches_exotics: bool
+    grid: GridSettings
+    solver: SolverSettings
+    output: Path | None
+    inputs: tuple[Path, ...]  # the files that no output may replace
+    settings: dict[str, Any]  # every key with its value or default, fit for JSON
+
+    @property
+    def as_of(self) -> Moment | None:
+        """The valuation as the config states it. A quote file may know more."""
+        return Moment(self.valuation_date, self.quotes.time_of_day) if self.valuation_date else None
+
+
+def load_config(source: ConfigSource) -> Config:
+    """Paths in a file are relative to its folder; those in a mapping, to the current one."""
+    if isinstance(source, Mapping):
+        document, path, files = Document("config", _plain(source)), Path(), []
+    else:
+        path = Path(source)
+        document, files = read_yaml(path), [path]
+    try:
+        schema = ConfigSchema.model_validate(document.data)
+    except ValidationError as error:
+        # A misspelt key comes first, since it explains the missing one.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        raise all_problems([_describe(detail, document) for detail in details]) from None
+    market, data = schema.market, document.data
+    quote_file = beside(path, schema.quotes.file)
+    exotics = _file_or_list(schema.exotics, ["exotics"], document, path)
+    cash = _file_or_list(market.cash_dividends, ["market", "cash_dividends"], document, path)
+    files += [file for file in (quote_file, exotics, cash) if isinstance(file, Path)]
+    mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
+    return Config(
+        name=document.name,
+        market=GivenMarket(
+            market.spot,
+            _curve(market.rate),
+            _curve(market.dividend),
+            denies_cash=market.cash_dividends == [],
+        ),
+        cash_dividends=cash,
+        valuation_date=market.valuation_date,
+        pair=market.fx_pair(),
+        quote_file=quote_file,
+        quotes=schema.quotes,
+        has_quotes_section=isinstance(data, Mapping) and isinstance(data["quotes"], Mapping),
+        reference=Reference(**schema.heston.model_dump(), mixing=mixing),
+        fits_mixing=schema.mixing == "fit",
+        exotics=exotics,
+        matches_exotics=schema.match_exotics,
+        grid=GridSettings(**schema.grid.model_dump()),
+        solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
+        output=None if schema.output is None else beside(path, schema.output),
+        inputs=tuple(file.absolute() for file in files),
+        settings=schema.model_dump(mode="json"),
+    )
+
+
+def check_grid_size(config: Config, maturities: int) -> None:
+    """Refuse a grid that is too large whatever is chosen for the sizes left out."""
+    grid = config.grid
+    nodes = (grid.x_nodes or 1) * (grid.v_nodes or 1) * (grid.steps_per_maturity or 1) * maturities
+    if nodes > MOST_GRID_NODES:
+        raise InputError(
+            f"{config.name}: grid: {maturities} maturities make {nodes:,} nodes, over the limit "
+            f"of {MOST_GRID_NODES:,}. Lower x_nodes, v_nodes or steps_per_maturity."
+        )
+
+
+def _plain(value: object) -> object:
+    """Turn what Python callers hold into what YAML would have given."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _file_or_list(
+    given: str | Sequence[Section] | None, keys: list[str], document: Document, path: Path
+) -> Path | Listed:
+    if isinstance(given, str):
+        return beside(path, given)
+    return tuple(
+        (
+            f"{document.place((*keys, i))}: {'.'.join(keys)}[{i}]",
+            {key: str(value) for key, value in item.model_dump(exclude_none=True).items()},
+        )
+        for i, item in enumerate(given or ())
+    )
+
+
+def _curve(section: CurveSection | None) -> Curve | None:
+    if section is None:
+        return None
+    return Curve(np.array(section.tenors, float), np.array(section.values, float))
+
+
+def _describe(detail: ErrorDetails, document: Document) -> str:
+    keys, kind = [key for key in detail["loc"] if key not in TAGS], detail["type"]
+    if kind in ("extra_forbidden", "invalid_key"):
+        known = _keys_under(keys[:-1])
+        guess = nearest(_SYNONYMS.get(tuple(keys), str(keys[-1])), known)
+        cure = f"Did you mean {guess}?" if guess else f"The keys here are {', '.join(known)}."
+        cause = f"unknown key. {cure}"
+    elif kind == "missing":
+        cause = "missing. Add it."
+    elif kind == "model_type":
+        cause = f"not a mapping. Write `key: value` with the keys {', '.join(_keys_under(keys))}."
+    elif kind in ("float_type", "int_type") and _is_number_as_text(detail["input"]):
+        cause = f"{detail['input']!r:.40} is text. Write a bare number like 1234.5, unquoted."
+    elif kind == "value_error":
+        cause = detail["msg"].removeprefix("Value error, ") + "."
+    else:
+        rule = detail["msg"].replace("Input should", "It should")
+        cause = f"{detail['input']!r:.40} is not allowed. {rule}."
+    name = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys).lstrip(".")
+    return ": ".join(filter(None, (document.place(keys), name, cause)))
+
+
+def _is_number_as_text(value: object) -> bool:
+    return isinstance(value, str) and is_number(value)
+
+
+def _section_at(keys: KeyPath) -> type[Section] | None:
+    section: type[Section] = ConfigSchema
+    for i, key in enumerate(keys):
+        # An item of a list, or a currency of `holidays`, has the section of the whole.
+        if isinstance(key, int) or (i and keys[i - 1] == "holidays"):
+            continue
+        field = section.model_fields.get(key)
+        inner = _sections_in(field.annotation) if field else []
+        if not inner:
+            return None
+        section = inner[0]
+    return section
+
+
+def _sections_in(kind: object) -> list[type[Section]]:
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return [kind]
+    return [section for part in get_args(kind) for section in _sections_in(part)]
+
+
+def _keys_under(keys: KeyPath) -> list[str]:
+    section = _section_at(keys)
+    return list(section.model_fields) if section else []

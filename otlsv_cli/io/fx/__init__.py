@@ -1,0 +1,1 @@
+"""Reading FX smiles quoted by delta. Internal."""

@@ -1,0 +1,1 @@
+"""Reading quotes by strike. Internal."""

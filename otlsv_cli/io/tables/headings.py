@@ -1,0 +1,130 @@
+"""What the heading of a column of quotes or trades says: its role, its unit, and calls or puts."""
+
+import re
+from dataclasses import dataclass
+from itertools import product
+
+from otlsv_cli.io.tables.cells import plain
+
+
+def _joined(before: str, words: str, after: str) -> str:
+    """Return each word, alone and with one qualifier on either side or on both."""
+    parts = product(["", *before.split()], words.split(), ["", *after.split()])
+    return " ".join(map("".join, parts))
+
+
+def _each(form: str, words: str) -> str:
+    return " ".join(map(form.format, words.split()))
+
+
+_QUOTE = "best top nbbo option opt market mkt quote closing close last final px"
+_PRICE = "price px pr prc pric quote premium close 1 price1"
+_VOL = "iv ivol vol impliedvol impliedvolatility implvol impvol volatility"
+_UNDERLYING = "underlying underlier under undl und stock stk spot index"
+
+# Names lose case, spaces and punctuation. Where a file has several for a role, the first wins.
+_NAMES = {
+    "maturity": "maturity expirydatetime expirationdatetime expirationtimestamp expireunix expiry "
+    "expiration expirydate expirationdate maturitydate expiredate exdate expdate expirydt expir "
+    "expires exp expiries maturities tenor tenors term expirdate xprydt optexpiredt "
+    "lasttradedateorcontractmonth expirygroup",
+    "term": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t yearfraction yearfrac "
+    "yearstoexpiry yearstomaturity years yte daystoexpiration daystoexpiry daystomaturity dte dtm "
+    "days months",
+    "strike": "strike k strikeprice strikes exerciseprice strikepr strikepx strkpric optstrikepx "
+    "moneyness",
+    "type": "type optiontype cpflag callput putcall cp pc right opttype optiontyp optntp "
+    "optputcall callorput putorcall cporflag kind flag side option",
+    "implied_vol": "impliedvol impliedvolatility implvolatility implvol impvol iv ivol markiv "
+    "midiv ivmid midvol ivm ivolmid modelgreeksimpliedvol modelimpliedvol modeliv blackvol "
+    "marketvol volatility sigma vol vols",
+    "bid_vol": f"bidiv ivbid {_each('bid{}', _VOL)} ivolbid ivb bidgreeksimpliedvol",
+    "ask_vol": f"askiv ivask {_each('ask{}', _VOL)} ivolask iva askgreeksimpliedvol",
+    "price": "price optionprice premium mid midprice midpoint mark markprice marketprice pxmid "
+    "settle settlement settlementprice settleprice settlepr sttlmpric pxsettle",
+    "last": "last lastprice lastsale lasttrade ltp pxlast latest lasttradeprice lasttradedprice "
+    "close closeprice closingprice clspric lastpric",
+    "bid": f"bid bidprice bestbid bestbidprice {_joined(_QUOTE, 'bid', _PRICE)} buyprice buyprice1",
+    "ask": "ask askprice bestask bestaskprice offer bestoffer "
+    f"{_joined(_QUOTE, 'ask offer', _PRICE)} sellprice sellprice1",
+    "symbol": "contractsymbol optionsymbol instrumentname contractname occsymbol localsymbol "
+    "instrument contract symbol ticker option name description id",
+    "underlying": "underlyingsymbol underlyingticker ticker underlying actsymbol symbol tckrsymb",
+    "date": "valuationdate quotedatetime quoteunixtime quotedate quotereadtime asofdate asof "
+    "pricingdate datadate date tradedate traddt snapshottime timestamp",
+    # The time of the quote in some files, and of a listing or a last trade in others.
+    "stamp": "quotetime datetime updatedat time creationtimestamp",
+    "root": "root optionroot rootsymbol tradingclass",
+    "am_settled": "amsettlement amsetflag amsettled expirytod",
+    "spot": "spot spotprice spotpx indexprice estimateddeliveryprice s s0 spindx",
+    "underlying_price": "stockprice underlyingprice underlyinglast underlyingclose underlying "
+    f"activeunderlyingprice {_joined('', 'underlying undl und stock stk', 'price px last mid')} "
+    "underlyingvalue underlyinglastprice undrlygpric optundlpx modelgreeksundprice modelundprice",
+    "underlying_bid": _joined("", _each("{}bid", _UNDERLYING), "price px"),
+    "underlying_ask": _joined("", _each("{}ask", _UNDERLYING), "price px"),
+    "forward": "forward forwardprice fwd futuresprice futureprice ifwd f",
+    "rate": "rate riskfreerate riskfreeinterestrate riskfree rfrate interestrate zerorate "
+    "domesticrate irate r",
+    "dividend": "dividendyield divyield foreignrate q",
+}
+NAMES = {role: tuple(dict.fromkeys(names.split())) for role, names in _NAMES.items()}
+SIDED = ("implied_vol", "bid_vol", "ask_vol", "price", "last", "bid", "ask", "symbol")
+SIDES = ("call", "put")
+
+_KNOWN = {name for names in NAMES.values() for name in names}
+_SIDED_NAMES = {name for role in SIDED for name in NAMES[role]}
+_UNITS = {
+    "percent": r"%|pct|percent",
+    "decimal": r"decimal",
+    "trading_days": r"(trading|business) ?days",
+    "days": r"days|\bdte\b|^dtm$",
+    "months": r"months",
+    "years": r"years|yrs|yearfrac|^yte$",
+    "coin": r"btc|eth\b",
+}
+_BRACKETS = re.compile(r"(?<=.)[(\[].*?[)\]]")
+_UNIT_SUFFIX = re.compile(r"(?<=.)(in)?(pct|percent|decimal|days|months|years|yrs|btc|eth|usd)$")
+_INITIAL = re.compile(r"\W*((?i:[cp]e?(?=[\W_]))|[cp](?=[A-Z]))")  # C_BID, CE LTP, cBidPx
+_SNAPSHOT = re.compile(r"(.+?)(eod|[012]\d[0-5]\d)")  # as in bid_1545
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str  # as written
+    name: str = ""  # as in NAMES; empty under a bare `Calls` or `Puts`
+    unit: str | None = None
+    side: str | None = None
+    snapshot: str | None = None  # where a file gives its quotes at several times of the day
+
+
+def parse_heading(text: str) -> Heading:
+    words = plain(text[:100]).strip().casefold()
+    name, snapshot = _letters(_BRACKETS.sub("", words)), None
+    if (timed := _SNAPSHOT.fullmatch(name)) and _split_side(timed[1], text)[0] in _KNOWN:
+        name, snapshot = timed[1], timed[2]
+    if name not in _KNOWN:
+        name = _UNIT_SUFFIX.sub("", name)
+    name, side = _split_side(name, text)
+    return Heading(text, name, unit_in(words), side, snapshot)
+
+
+def unit_in(text: str) -> str | None:
+    text = text.casefold().replace("_", " ")
+    return next((unit for unit, words in _UNITS.items() if re.search(words, text)), None)
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", text)
+
+
+def _split_side(name: str, text: str) -> tuple[str, str | None]:
+    if name in _KNOWN:
+        return name, None
+    for side in SIDES:
+        for mark in (f"{side}s", side):
+            for rest in (name.removeprefix(mark), name.removesuffix(mark)):
+                if rest != name and (not rest or rest in _SIDED_NAMES):
+                    return rest, side
+    if (initial := _INITIAL.match(plain(text))) and name[len(initial[1]) :] in _SIDED_NAMES:
+        return name[len(initial[1]) :], "call" if name[0] == "c" else "put"
+    return name, None

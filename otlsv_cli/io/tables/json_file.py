@@ -1,0 +1,403 @@
+"""The records of a JSON file as tables: a row a record, and a column a field."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from otlsv_cli.dates.maturities import is_date_or_tenor
+from otlsv_cli.dates.spellings import find_dates
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.tables.headings import NAMES
+from otlsv_cli.io.tables.listing import (
+    Field,
+    Listing,
+    has_role,
+    head_fields,
+    is_schedule,
+    list_text,
+    number_text,
+    too_long,
+)
+from otlsv_cli.io.text import DEEPEST_JSON, MOST_CELLS, MOST_JSON_CONTAINERS, MOST_ROWS
+
+# MERGED files.tables.json_records
+# Finding the records in a JSON document, with what the objects and keys around them say.
+
+Fields = dict[Field, str]
+
+VALUE_ROLES = ("implied_vol", "bid_vol", "ask_vol", "price", "last", "bid", "ask")
+_SIDE = re.compile(
+    r"(?:(?i:(calls?|ce|c)|(puts?|pe|p))|(?:([Cc]alls?)|([Pp]uts?))[_ ]?"
+    r"(?i:options?|data|chain|quotes?|contracts?|list|expdatemap))"
+)
+_NUMBER = re.compile(r"\d+(\.\d+)?")
+_UNIX_TIME_DIGITS = 9
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    path: str = ""  # as a program would write it
+    group: tuple[str, ...] = ()  # the keys on the way that are names, and not data
+    envelopes: tuple[Fields, ...] = ()  # the fields of the objects around, outermost first
+    keys: Mapping[str, str] = field(default_factory=dict)  # that are data, by what they may be
+
+    def item(self, index: int) -> "Surroundings":
+        return Surroundings(f"{self.path}[{index}]", self.group, self.envelopes, self.keys)
+
+    def under(self, key: str, *, is_index: bool) -> "Surroundings":
+        step = f".{key}" if key.isidentifier() else f"[{key[:40]!r}]"
+        inner = replace(self, path=(self.path + step).removeprefix("."))
+        if is_index:
+            return inner
+        if (meaning := _meaning(key)) is None:
+            return replace(inner, group=(*self.group, key))
+        kind, text = meaning
+        outer = {"date": self.keys[kind]} if kind == "expiry" and kind in self.keys else {}
+        return replace(inner, keys={**self.keys, **outer, kind: text})
+
+
+@dataclass(frozen=True)
+class Record:
+    fields: Fields
+    around: Surroundings
+    line: int  # 0 if it is not an object of its own
+
+    @property
+    def is_quote(self) -> bool:
+        return any(map(_is_value, self.fields))
+
+
+def find_records(node: Any, around: Surroundings) -> list[Record]:
+    if isinstance(node, list):
+        if _is_grid(node) and all(isinstance(name, str) for name in node[0]):
+            return _grid(node[0], node[1:], around, first=1)
+        nested = ((i, item) for i, item in enumerate(node) if isinstance(item, dict | list))
+        return [record for i, item in nested for record in find_records(item, around.item(i))]
+    if (columns := _indexed_columns(node)) is not None:
+        return _from_columns(columns, around)
+    own = Record(dict(_flatten(node, ())), around, node.line)
+    has_sides = any(isinstance(v, dict | list) and _SIDE.fullmatch(k) for k, v in node.items())
+    has_strike = any(_is_strike(name) and text[:1].isdigit() for name, text in own.fields.items())
+    if own.is_quote and has_strike and not has_sides:
+        return [own]
+    inner = _within(node, replace(around, envelopes=(*around.envelopes, own.fields)))
+    if any(record.is_quote for record in inner):
+        return inner
+    return [own] if own.is_quote else inner or [own]
+
+
+def _within(node: dict[str, Any], around: Surroundings) -> list[Record]:
+    """Return the records that an object holds. Its plain members are fields, and not records."""
+    names = next((node[key] for key in ("columns", "column_names", "fields") if key in node), None)
+    if isinstance(names, list) and _is_grid(node.get("data")):
+        names = [name.get("name") if isinstance(name, dict) else name for name in names]
+        if all(len(row) == len(names) for row in node["data"]):
+            return _grid(names, node["data"], replace(around, path=f"{around.path}.data"), first=0)
+    records, is_index = [], _is_index(node)
+    for key, child in node.items():
+        if isinstance(child, list) or (isinstance(child, dict) and _meaning(key)):
+            records += find_records(child, around.under(key, is_index=is_index))
+        elif isinstance(child, dict):
+            inside = around.under(key, is_index=False)
+            if (columns := _indexed_columns(child)) is not None:
+                records += _from_columns(columns, inside)
+            else:
+                envelopes = (*inside.envelopes, dict(_flatten(child, ())))
+                records += _within(child, replace(inside, envelopes=envelopes))
+    if any(record.is_quote for record in records):
+        return records
+    arrays = {key: child for key, child in node.items() if _is_column(child)}
+    return records + _from_columns(arrays, around) if len(arrays) > 1 else records
+
+
+def _flatten(node: dict[str, Any], parents: Field) -> Iterator[tuple[Field, str]]:
+    for key, value in node.items():
+        if isinstance(value, dict):
+            if _meaning(key) is None:
+                yield from _flatten(value, (*parents, key))
+        elif not isinstance(value, list):
+            yield (*parents, key), _text(value)
+        elif is_schedule(key):
+            yield (*parents, key), list_text(map(_text, value))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, str):
+        return value.encode("utf-8", "replace").decode()  # JSON may escape half a character
+    return "" if value is None else str(value).lower()[:40]
+
+
+def _is_column(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and not isinstance(node[0], dict | list)
+
+
+def _is_grid(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(map(_is_column, node))
+
+
+def _is_index(node: dict[str, Any]) -> bool:
+    return "0" in node and all(map(str.isdecimal, node))
+
+
+def _grid(
+    names: list[Any], rows: list[list[Any]], around: Surroundings, first: int
+) -> list[Record]:
+    if any(len(row) != len(names) for row in rows):
+        raise ValueError(
+            f"the rows of {around.path or 'the list'} differ in length. Give each a value for "
+            "every column"
+        )
+    # A repeated name is numbered as data frames do it, so that no column is lost.
+    fields, seen = [], dict[str, int]()
+    for name in map(_text, names):
+        fields.append((f"{name}.{seen[name]}" if name in seen else name,))
+        seen[name] = seen.get(name, 0) + 1
+    return [
+        Record(dict(zip(fields, map(_text, row), strict=True)), around.item(i), 0)
+        for i, row in enumerate(rows, first)
+    ]
+
+
+def _indexed_columns(node: dict[str, Any]) -> dict[str, list[Any]] | None:
+    """Read a data frame's default form, in which each column maps the rows' labels to values."""
+    columns = list(node.values())
+    if len(columns) < 2 or not all(isinstance(column, dict) for column in columns):
+        return None
+    labels = columns[0].keys()
+    if not labels or not all(map(str.isdecimal, labels)) or any(map(_meaning, node)):
+        return None
+    if any(column.keys() != labels or not _is_column([*column.values()]) for column in columns):
+        return None
+    return {key: [column[label] for label in labels] for key, column in node.items()}
+
+
+def _from_columns(columns: dict[str, list[Any]], around: Surroundings) -> list[Record]:
+    if len({len(column) for column in columns.values()}) > 1:
+        if not any(_is_value((key,)) for key in columns):
+            return []
+        lengths = ", ".join(f"{key[:40]} has {len(c)}" for key, c in [*columns.items()][:20])
+        raise ValueError(
+            f"the arrays of {around.path or 'the file'} differ in length ({lengths}). "
+            "Give each a value for every quote, or null"
+        )
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return _grid(list(columns), rows, replace(around, path=f"{around.path}.*"), first=0)
+
+
+@lru_cache(maxsize=4096)
+def _meaning(key: str) -> tuple[str, str] | None:
+    """Return what a key is, and its value, if it is data rather than a name."""
+    if side := _SIDE.fullmatch(key):
+        return "type", "call" if side[1] or side[3] else "put"
+    if _NUMBER.fullmatch(key):
+        return "expiry" if len(key) >= _UNIX_TIME_DIGITS or find_dates(key) else "strike", key
+    if not key[:40].isalpha() and is_date_or_tenor(key):
+        return "expiry", key
+    if (dates := find_dates(key[:40])) and key.startswith(dates[0]):  # as in 2027-06-18:45
+        return "expiry", dates[0]
+    return ("contract_symbol", key) if sum(map(str.isdigit, key)) >= 5 else None
+
+
+@lru_cache(maxsize=4096)
+def _is_value(name: Field) -> bool:
+    return any(has_role(key, *VALUE_ROLES) for key in name[-2:])
+
+
+@lru_cache(maxsize=4096)
+def _is_strike(name: Field) -> bool:
+    return any(has_role(key, "strike") for key in name[-2:])
+
+
+# MERGED files.tables.json_text
+# JSON and JSON lines, parsed within the limits. Every scalar stays text.
+
+# Not any bracket: some vendors' CSV headings stand in them, as in [QUOTE_DATE].
+_START = re.compile(r'\s*(\{\s*["}\']|\[\s*([{\[]|\]\s*$))')
+# An assignment or a JSONP call, after any comments, up to the value that it holds.
+_SCRIPT = re.compile(
+    r"(?:\s++|//[^\n]*+|/\*(?s:.*?)\*/)*+"
+    r"(?:export\s+default|(?:(?:export|var|let|const)\s+)*[\w$.]+\s*[=(])\s*(?=[{\[])"
+)
+_STRING = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
+_MARK = re.compile(r"[{}\[\]]|\n+")
+_SPACE = re.compile(r"\s*")
+
+
+class JsonObject(dict[str, Any]):
+    __slots__ = ("line",)
+    line: int  # where it opens
+
+
+def is_json(text: str) -> bool:
+    return _START.match(text) is not None
+
+
+def without_script(text: str) -> str | None:
+    """Return the value that JavaScript wraps, in its place on the page; None for other text."""
+    if not (opening := _SCRIPT.match(text)):
+        return None
+    return re.sub(r".", " ", opening[0]) + text[opening.end() :].rstrip("); \t\r\n")
+
+
+def parse_json(path: Path, text: str) -> Any:
+    """Return the document, or a list of them if several follow one another."""
+    lines = iter(_object_lines(path, text))
+
+    def build(pairs: list[tuple[str, Any]]) -> JsonObject:
+        built = JsonObject(pairs)
+        built.line = next(lines, 0)
+        if len(built) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise InputError(
+                f"{path}, line {built.line}: the key {key[:40]!r} appears twice in one object. "
+                "Remove or rename one."
+            )
+        return built
+
+    decoder = json.JSONDecoder(
+        object_pairs_hook=build, parse_float=number_text, parse_int=str, parse_constant=str
+    )
+    documents, at, text = [], 0, text.rstrip()
+    try:
+        while at < len(text):
+            space = _SPACE.match(text, at)
+            document, at = decoder.raw_decode(text, space.end() if space else at)
+            documents.append(document)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}, character {error.colno}: not valid JSON ({error.msg}). "
+            "Correct it, or fetch it again if it was cut short."
+        ) from None
+    return documents[0] if len(documents) == 1 else documents
+
+
+def _object_lines(path: Path, text: str) -> list[int]:
+    """Check the limits, and return each object's first line, in the order in which they close."""
+    bare = _STRING.sub("", text)
+    if bare.count(",") > MOST_CELLS or bare.count("{") + bare.count("[") > MOST_JSON_CONTAINERS:
+        raise too_long(path)
+    line, opened, closed = 1, list[int](), []
+    for found in _MARK.finditer(bare):
+        if (mark := found[0])[0] == "\n":
+            line += len(mark)
+        elif mark in "{[":
+            opened.append(line)
+            if len(opened) > DEEPEST_JSON:
+                raise InputError(
+                    f"{path}, line {line}: nested over the limit of {DEEPEST_JSON} levels. "
+                    "Save only the list of quotes."
+                )
+        elif opened:
+            start = opened.pop()
+            if mark == "}":
+                closed.append(start)
+    return closed
+
+
+# MERGED files.tables.json_tables
+
+Columns = dict[str, list[str]]
+
+_SPOT_FIELD = re.compile(r"(current|regular_?market)_?price", re.IGNORECASE)  # Cboe, Yahoo
+_TYPE_WORDS = {"call", "calls", "c", "ce", "put", "puts", "p", "pe"}
+
+
+def read_json(path: Path, text: str) -> list[Listing]:
+    """Lists of quotes under different names stay apart, like the sheets of a workbook."""
+    try:
+        records = find_records(parse_json(path, text), Surroundings())
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path}: {error}.") from None
+    if len(records) > MOST_ROWS:
+        raise too_long(path)
+    groups: dict[str, list[Record]] = {}
+    for record in records:
+        groups.setdefault(".".join(record.around.group), []).append(record)
+    quoted = {name: group for name, group in groups.items() if any(r.is_quote for r in group)}
+    others = [name or "the top" for name in groups if quoted and name not in quoted]
+    notes = (f"no quotes were found under {', '.join(others)[:200]}",) if others else ()
+    groups, listings, room = quoted or groups, [], MOST_CELLS
+    for name, group in groups.items():
+        columns = _columns(path, group, room)
+        room -= len(columns) * len(group)
+        lines = [record.line for record in group]
+        listings.append(
+            Listing(
+                header=list(columns),
+                rows=list(zip(*columns.values(), strict=True)),
+                lines=lines if columns and all(lines) and len(set(lines)) == len(lines) else None,
+                paths=[record.around.path.removeprefix(".") for record in group],
+                name=(name or "top") if len(groups) > 1 else None,
+                notes=notes,
+            )
+        )
+    return listings
+
+
+def _columns(path: Path, records: Sequence[Record], room: int) -> Columns:
+    own = list(dict.fromkeys(field for record in records for field in record.fields))
+    envelopes = {id(fields): fields for r in records for fields in r.around.envelopes}
+    # Deeper fields of an envelope describe something else, such as the underlying's last trade.
+    outer = list(dict.fromkeys(f for e in envelopes.values() for f in e if _is_inherited(f)))
+    if (len(own) + len(outer)) * len(records) > room:
+        raise too_long(path)
+    columns = {
+        heading: [record.fields.get(field, "") for record in records]
+        for field, heading in zip(own, head_fields(own), strict=True)
+    }
+    _add_keys(columns, records)
+    roles = _roles(columns)
+    for field, heading in zip(outer, head_fields(outer), strict=True):
+        cells = [_inherited(record, field) for record in records]
+        if has_role(heading, *VALUE_ROLES):  # a price around the options is not theirs
+            heading = f"underlying.{heading}"
+        elif _SPOT_FIELD.fullmatch(heading):
+            heading = "underlying.price"
+        if heading in columns:
+            columns[heading] = [a or b for a, b in zip(columns[heading], cells, strict=True)]
+        elif has_role(heading, "type"):
+            if "type" not in roles and {cell.lower() for cell in cells} <= _TYPE_WORDS:
+                columns[heading] = cells
+        elif not _roles({heading: cells}) & (roles - {"symbol", "date"}):
+            columns[heading] = cells
+    return columns
+
+
+def _roles(columns: Columns) -> set[str]:
+    return {role for role in NAMES if any(has_role(heading, role) for heading in columns)}
+
+
+def _is_inherited(field: Field) -> bool:
+    if len(field) == 1:
+        return True
+    # A share's trailing yield is not the options' carry.
+    is_context = field[0].lower().startswith(("underl", "meta", "quote"))
+    return len(field) == 2 and is_context and not has_role(field[1], "dividend")
+
+
+def _inherited(record: Record, field: Field) -> str:
+    return next((e[field] for e in reversed(record.around.envelopes) if e.get(field)), "")
+
+
+def _add_keys(columns: Columns, records: Sequence[Record]) -> None:
+    """Make columns of the keys that are data, where the records do not say the same."""
+    for kind in dict.fromkeys(kind for record in records for kind in record.around.keys):
+        cells = [record.around.keys.get(kind, "") for record in records]
+        role = {"expiry": "maturity", "contract_symbol": "symbol"}.get(kind, kind)
+        given = [column for heading, column in columns.items() if has_role(heading, role)]
+        if kind == "type":  # a field of that name may hold something else, such as `weekly`
+            if not any({cell.lower() for cell in column} <= _TYPE_WORDS for column in given):
+                columns["type"] = cells
+        elif not given or kind == "contract_symbol":
+            columns.setdefault(kind, cells)
+        elif kind == "expiry":
+            pairs = set(zip(cells, given[0], strict=True))
+            if not len(pairs) == len(set(cells)) == len(set(given[0])):  # so not their expiries
+                columns.setdefault("date", cells)

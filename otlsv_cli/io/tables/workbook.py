@@ -1,0 +1,270 @@
+"""The sheets of an Excel workbook, as cells of text."""
+
+import io
+import re
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import IO
+from xml.etree.ElementTree import Element, fromstring, iterparse
+from zipfile import ZipFile
+
+import olefile
+
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.text import LARGEST_UNPACKED_WORKBOOK, MEGABYTE, MOST_CELLS
+
+# MERGED files.tables.survey
+# What calamine does not tell of a workbook: its size before it is loaded, and its failed cells.
+
+# Stands for a formula that the file holds no result of. Like Excel's errors, it starts with #.
+UNCALCULATED = "#UNCALCULATED"
+RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it"
+
+Failures = dict[tuple[int, int], str]  # such as #N/A, by row and column from 0
+
+
+@dataclass(frozen=True)
+class Survey:
+    cells: int  # from A1 to the farthest one, over all sheets: calamine allocates them all
+    failures: dict[int, Failures]  # by the sheet's position, from 0
+
+
+# MERGED files.tables.workbook
+
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_LOOKS_GROUPED = re.compile(r"-?\d{1,3}\.\d{3}")
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLD_EXCEL))
+
+
+def read_sheets(path: Path, data: bytes) -> list[tuple[str, list[list[str]], bool]]:
+    """Return each worksheet's name, its cells from A1, and whether it is hidden."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        survey = _survey(path, data)
+        if survey.cells > MOST_CELLS:
+            raise InputError(
+                f"{path}: its sheets span over the limit of {MOST_CELLS:,} cells. "
+                "Delete stray cells far from the table, or save it as CSV."
+            )
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheets = []
+        for position, sheet in enumerate(book.sheets_metadata):
+            if sheet.typ == SheetTypeEnum.WorkSheet:
+                rows = book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                cells = [list(map(_text, row)) for row in rows]
+                _restore(cells, survey.failures.get(position, {}))
+                sheets.append((sheet.name, cells, sheet.visible != SheetVisibleEnum.Visible))
+    except InputError:
+        raise
+    except Exception as error:  # the readers of ZIP, XML and Excel share no narrower base
+        raise InputError(
+            f"{path}: not a workbook that can be read ({error}). "
+            "Save it again as .xlsx with no password, or as CSV."
+        ) from None
+    return sheets
+
+
+def _survey(path: Path, data: bytes) -> Survey:
+    # Imported late, since most files are text.
+    if data.startswith(_ZIP):
+        return survey_xlsx(path, data)
+
+    return survey_xls(data)
+
+
+def _restore(cells: list[list[str]], failures: Failures) -> None:
+    """Write in the failed cells, which calamine gives as empty or leaves out of the range."""
+    if not failures:
+        return
+    cells += [[] for _ in range(len(cells), 1 + max(row for row, _ in failures))]
+    width = max(len(cells[0]), 1 + max(column for _, column in failures))
+    for line in cells:
+        line += [""] * (width - len(line))
+    for (row, column), text in failures.items():
+        cells[row][column] = text
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, date):
+        return cell.isoformat()
+    if isinstance(cell, float):
+        text = repr(cell).removesuffix(".0")
+        # A fourth decimal keeps a true 1.234 from ever being taken for a grouped 1234.
+        return text + "0" if _LOOKS_GROUPED.fullmatch(text) else text
+    return str(cell)
+
+
+# MERGED files.tables.xls
+# A survey of an .xls file, from the records of its workbook stream (MS-XLS, 2.3 and 2.4).
+
+_BOF, _EOF, _FILE_PASS, _BOUND_SHEET, _RECALC_ID = 0x809, 0x0A, 0x2F, 0x85, 0x1C1
+_FORMULA, _BOOL_ERR, _MUL_RK = 0x06, 0x205, 0xBD
+# With Number, RK, Label, LabelSst and RString. Each starts with its row and its column.
+_CELLS = {_FORMULA, _BOOL_ERR, _MUL_RK, 0x203, 0x27E, 0x204, 0xFD, 0xD6}
+_ERROR_RESULT, _EMPTY_RESULT = 2, 3
+_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!"}
+
+
+def survey_xls(data: bytes) -> Survey:
+    positions: dict[int, int] = {}  # of the sheets, by where each starts in the stream
+    ends: dict[int, tuple[int, int]] = {}  # each sheet's rows and columns
+    failures: dict[int, Failures] = {}
+    sheets: list[int | None] = []  # the parts that are open; a chart may lie within a sheet
+    calculated = False
+    for offset, kind, body in _records(_workbook_stream(data)):
+        if kind == _BOF:
+            sheets.append(positions.get(offset))
+        elif kind == _EOF:
+            del sheets[-1:]
+        elif kind == _FILE_PASS:
+            raise ValueError("it is encrypted")
+        elif kind == _BOUND_SHEET:
+            positions[int.from_bytes(body[:4], "little")] = len(positions)
+        elif kind == _RECALC_ID:
+            calculated = True
+        elif kind in _CELLS and sheets and (sheet := sheets[-1]) is not None:
+            row, column = struct.unpack_from("<HH", body)
+            last = int.from_bytes(body[-2:], "little") if kind == _MUL_RK else column
+            rows, columns = ends.get(sheet, (0, 0))
+            ends[sheet] = max(rows, row + 1), max(columns, last + 1)
+            if failure := _failure(kind, body, calculated=calculated):
+                failures.setdefault(sheet, {})[row, column] = failure
+    return Survey(sum(rows * columns for rows, columns in ends.values()), failures)
+
+
+def _workbook_stream(data: bytes) -> bytes:
+    with olefile.OleFileIO(io.BytesIO(data)) as container:
+        for name in ("Workbook", "Book"):
+            if container.exists(name):
+                return bytes(container.openstream(name).read())
+    raise ValueError("it is encrypted, or is another kind of document")
+
+
+def _records(stream: bytes) -> Iterator[tuple[int, int, bytes]]:
+    offset = 0
+    while offset + 4 <= len(stream):
+        kind, size = struct.unpack_from("<HH", stream, offset)
+        yield offset, kind, stream[offset + 4 : offset + 4 + size]
+        offset += 4 + size
+
+
+def _failure(kind: int, body: bytes, *, calculated: bool) -> str | None:
+    """The format has no mark for a missing result, and writers that cannot calculate store "".
+
+    Unlike Excel and LibreOffice, they also leave out the record that names the calculator.
+    """
+    if kind == _BOOL_ERR and body[7]:
+        return _ERRORS.get(body[6], "#N/A")
+    if kind == _FORMULA and body[12:14] == b"\xff\xff":  # its result is not a number
+        if body[6] == _ERROR_RESULT:
+            return _ERRORS.get(body[8], "#N/A")
+        if body[6] == _EMPTY_RESULT and not calculated:
+            return UNCALCULATED
+    return None
+
+
+# MERGED files.tables.xlsx
+# A survey of an .xlsx or .xlsm file, from the XML of its sheets (ECMA-376, part 1, 18.3).
+
+_CELL_ADDRESS = re.compile(rb"""\sr=["']([A-Z]{1,3})(\d{1,10})["']""")
+_ERROR_OR_FORMULA = re.compile(rb"""["']e["']|[<:]f[\s/>]""")
+
+
+def survey_xlsx(path: Path, data: bytes) -> Survey:
+    with ZipFile(io.BytesIO(data)) as archive:
+        _check_archive(path, archive)
+        book = fromstring(archive.read("xl/workbook.xml"))
+        # Programs that cannot calculate store 0 for each formula, and ask for this.
+        awaits_calculation = any(
+            settings.get("fullCalcOnLoad") in ("1", "true")
+            for settings in book.iterfind("{*}calcPr")
+        )
+        cells, failures = 0, {}
+        for position, member in enumerate(_sheet_members(archive, book)):
+            if member is None:
+                continue
+            with archive.open(member) as sheet:
+                span, may_fail = _skim(sheet)
+                cells += span
+                if may_fail:
+                    sheet.seek(0)
+                    failures[position] = _failures(sheet, awaits_calculation=awaits_calculation)
+    return Survey(cells, failures)
+
+
+def _check_archive(path: Path, archive: ZipFile) -> None:
+    if "xl/workbook.xml" not in archive.namelist():
+        raise InputError(
+            f"{path}: an archive, but not an .xlsx file. Pass .xlsx or CSV; "
+            "save an .xlsb or .ods workbook as one of those."
+        )
+    if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
+        raise InputError(
+            f"{path}: unpacks to over the limit of {LARGEST_UNPACKED_WORKBOOK // MEGABYTE} MB. "
+            "Save only the sheets that are needed."
+        )
+
+
+def _sheet_members(archive: ZipFile, book: Element) -> list[str | None]:
+    """Return where the archive keeps each sheet, in the workbook's order."""
+    members = {name.casefold().replace("\\", "/"): name for name in archive.namelist()}
+    links = fromstring(archive.read(members["xl/_rels/workbook.xml.rels"]))
+    targets = {link.get("Id"): link.get("Target", "").casefold() for link in links}
+    found = []
+    for sheet in book.iterfind("{*}sheets/{*}sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        target = targets.get(link, "").lstrip("/")
+        found.append(members.get(f"xl/{target}") or members.get(target))
+    return found
+
+
+def _skim(sheet: IO[bytes]) -> tuple[int, bool]:
+    """Count the cells from A1 to the farthest, and tell whether the far slower parse is needed."""
+    rows, columns, may_fail, tail = 0, 0, False, b""
+    while chunk := sheet.read(MEGABYTE):
+        text, tail = tail + chunk, chunk[-20:]
+        addresses = _CELL_ADDRESS.findall(text)
+        rows = max([rows, *(int(row) for _, row in addresses)])
+        columns = max([columns, *map(_column, {letters for letters, _ in addresses})])
+        may_fail = may_fail or bool(_ERROR_OR_FORMULA.search(text))
+    return rows * columns, may_fail
+
+
+def _column(letters: bytes) -> int:
+    """Return 1 for A."""
+    return sum((c - 64) * 26**i for i, c in enumerate(letters[::-1]))
+
+
+def _failures(sheet: IO[bytes], *, awaits_calculation: bool) -> Failures:
+    failures, row = {}, 0
+    for _, element in iterparse(sheet):
+        if element.tag.rpartition("}")[2] != "row":
+            continue
+        row, column = int(element.get("r", row + 1)), 0  # an address left out is the next one
+        for cell in element.iterfind("{*}c"):
+            letters = cell.get("r", "").rstrip("0123456789").upper()
+            column = _column(letters.encode()) or column + 1
+            if failure := _failure_xlsx(cell, awaits_calculation=awaits_calculation):
+                failures[row - 1, column - 1] = failure
+        element.clear()
+    return failures
+
+
+def _failure_xlsx(cell: Element, *, awaits_calculation: bool) -> str | None:
+    parts = {part.tag.rpartition("}")[2]: (part.text or "").strip() for part in cell}
+    value = parts.get("v")
+    if cell.get("t") == "e":
+        return value if value and value.startswith("#") else "#N/A"
+    if "f" not in parts or "is" in parts:
+        return None
+    if awaits_calculation:
+        return UNCALCULATED if value in (None, "", "0") else None
+    is_empty_text = value == "" and cell.get("t") == "str"  # as from =IF(A1, B1, "")
+    return None if value or is_empty_text else UNCALCULATED

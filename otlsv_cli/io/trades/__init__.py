@@ -1,0 +1,1 @@
+"""Reading trades. Internal."""

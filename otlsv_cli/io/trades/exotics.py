@@ -1,0 +1,104 @@
+"""The touch and barrier quotes of a config, from its own list or from a file of trades."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.engines.book import check_horizon
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.config.load import Config
+from otlsv_cli.io.text import all_problems, listing
+from otlsv_cli.products.schedules import is_knocked
+from otlsv_cli.products.table import QUOTED
+from otlsv_cli.products.trade import Trade, product_of
+
+if TYPE_CHECKING:
+    from otlsv_cli.io.trades.trade_file import TradeRow
+
+_DEAREST_TOUCH = 1.1  # negative rates lift a discounted 1 a little
+
+
+@dataclass(frozen=True)
+class Exotic:
+    trade: Trade  # with an id
+    price: float  # as given, or else the mid
+    bid: float | None
+    ask: float | None
+    weight: float
+    warnings: tuple[str, ...] = ()  # of how its file was read
+    as_of: Moment | None = None  # from which its dates count
+
+
+def read_exotics(config: Config, as_of: Moment | None, horizon: float) -> tuple[Exotic, ...]:
+    """Refuse every bad one at once: leaving it out would move the fitted mixing."""
+    if not config.exotics:  # as usual, and the readers are slow to import
+        return ()
+    from otlsv_cli.io.trades.builder import TradeReader
+    from otlsv_cli.io.trades.trade_file import TradeRow, read_rows
+
+    if isinstance(config.exotics, Path):
+        rows = read_rows(config.exotics, as_of, quoted=True)
+    else:
+        reader = TradeReader.without_table(config.name, as_of)
+        rows = [TradeRow(place, cells, reader) for place, cells in config.exotics]
+    exotics, problems = [], []
+    for position, row in enumerate(rows, 1):
+        try:
+            exotics.append(_exotic(row, position, horizon))
+        except InputError as error:
+            problems.append(f"{row.place}: {error}")
+    if problems:
+        raise all_problems(problems)
+    return tuple(exotics)
+
+
+def warnings_on(exotics: Sequence[Exotic]) -> list[str]:
+    found = list(dict.fromkeys(warning for exotic in exotics for warning in exotic.warnings))
+    if sized := [str(e.trade.id) for e in exotics if e.trade.notional or e.trade.side]:
+        found.append(
+            f"exotics {listing(sized)}: the notional and the side are not used. "
+            "Each price is taken for that of one unit, bought."
+        )
+    return found
+
+
+def _exotic(row: "TradeRow", position: int, horizon: float) -> Exotic:
+    trade = row.trade(position)
+    product = product_of(trade)
+    if not product.quoted_against:
+        raise InputError(
+            f"product: {trade.product} is not a touch or a barrier. List only {', '.join(QUOTED)}."
+        )
+    if is_knocked(trade):
+        raise InputError("knocked: its price no longer depends on the model. Remove the quote.")
+    check_horizon(trade.maturity, horizon, trade.payment)
+    is_touch, least = product.quoted_against == "payout", product.least_price
+    price, bid, ask = (
+        row.reader.amount(row.cells, role, is_share=is_touch) for role in ("price", "bid", "ask")
+    )
+    if (bid is None) != (ask is None):
+        raise InputError("bid, ask: only one is given. Give both, or neither.")
+    if bid is not None and ask is not None:
+        if not least <= bid <= ask:
+            raise InputError(
+                f"bid: {bid:g} is not between {least:g} and the ask, {ask:g}. Correct one."
+            )
+        price = (bid + ask) / 2 if price is None else price
+        if not bid <= price <= ask:
+            raise InputError(f"price: {price:g} is outside the bid and ask. Correct or remove it.")
+    if price is None:
+        raise InputError("price: missing. Give a price, or a bid and an ask.")
+    if price < least:
+        cause = f"below {least:g}" if least else "negative"
+        raise InputError(f"price: {price:g} is {cause}. Give the price of one unit, bought.")
+    if is_touch and price > _DEAREST_TOUCH:
+        raise InputError(
+            f"price: {price:g} is more than a touch pays, which is 1. "
+            f"Write {price / 100:g} for {price:g}%."
+        )
+    weight = row.reader.amount(row.cells, "weight", is_share=True)
+    if weight is not None and weight <= 0:
+        raise InputError(f"weight: {weight:g} is not above 0. Raise it, or remove the quote.")
+    return Exotic(trade, price, bid, ask, weight or 1.0, row.warnings, row.reader.as_of)

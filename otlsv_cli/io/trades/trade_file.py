@@ -1,0 +1,297 @@
+"""A file of trades. docs/pricing.md lists its columns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from otlsv_cli.dates.spellings import Moment, needs_order, shared_orders
+from otlsv_cli.errors import InputError
+from otlsv_cli.io.tables.cells import Numbers, is_blank, is_failure, is_number, is_type, plain
+from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
+from otlsv_cli.io.tables.listing import UNREAD_LISTS
+from otlsv_cli.io.tables.table import Row, Table, no_data, read_tables
+from otlsv_cli.io.text import all_problems
+from otlsv_cli.io.trades.builder import TradeReader
+from otlsv_cli.io.trades.cells import split_times
+from otlsv_cli.io.trades.names import SIZES, describe, find_product, is_scaled, is_side, letters
+from otlsv_cli.io.trades.variations import TELLING, UNNAMED, Cells, Extra, Variation, variation_of
+from otlsv_cli.products.table import TERMS
+from otlsv_cli.products.terms import DATES
+from otlsv_cli.products.trade import Trade
+
+# MERGED files.trades.columns
+# Finding a table of trades: its header, and what each column holds.
+
+# Names are as `parse_heading` gives them. Where a file has several for a role, the first wins.
+_SPELLINGS = {
+    "product": "product producttype instrumenttype tradetype payoff payofftype",
+    "id": "id tradeid tradeno tradenumber traderef dealid ref reference trade deal name",
+}
+_ROLES = {role: tuple(names.split()) for role, names in _SPELLINGS.items()}
+_ROLES |= {
+    name: tuple(parse_heading(heading).name for heading in (name, *term.headings))
+    for name, term in TERMS.items()
+}
+_ROLES |= {
+    "type": NAMES["type"],
+    "strike": tuple(name for name in NAMES["strike"] if name != "moneyness"),
+    "maturity": (*NAMES["maturity"], *NAMES["term"]),
+    **SIZES,
+}
+_QUOTE_ROLES = {role: NAMES[role] for role in ("price", "bid", "ask")} | {"weight": ("weight",)}
+_ROWS_SEARCHED = 100  # for the header
+
+
+@dataclass(frozen=True)
+class TradeColumns:
+    header: Row
+    body: tuple[Row, ...]
+    columns: dict[str, int]  # by role
+    headings: dict[str, Heading]  # likewise
+    others: dict[int, Variation | None]  # the columns of no role; None where a heading is unknown
+
+
+def find_layout(table: Table, *, quoted: bool) -> TradeColumns | None:
+    """Take for the header the row that names the most roles, a maturity among them."""
+    roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
+    candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_ROWS_SEARCHED]]
+    score = partial(_roles_named, roles)
+    headings = max(candidates, key=score)
+    if score(headings) < 2:
+        return None
+    index = candidates.index(headings)
+    header = table.rows[index]
+    body = tuple(row for row in table.rows[index + 1 :] if not _is_aside(row, header))
+    columns: dict[str, int] = {}
+    usable = {
+        i: h
+        for i, h in enumerate(headings)
+        if not (h.side or is_failure(h.text) or _is_qualified(h))
+    }
+    for role, known in roles.items():
+        free = {i: h for i, h in usable.items() if i not in columns.values()}
+        free = {i: h for i, h in free.items() if _may_hold(role, h, body, i)}
+        found = _column(table.place(header.line), free, known)
+        if found is None and role == "product":
+            # Missing it would price an American as a European, so its cells count too.
+            found = next((i for i, h in free.items() if _holds_products(body, i, h)), None)
+        if found is None and role == "side":
+            found = next((i for i in free if _mostly(_is_spelt_side, body, i)), None)
+        if found is not None:
+            columns[role] = found
+    others = {
+        i: variation_of(heading.text)
+        for i, heading in enumerate(headings)
+        if i not in columns.values() and (heading.text or _filled(body, i))
+    }
+    return TradeColumns(header, body, columns, {r: headings[i] for r, i in columns.items()}, others)
+
+
+def is_header(cells: Sequence[str]) -> bool:
+    return _roles_named(_ROLES, [parse_heading(cell) for cell in cells]) >= 2
+
+
+def _roles_named(roles: dict[str, tuple[str, ...]], headings: list[Heading]) -> int:
+    names = {heading.name for heading in headings}
+    found = [role for role, known in roles.items() if names.intersection(known)]
+    return len(found) if "maturity" in found else 0
+
+
+def _is_qualified(heading: Heading) -> bool:
+    """Whether its brackets make a term another thing, as in `Fixings (past)` or `Notional (mm)`."""
+    if heading.name in (*_ROLES["notional"], *_ROLES["quantity"]):
+        return is_scaled(heading.text)
+    roles = ("fixings", "lower", "upper", "payment", "rebate", "dates")
+    is_term = any(heading.name in _ROLES[role] for role in roles)
+    return is_term and variation_of(heading.text) is not variation_of(heading.name)
+
+
+def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
+    """Tell by their cells what `side`, `direction` and `position` mean in this book."""
+    if heading.name not in ("side", "direction", "position"):
+        return True
+    cells = _filled(rows, column)
+    if role == "type":
+        return any(map(is_type, cells))
+    if role == "side":
+        return any(map(is_side, cells))
+    return role != "quantity" or any(map(is_number, cells))
+
+
+def _is_spelt_side(text: str) -> bool:
+    return text.casefold() in ("buy", "sell", "bought", "sold")
+
+
+def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> int | None:
+    for name in known:
+        matches = [i for i, heading in headings.items() if heading.name == name]
+        if len(matches) > 1:
+            raise InputError(
+                f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both headed "
+                f"{headings[matches[0]].text!r}. Rename or remove one."
+            )
+        if matches:
+            return matches[0]
+    return None
+
+
+def _holds_products(rows: Sequence[Row], column: int, heading: Heading) -> bool:
+    styles = {"american", "bermudan", "european"}
+    if variation_of(heading.text) and styles >= {c.casefold() for c in _filled(rows, column)}:
+        return False  # they are of the exercise or the barrier
+    if variation := variation_of(heading.text):
+        # A barrier's kind is empty for a vanilla, and is read beside the product.
+        return variation.name != "barrier" and _mostly(
+            lambda c: bool(find_product(c)), rows, column
+        )
+    return _mostly(lambda cell: bool((d := describe(cell)) and d.product), rows, column)
+
+
+def _mostly(fits: Callable[[str], bool], rows: Sequence[Row], column: int) -> bool:
+    cells = _filled(rows, column)
+    return 2 * sum(map(fits, cells)) > len(cells)
+
+
+def _filled(rows: Sequence[Row], column: int) -> list[str]:
+    cells = (row.cells[column] for row in rows if column < len(row.cells))
+    return [cell for cell in cells if not is_blank(cell)]
+
+
+def _is_aside(row: Row, header: Row) -> bool:
+    """Whether a row is the header again, a comment, or a ruled line."""
+    first = row.cells[0]
+    is_comment = first.startswith("#") and not (is_failure(first) or any(row.cells[1:]))
+    is_rule = not "".join(row.cells).strip("-=:+ ")
+    return row.cells == header.cells or is_comment or is_rule
+
+
+# MERGED files.trades.trade_file
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A trade, or why a row gave none, with the place that messages name."""
+
+    place: str
+    trade: Trade | InputError
+    doubtful_id: bool = False  # it was read in a code page that may not be the file's
+    warnings: tuple[str, ...] = ()  # of how its file was read
+
+
+@dataclass(frozen=True)
+class TradeRow:
+    place: str
+    cells: Cells
+    reader: TradeReader
+    fault: str | None = None  # why its cells cannot be trusted
+    doubtful_id: bool = False
+    extras: tuple[Extra, ...] = ()
+    warnings: tuple[str, ...] = ()  # of its sheet and its file
+
+    def trade(self, position: int) -> Trade:
+        if self.fault:
+            raise InputError(self.fault)
+        return self.reader.trade(self.cells, position, self.extras)
+
+
+def read_trades(path: Path, as_of: Moment | None) -> list[Entry]:
+    """Return an entry for every row. Raise InputError only if the whole file is of no use."""
+    entries = []
+    for position, row in enumerate(read_rows(path, as_of), 1):
+        try:
+            entries.append(Entry(row.place, row.trade(position), row.doubtful_id, row.warnings))
+        except InputError as error:
+            entries.append(Entry(row.place, error, warnings=row.warnings))
+    return entries
+
+
+def read_rows(path: Path, as_of: Moment | None, *, quoted: bool = False) -> list[TradeRow]:
+    """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
+    tables = read_tables(path, is_header=is_header)
+    found = [(t, None if t.hidden else find_layout(t, quoted=quoted)) for t in tables]
+    skipped = [_why_skipped(table) for table, layout in found if not layout]
+    if not any(layout for _, layout in found):
+        if any(table.hidden for table in tables):
+            raise all_problems(skipped)
+        raise InputError(
+            f"{path}: no header of trades was found. Name the columns in a row above the trades, "
+            "as in: id,product,type,strike,maturity,lower,upper"
+        )
+    rows = [
+        row for table, layout in found if layout for row in _rows(table, layout, as_of, skipped)
+    ]
+    if not rows:
+        raise no_data(str(path))
+    return rows
+
+
+def _why_skipped(table: Table) -> str:
+    if table.hidden:
+        return f"{table.name}: skipped, since it is hidden. Unhide it to have its trades read."
+    return f"{table.name}: skipped, since no header of trades was found in it."
+
+
+def _column_warnings(table: Table, layout: TradeColumns) -> Iterator[str]:
+    place = table.place(layout.header.line)
+    if unknown := [_label(layout, i) for i, variation in layout.others.items() if not variation]:
+        yield (
+            f"{place}: these columns are not used: {', '.join(map(repr, unknown))}. If one would "
+            "change a payoff, the prices are without it. Rename or remove them."
+        )
+    notional = layout.headings.get("notional")
+    if notional and letters(notional.text) != notional.name:
+        yield f"{place}: {notional.text!r} is read as units of the underlying, not as a currency."
+
+
+def _label(layout: TradeColumns, column: int) -> str:
+    return " ".join(layout.header.cells[column].split())[:40] or f"column {column + 1}"
+
+
+def _extras(layout: TradeColumns, row: Row) -> Iterator[Extra]:
+    for i, variation in layout.others.items():
+        text = row.cells[i] if i < len(row.cells) else ""
+        # A column whose heading failed may be any term, but an error in an unknown one is harmless.
+        if text and is_failure(heading := layout.header.cells[i]):
+            yield Extra(f"the heading of column {i + 1}", UNNAMED, heading)
+        elif text and (variation or TELLING.fullmatch(letters(text))):
+            yield Extra(_label(layout, i), variation or UNNAMED, text)
+
+
+def _rows(
+    table: Table, layout: TradeColumns, as_of: Moment | None, skipped: list[str]
+) -> Iterator[TradeRow]:
+    width = len(layout.header.cells)
+    # A row may stop short, since most products leave the last columns empty.
+    records = [
+        {role: row.cells[i] if i < len(row.cells) else "" for role, i in layout.columns.items()}
+        for row in layout.body
+    ]
+    units = {role: heading.unit for role, heading in layout.headings.items()}
+    reader = TradeReader(Numbers(table), as_of, _date_order(records), units)
+    lists = (f"{table.name}: {note}." for note in table.notes if note.startswith(UNREAD_LISTS))
+    warnings = (*skipped, *lists, *_column_warnings(table, layout))
+    for row, cells in zip(layout.body, records, strict=True):
+        fault = None
+        # Between spaces an empty cell leaves no trace, and would shift the cells after it.
+        if any(row.cells[width:]) or (table.delimiter == " " and len(row.cells) < width):
+            fault = (
+                f"{len(row.cells)} cells under a header of {width}. Give every column a cell, "
+                "and put quotation marks round any that holds the separator."
+            )
+        doubtful_id = table.legacy and not cells.get("id", "").isascii()
+        extras = tuple(_extras(layout, row))
+        yield TradeRow(table.place(row.line), cells, reader, fault, doubtful_id, extras, warnings)
+
+
+def _date_order(records: list[dict[str, str]]) -> str | None:
+    """Return the one order of day and month that fits all the dates, if there is just one."""
+    times = [name for name, term in TERMS.items() if term.kind == "time"]
+    texts = {plain(cells.get(role, "")) for cells in records for role in times}
+    for cells in records:
+        with suppress(ValueError):  # its row reports that
+            texts.update(split_times(cells.get(DATES.name, "")))
+    numeric = list(filter(needs_order, texts))
+    orders = shared_orders(numeric) if numeric else []
+    return orders[0] if len(orders) == 1 else None

@@ -1,0 +1,157 @@
+"""A classical surface's leverage sqrt(L), as a table for linear interpolation in spot and time.
+
+The surface's L is linear in x between nodes that move with the forward, and jumps in time. So each
+time has its own spots, and cells and steps are cut until straight lines follow the square root.
+With cash dividends it is the spot's own leverage: that of X, times (S - D) / S.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.model.surface import Surface
+
+# MERGED model.spot_terms
+# What the tables and plots of a surface need to speak of the spot, given cash dividends.
+
+_FAR = 50.0  # in x: no grid reaches it
+
+
+@dataclass(frozen=True, eq=False)
+class PureOptions:
+    """Options on the spot, as options on exp(X). Both are out of the money on the same side."""
+
+    k: Floats  # the strikes in x
+    scale: Floats  # turns a price over the forward of S - D into one over F
+
+
+def pure_options(surface: Surface, maturity: Floats, k: Floats) -> PureOptions:
+    """`k` is ln(strike / F)."""
+    if not surface.cash:
+        return PureOptions(k, np.ones(len(k)))
+    forward = surface.forward_at(maturity)
+    x = finite_x(surface, forward * np.exp(k), maturity)
+    return PureOptions(x, surface.pure.forward_at(maturity) / forward)
+
+
+def finite_x(surface: Surface, spot: ArrayLike, time: ArrayLike) -> Floats:
+    """Return x, with a level that the spot never meets beyond every grid instead of at -inf."""
+    return np.asarray(np.maximum(surface.x_of(spot, time), -_FAR))
+
+
+def moving_share(surface: Surface, x: ArrayLike, time: ArrayLike) -> Floats:
+    """Return (S - D) / S, which is the spot's vol over that of X."""
+    return np.asarray(1 - surface.escrow_at(time) / surface.spot_of(x, time))
+
+
+def cut_at_ex_dates(surface: Surface) -> Surface:
+    """Return the same model, with no dividend going ex inside a time step."""
+    ex = surface.cash.ex
+    inside = ex[np.abs(ex[:, None] - surface.t).min(axis=1) > SAME_TIME]
+    if not len(inside):
+        return surface
+    t = np.union1d(surface.t, inside)
+    steps = surface.slices(t)
+    return replace(
+        surface,
+        t=t,
+        sigma2=surface.sigma2[steps],
+        coupling=None if surface.coupling is None else surface.coupling[steps],
+        forward=surface.forward_at(t),
+        discount=surface.discount_at(t),
+    )
+
+
+# MERGED model.classical_leverage
+
+_ROUNDING = 1e-6  # a surface may have been stored in single precision
+_TOLERANCE = 5e-5  # of the leverage, which is 0.1 bp of a vol of 20%
+_MOST_VALUES = 500_000
+_REACH, _FARTHEST = 12.0, 12.0  # in deviations at the end, and in x
+_JUMP = 1e-6  # years that the table takes to cross a jump of the leverage
+
+
+@dataclass(frozen=True, eq=False)
+class LeverageTable:
+    times: Floats  # (n,) years, from 0 to the end of the surface
+    spots: Floats  # (n, m) increasing along each row
+    leverage: Floats  # (n, m)
+    tolerance: float  # the relative error of interpolation that the table's size allowed
+
+
+def is_classical(surface: Surface) -> bool:
+    """Whether L is free of v, and the correlation is the constant eta_bar or has no effect."""
+    leverage, heston = surface.leverage(), surface.heston
+    is_flat = np.allclose(leverage, leverage[:, :, :1], rtol=_ROUNDING, atol=0)
+    is_constant = np.allclose(surface.eta(), heston.eta_bar, rtol=0, atol=_ROUNDING)
+    return bool(is_flat and (is_constant or heston.xi == 0))
+
+
+def leverage_table(surface: Surface) -> LeverageTable:
+    """Return the table of a surface that `is_classical`."""
+    surface = cut_at_ex_dates(surface)
+    x, squares = surface.x, surface.leverage()[:, :, 0]
+    blurs = _blurs(surface, squares)
+    if surface.cash:  # (S - D) / S is not flat beyond the nodes
+        reach = min(_REACH * surface.typical_deviation(surface.t[-1:])[0], _FARTHEST)
+        x = np.r_[min(-reach, x[0] - 1), x, max(reach, x[-1] + 1)]
+        squares = np.pad(squares, ((0, 0), (1, 1)), mode="edge")
+    bows = _bows(x, squares, bool(surface.cash))
+    tolerance = _TOLERANCE
+    while True:
+        cells, steps = _parts(bows, tolerance), _parts(blurs, tolerance)
+        count = int(cells.sum(axis=1).max())
+        if count * (steps + 1).sum() <= _MOST_VALUES or max(cells.max(), steps.max()) == 1:
+            break
+        tolerance *= 1.5
+    times, nodes, values = [], [], []
+    for k, (begin, end) in enumerate(zip(surface.t[:-1], surface.t[1:], strict=True)):
+        early = 0.0 if k == len(steps) - 1 else min(_JUMP, (end - begin) / 10)
+        cuts = _cut(x, cells[k], count)
+        times.append(np.linspace(begin, end - early, steps[k] + 1))
+        nodes += [cuts] * len(times[-1])
+        values += [np.sqrt(np.interp(cuts, x, squares[k]))] * len(times[-1])
+    t = np.concatenate(times)
+    # The last row ends a step, so it comes before any drop at that time.
+    escrow = np.append(surface.escrow_at(t[:-1]), surface.escrow_at(t[-1], just_before=True))
+    pure = surface.pure.forward_at(t)[:, None] * np.exp(nodes)
+    spots = pure + escrow[:, None]
+    leverage = pure / spots * values
+    # QuantLib clips every spot to the range of the last time, so all times share their two ends.
+    ends = ((0, 0), (spots.min() / 2, 2 * spots.max()))
+    spots = np.pad(spots, ((0, 0), (1, 1)), constant_values=ends)
+    return LeverageTable(t, spots, np.pad(leverage, ((0, 0), (1, 1)), mode="edge"), tolerance)
+
+
+def _bows(x: Floats, squares: Floats, has_cash: bool) -> Floats:
+    """Return a bound on each cell's relative error, if it were not cut: (n, nx - 1)."""
+    change = np.abs(np.diff(squares)) / np.minimum(squares[:, 1:], squares[:, :-1])
+    bows = change**2 / 32 + change * np.diff(x) / 16  # by the root, and by the log
+    by_share = np.diff(x) ** 2 / 16 + change * np.diff(x) / 8
+    return np.asarray(bows + has_cash * by_share)
+
+
+def _blurs(surface: Surface, squares: Floats) -> Floats:
+    """Return each step's relative error, averaged over a cell, as its kinks drift by: (n,)."""
+    x, roots = surface.x, np.sqrt(squares)
+    slopes = np.pad(np.diff(roots) / np.diff(x), ((0, 0), (1, 1)))
+    curvature = np.abs(np.diff(slopes)) / (np.gradient(x) * roots)
+    pure, t = surface.pure.forward, surface.t
+    interest = surface.escrow_at(t[1:], just_before=True) - surface.escrow_at(t[:-1])
+    drift = np.diff(np.log(pure)) + interest / pure[1:]
+    return np.asarray(curvature.max(axis=1) * drift**2 / 8)
+
+
+def _parts(errors: Floats, tolerance: float) -> Ints:
+    """Return the parts that bring errors of second order under the tolerance."""
+    return np.maximum(np.ceil(np.sqrt(errors / tolerance)), 1).astype(np.int64)
+
+
+def _cut(x: Floats, parts: Ints, count: int) -> Floats:
+    """Cut the cells into `count` in all, and each into at least its `parts`."""
+    ends = np.append(0, np.cumsum(parts))
+    ends = ends * count // ends[-1]
+    return np.asarray(np.interp(np.arange(count + 1), ends, x))

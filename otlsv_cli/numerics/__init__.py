@@ -1,0 +1,1 @@
+"""Grids, stencils, ADI kernels and accurate European prices. Internal."""

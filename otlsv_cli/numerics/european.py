@@ -1,0 +1,202 @@
+"""European prices of a saved surface, solved accurately on grids of their own."""
+
+import math
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from otlsv_cli.arrays import Bools, Floats, Ints
+from otlsv_cli.errors import SolverError
+from otlsv_cli.market import black
+from otlsv_cli.model.surface import Surface
+from otlsv_cli.numerics import mesh as axes
+from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, surface_sweep
+from otlsv_cli.numerics.mesh import Mesh
+from otlsv_cli.numerics.richardson import LEVELS, Ladder
+
+# MERGED pde.payoffs
+# Out-of-the-money European payoffs on an x grid, over the forward.
+
+
+def averaged_payoffs(x: Floats, k: Floats) -> Floats:
+    """Return each payoff averaged over a cell around each node, which rounds its kink: (m, nx)."""
+    spot = np.exp(x)
+    gaps = np.diff(spot)
+    half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
+    payoffs: Floats = spot - np.exp(k)[:, None]
+    payoffs *= np.where(k > 0, 1.0, -1.0)[:, None]
+    # Only the cells of the nodes on either side of a strike can hold its kink.
+    rows, beside = np.arange(len(k)), np.clip(np.searchsorted(x, k) - np.c_[:2], 0, len(x) - 1)
+    gain, half = payoffs[rows, beside], half[beside]
+    rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
+    np.maximum(payoffs, 0.0, out=payoffs)
+    payoffs[rows, beside] = np.where(gain > half, gain, rounded)
+    return payoffs
+
+
+def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:
+    """Price option i under the masses laws[which[i]], by a cubic through the four nearest nodes.
+
+    With strikes on nodes the error is smooth in the step, which extrapolation needs.
+    """
+    spot, strike = np.exp(x), np.exp(k)
+    gaps = np.diff(spot)
+    puts, calls = np.zeros((2, *laws.shape))
+    puts[:, 1:] = (laws.cumsum(axis=1)[:, :-1] * gaps).cumsum(axis=1)
+    calls[:, -2::-1] = (laws[:, :0:-1].cumsum(axis=1) * gaps[::-1]).cumsum(axis=1)
+    nearest = np.clip(np.searchsorted(x, k) - 2, 0, len(x) - 4) + np.arange(4)[:, None]
+    knots, values = spot[nearest], np.where(k > 0, calls[which, nearest], puts[which, nearest])
+    for order in range(1, 4):  # Neville's scheme
+        left, right = knots[:-order], knots[order:]
+        values = ((strike - left) * values[1:] + (right - strike) * values[:-1]) / (right - left)
+    return np.where((k > x[0]) & (k < x[-1]), values[0], 0.0)
+
+
+# MERGED pde.european
+
+_FULL_RUNGS = 3
+_FACTOR_NODES = 24
+_X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
+_REACH = 12.0  # in deviations at the last maturity
+_STEP_RATIO = 1.35  # the most that a step may end later than it starts
+_FIRST_STEP = 1 / 64  # of the first maturity
+BLOWN_UP = 100.0  # total absolute mass; less is ringing, which shows in the error estimate
+_SAME_TIME = 1e-10  # years
+_FAR_DEVIATIONS = 4.0  # beyond this a strike's own vega is too small to measure errors by
+
+
+@dataclass(frozen=True, eq=False)
+class Europeans:
+    """Out-of-the-money prices, undiscounted and over the forward, and their estimated errors."""
+
+    price: Floats
+    error: Floats
+
+
+def european_prices(
+    surface: Surface, maturity: Floats, k: Floats, tolerance: float = 2e-5
+) -> Europeans:
+    """Refine until each error is under `tolerance` in vol, or the next grid is too dear."""
+    ladder = EuropeanLadder(surface, maturity, k)
+    while True:
+        result = ladder.europeans()
+        vol = np.nan_to_num(black.implied_vol(result.price, k, maturity))
+        settled = result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13
+        if not ladder.climb(~settled).any():
+            return result
+
+
+def log_contract(surface: Surface, maturity: float, accuracy: float) -> tuple[float, float]:
+    """Return -2 E[X] / maturity, which is the mean of sigma2 up to then, and its error."""
+    mesh_of = EuropeanLadder(surface, np.array([maturity]), np.zeros(1)).mesh
+
+    def solve(level: int) -> Floats:
+        mesh = mesh_of(level)
+        return np.asarray(-2 * surface_sweep(mesh, surface)[-1] @ mesh.x / maturity)
+
+    ladder = Ladder(solve, lambda level: math.prod(mesh_of(level).shape))
+    for rung in count(_FULL_RUNGS - 1):
+        value, error = ladder.estimate(rung)
+        if error <= accuracy * value or not ladder.affords(rung + 1):
+            break
+    return float(value), float(error)
+
+
+def floored_vega(k: Floats, maturity: Floats, vol: Floats) -> Floats:
+    """Return the vega, but no less than that of a strike four deviations from the forward."""
+    floor = np.sqrt(maturity / (2 * np.pi)) * np.exp(np.minimum(k, 0) - _FAR_DEVIATIONS**2 / 2)
+    return np.asarray(np.maximum(black.vega(k, maturity, vol), floor))
+
+
+class EuropeanLadder(Ladder):
+    """Prices of one set of options under one surface, level by level.
+
+    The first three rungs price them all. Each later one runs only to its own time in `horizons`,
+    since it is mostly the wings of short maturities that need it.
+    """
+
+    def __init__(
+        self, surface: Surface, maturity: Floats, k: Floats, horizons: tuple[float, ...] = ()
+    ) -> None:
+        self.surface, self._maturity, self._k, self.horizons = surface, maturity, k, horizons
+        self._expiries, self._which = np.unique(maturity, return_inverse=True)
+        self._times = _time_knots(surface, self._expiries)
+        first, last = surface.typical_deviation(self._expiries[[0, -1]])
+        self._x_scale = float(first)
+        self._mapped_x = _mapped_x(surface, first, last)
+        super().__init__(self._prices, lambda level: math.prod(self.mesh(level).shape))
+
+    def mesh(self, level: int) -> Mesh:
+        horizon = dict(zip(LEVELS[_FULL_RUNGS:], self.horizons, strict=False)).get(level, np.inf)
+        times = axes.split(self._times[self._times <= horizon + _SAME_TIME], level)
+        implicitness = np.full(len(times) - 1, CRAIG_SNEYD_THETA)
+        implicitness[:2] = 1.0  # damps the point mass
+        x = self._x_scale * np.sinh(axes.split(self._mapped_x, level))
+        w = axes.factor_axis(self.surface.heston, self._times[-1], _FACTOR_NODES, level)
+        return Mesh(self.surface.heston, times, x, w, implicitness)
+
+    def climb(self, unsettled: Bools) -> Bools:
+        """Give these options one more rung, or the earliest that can afford it. Mark those."""
+        before = self._higher_rungs()
+        for n in np.unique(before[unsettled]).tolist():
+            kept = self.horizons
+            for horizon in np.unique(self._maturity[unsettled & (before == n)])[::-1].tolist():
+                self.horizons = (*kept[:n], horizon, *kept[n + 1 :])
+                if self.affords(_FULL_RUNGS + n):
+                    self.forget(_FULL_RUNGS + n)
+                    break
+            else:
+                self.horizons = kept
+        return np.asarray(self._higher_rungs() > before)
+
+    def _higher_rungs(self) -> Ints:
+        return np.asarray(np.sum(self._maturity[:, None] <= np.array(self.horizons), axis=1))
+
+    def europeans(self) -> Europeans:
+        """Return each option's price from the highest rung that reaches it."""
+        self.solve_together(range(_FULL_RUNGS + len(self.horizons)))
+        price, error = self.estimate(_FULL_RUNGS - 1)
+        for rung, horizon in enumerate(self.horizons, _FULL_RUNGS):
+            price, error = np.where(self._maturity <= horizon, self.estimate(rung), (price, error))
+        # Far out, a price can fall below 0 by its own error; the error then covers that.
+        return Europeans(np.maximum(price, 0.0), np.maximum(error, -price))
+
+    def _prices(self, level: int) -> Floats:
+        mesh = self.mesh(level)
+        laws = surface_sweep(mesh, self.surface)
+        if not np.abs(laws).sum(axis=1).max() < BLOWN_UP:
+            raise SolverError(
+                "The forward equation of this surface is unstable, so it gives no prices. "
+                "Check that sigma2 stays above eta_bar^2 v times any coupling, or calibrate again."
+            )
+        steps = np.abs(mesh.t[1:, None] - self._expiries).argmin(axis=0)
+        return prices_from_laws(mesh.x, laws[steps], self._which, self._k)
+
+
+def _time_knots(surface: Surface, expiries: Floats) -> Floats:
+    """Return level 1's times: the surface's and the expiries, with steps that grow from 0."""
+    own = surface.t[(surface.t > 0) & (surface.t < expiries[-1])]
+    gaps = np.abs(own[:, None] - expiries).min(axis=1)
+    knots = np.union1d(own[gaps > _SAME_TIME], expiries)
+    # The leverage is sharpest on the step before a quoted maturity, and one step misses its effect.
+    before = np.append(0.0, knots)[np.searchsorted(knots, expiries)]
+    knots = np.union1d(knots, (before + expiries) / 2)
+    start = expiries[0] * _FIRST_STEP
+    if start < 0.7 * knots[0]:
+        knots = np.r_[start, knots]
+    parts = np.ceil(np.diff(np.log(knots)) / np.log(_STEP_RATIO)).astype(np.int64)
+    return np.append(0.0, np.exp(axes.split(np.log(knots), np.maximum(parts, 1))))
+
+
+def _mapped_x(surface: Surface, first: float, last: float) -> Floats:
+    """Return level 1's asinh(x / first). It holds the surface's nodes, where L has its kinks."""
+    reach = min(_REACH * last + last**2 / 2, 40.0)
+    # Leverage can fatten the tails far beyond what the variance at the money suggests.
+    own = surface.x[np.abs(surface.x) < min(10 * reach, 40.0)]
+    # A node just beside 0 would leave a sliver of a cell, on which the mixed term is unstable.
+    cells = np.interp(own, surface.x, np.gradient(surface.x))
+    own = own[np.abs(own) > 0.2 * np.minimum(cells, _X_STEP * first)]
+    ends = [min(-reach, 1.5 * own.min(initial=0.0)), max(reach, 1.5 * own.max(initial=0.0))]
+    knots = np.arcsinh(np.union1d(own, [*ends, 0.0]) / first)
+    return axes.split(knots, np.ceil(np.diff(knots) / _X_STEP).astype(np.int64))

@@ -1,1 +1,0 @@
-"""Grids, operators and ADI kernels. Internal."""

@@ -1,1 +1,0 @@
-"""Claims with step conditions on dates: their grids, the conditions on nodes, and the sweeps."""

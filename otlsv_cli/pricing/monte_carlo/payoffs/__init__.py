@@ -1,1 +1,0 @@
-"""What trades pay on simulated paths."""

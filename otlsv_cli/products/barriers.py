@@ -1,0 +1,79 @@
+"""What barrier options and touches share."""
+
+import math
+from dataclasses import replace
+
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.errors import InputError
+from otlsv_cli.products.declaration import Claim, Ending, Leg, Payoff, touches
+from otlsv_cli.products.paths import Watched
+from otlsv_cli.products.schedules import REBATE, Watch, check_watch, pays_at_hit, watch_of
+from otlsv_cli.products.terms import LOWER, STRIKE, UPPER, Terms, sign_of
+
+
+def check_barriers(trade: Terms) -> None:
+    if trade.lower is None and trade.upper is None:
+        raise InputError(f"lower, upper: {trade.product} needs a barrier. Give one or both.")
+    lower, upper = _levels(trade)
+    if lower >= upper:
+        raise InputError(f"lower: {lower:g} is not below upper, {upper:g}. Swap them.")
+    check_watch(trade)
+
+
+def check_never_paid_at_hit(trade: Terms) -> None:
+    """As `check_barriers`, for a product to which a touch brings no cash."""
+    if pays_at_hit(trade):
+        raise InputError(
+            f"pay: {trade.product} pays nothing at the hit. Write maturity, or leave it out."
+        )
+    check_barriers(trade)
+
+
+def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
+    """The payoff is the trade's call or put, or 1 if it has no strike.
+
+    A rebate is a leg of its own, so that each claim keeps its bounds: 1 on the other outcome.
+    """
+    watch = watch_of(trade)
+    cash = _watched("cash", trade, trade.maturity, watch)
+    touch = _paid_at_hit(trade, watch) if pays_at_hit(trade) else Leg(cash, knocks_in=True)
+    if trade.strike is None:
+        return [touch if knocks_in else Leg(cash)]
+    option = replace(cash, payoff="option", strike=STRIKE.of(trade), sign=sign_of(trade))
+    rebate = REBATE.of(trade, default=0.0)
+    refund = replace(Leg(cash) if knocks_in else touch, weight=rebate)
+    return [Leg(option, knocks_in=knocks_in), *([refund] if rebate else [])]
+
+
+def _paid_at_hit(trade: Terms, watch: Watch) -> Leg:
+    if not watch.dates:
+        return Leg(_watched("deposit", trade, watch.end, watch), knocks_in=True)
+    hits, lapse = touches(watch.dates, *_levels(trade), cash=1.0), Ending(watch.end)
+    return Leg(Claim("cash", watch.end, conditions=(*hits, lapse)))
+
+
+def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Claim:
+    always = not watch.dates and watch.start == 0 and watch.end >= maturity - SAME_TIME
+    return Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
+
+
+def barrier_paths(trade: Terms, *, knocks_in: bool) -> Watched:
+    watch = watch_of(trade)
+    rule = Watched(
+        dates=tuple(sorted({watch.start, watch.end, *watch.dates, trade.maturity} - {0.0})),
+        lower=trade.lower,
+        upper=trade.upper,
+        knocks_in=knocks_in,
+        watch=watch,
+        strike=trade.strike,
+        sign=sign_of(trade),
+        rebate=REBATE.of(trade, default=0.0),
+        at_hit=pays_at_hit(trade),
+    )
+    if knocks_in and rule.at_hit:  # a one-touch, which is then a rebate and nothing else
+        return replace(rule, knocks_in=False, payout=0.0, rebate=1.0)
+    return rule
+
+
+def _levels(trade: Terms) -> tuple[float, float]:
+    return LOWER.of(trade, default=0.0), UPPER.of(trade, default=math.inf)

@@ -1,1 +1,0 @@
-"""What a product's declaration is made of. Internal."""

@@ -1,0 +1,209 @@
+"""The dates that a word such as `weekly` stands for, and how counts and dates must agree."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.errors import InputError
+from otlsv_cli.products.terms import DATES, FIXINGS, MOST_COUNT, Term, Terms, fixing_dates
+
+# MERGED products.parts.watch
+# When barriers are watched, and what a touch pays.
+
+REBATE = Term(
+    "rebate",
+    "amount",
+    "Paid if a knock-out is knocked out, or if a knock-in never knocks in.",
+    "R",
+    ("rebate amount", "cash rebate"),
+    sign="not negative",
+)
+PAY = Term(
+    "pay",
+    "word",
+    "When a rebate or a one-touch is paid. Default: maturity.",
+    words=("maturity", "hit"),
+)
+MONITORING = Term(
+    "monitoring",
+    "count",
+    "The number of equally spaced dates on which barriers are watched, a frequency such as "
+    "weekly, or european. Default: continuous.",
+    "N",
+)
+WINDOW_START = Term(
+    "window_start",
+    "time",
+    "When the barriers come to life.",
+    "T",
+    ("window start date", "barrier start", "barrier start date", "monitoring start"),
+    sign="not negative",
+)
+WINDOW_END = Term(
+    "window_end",
+    "time",
+    "When the barriers lapse.",
+    "T",
+    ("window end date", "barrier end", "barrier end date", "monitoring end"),
+)
+KNOCKED = Term(
+    "knocked", "word", "Whether a barrier was touched before today.", words=("yes", "no")
+)
+WATCH_TERMS = (MONITORING, DATES, WINDOW_START, WINDOW_END, KNOCKED)
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Barriers are watched on `dates`, or if there are none, all the way from `start` to `end`."""
+
+    start: float
+    end: float
+    dates: tuple[float, ...] = ()
+
+
+def watch_of(trade: Terms) -> Watch:
+    start = WINDOW_START.of(trade, default=0.0)
+    end = min(WINDOW_END.of(trade, default=trade.maturity), trade.maturity)
+    if trade.dates is None and not MONITORING.of(trade, default=0):
+        return Watch(start if start > SAME_TIME else 0.0, end)
+    dates = fixing_dates(trade, MONITORING)
+    inside = tuple(time for time in dates if start - SAME_TIME <= time <= end + SAME_TIME)
+    if not inside:
+        raise InputError(
+            "window_start, window_end: no monitoring date lies between them. Widen the window."
+        )
+    return Watch(inside[0], inside[-1], inside)
+
+
+def pays_at_hit(trade: Terms) -> bool:
+    return getattr(trade, PAY.name, None) == "hit"
+
+
+def is_knocked(trade: Terms) -> bool:
+    return getattr(trade, KNOCKED.name, None) == "yes"
+
+
+def check_watch(trade: Terms) -> None:
+    start, end = WINDOW_START.of(trade, 0.0), WINDOW_END.of(trade, trade.maturity)
+    if end > trade.maturity + SAME_TIME:
+        raise InputError(f"window_end: {end:g} is after the maturity. Move one of them.")
+    if start >= end:
+        raise InputError(
+            f"window_start: {start:g} is not before the window's end, {end:g}. Move one of them."
+        )
+    if start > 0 and is_knocked(trade):
+        raise InputError("knocked, window_start: the window has not opened yet. Correct one.")
+    watch_of(trade)
+
+
+# MERGED products.parts.schedules
+
+COUNTS = (FIXINGS.name, MONITORING.name)  # `dates` stands in for either
+CONTINUOUS = "cont(inuous(ly)?)?|american|a|anytime|full"
+AT_EXPIRY = "european|euro?|e|(at|on)?(maturity|expiry|expiration)(only)?|terminal"
+_PER_YEAR = {
+    "daily(clos(e|ing))?|closing|eod|businessdaily|1b?d": 252,
+    "weekly|1w": 52,
+    "fortnightly|2w": 26,
+    "monthly|1m": 12,
+    "quarterly|3m": 4,
+    "(semiannual(ly)?|halfyearly)|6m": 2,
+    "annual(ly)?|yearly|12m|1y": 1,
+}
+_MOST_ROLL = 5 / 365  # how far weekends, holidays and the lengths of months move an expiry
+_HALF_A_DAY = 0.5 / 365
+_STATES = ("past_fixings", "past_extreme", "accrued")  # of a trade that has begun
+_FAR_APART = 1.5  # a ratio of gaps that no calendar explains
+
+
+def per_year(word: str) -> int | None:
+    """Return the dates a year of a frequency, given by its lower-case letters and digits."""
+    return next((n for pattern, n in _PER_YEAR.items() if re.fullmatch(pattern, word)), None)
+
+
+def periodic(frequency: int, maturity: float, tenor: float | None = None) -> dict[str, Any]:
+    """Return a `count` if the maturity is whole periods away, or else `dates` back from it.
+
+    `tenor` is the years in the maturity's label, which a calendar may have stretched.
+    """
+    periods = frequency * (tenor or maturity)
+    # Business days have no stub, and a week's is not hidden in a roll.
+    slack = 0.5 if frequency > 52 else min(0.25, frequency * _MOST_ROLL)
+    if periods <= 1 or abs(periods - round(periods)) <= slack:
+        return {"count": max(1, round(periods))}
+    steps = range(min(math.ceil(frequency * maturity - 1e-6), MOST_COUNT + 1))
+    return {"dates": tuple(maturity - n / frequency for n in reversed(steps))}
+
+
+def are_spaced(dates: tuple[float, ...], frequency: int) -> bool:
+    """Whether explicit dates come about as often as a frequency says."""
+    if len(dates) == 1:
+        return dates[0] * frequency < _FAR_APART
+    gap = (dates[-1] - dates[0]) / (len(dates) - 1)
+    return 1 / _FAR_APART < gap * frequency < _FAR_APART
+
+
+def spelt_out(
+    name: str, text: str, terms: Mapping[str, Any], tenor: float | None = None
+) -> dict[str, Any]:
+    """Return the terms that stand for a word which is given in place of the count `name`."""
+    maturity, dates = terms["maturity"], terms["dates"]
+    word = re.sub(r"[\W_]", "", text.casefold())
+    if frequency := per_year(word):
+        if dates is None:
+            found = periodic(frequency, maturity, tenor)
+            has_begun = any(terms.get(state) for state in _STATES)
+            overhang = maturity - found.get("count", math.inf) / frequency
+            if has_begun and not tenor and frequency <= 12 and overhang > _HALF_A_DAY:
+                raise InputError(
+                    f"{name}: {text} does not tell whether one falls in the next few days. "
+                    "List those to come under `dates`."
+                )
+            return {name: found.get("count"), "dates": found.get("dates")}
+        if are_spaced(dates, frequency):
+            return {name: None}
+    elif re.fullmatch(AT_EXPIRY, word):
+        if dates is None or abs(dates[0] - maturity) <= SAME_TIME:
+            return {name: 1}
+    elif re.fullmatch(CONTINUOUS, word):
+        if dates is None:
+            return {name: None}
+    elif word == "discrete":
+        if dates is not None:
+            return {name: None}
+        raise InputError(
+            f"{name}: {text!r} does not say when. Give a count, a frequency such as weekly, "
+            "or `dates`."
+        )
+    else:
+        raise InputError(
+            f"{name}: {text[:40]!r} is not a count. Give a whole number, daily, weekly, monthly, "
+            "quarterly, semi-annual or annual, or list the days under `dates`."
+        )
+    raise InputError(f"{name}, dates: the dates are not {text}. Correct one, or leave it out.")
+
+
+def as_schedule(dates: Any) -> Any:
+    """Return a list or an array as a tuple. What is no sequence is left for its term to refuse."""
+    if isinstance(dates, str | bytes) or not isinstance(dates, Iterable):
+        return dates
+    return tuple(dates.tolist() if hasattr(dates, "tolist") else dates)
+
+
+def check_dates(trade: Terms) -> None:
+    if trade.dates is None:
+        return
+    if trade.dates[-1] > trade.maturity + SAME_TIME:
+        raise InputError(
+            f"dates: the last, {trade.dates[-1]:.10g}, is after the maturity, "
+            f"{trade.maturity:.10g}. Correct one, and write both the same way."
+        )
+    for name in COUNTS:
+        if (count := getattr(trade, name)) not in (None, len(trade.dates)):
+            raise InputError(
+                f"{name}, dates: a count of {count:g}, but {len(trade.dates)} dates to come. "
+                "Correct one, or leave the count out."
+            )

@@ -1,0 +1,228 @@
+"""What a term of a trade is, and the terms that many products share."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from numbers import Real
+from typing import Any, Literal
+
+from otlsv_cli.errors import InputError
+
+# MERGED products.parts.terms
+
+OptionType = Literal["call", "put"]
+Kind = Literal[
+    "amount",  # in the spot's currency, so never a percentage
+    "share",  # of something known: 0.05 or 5%
+    "time",  # held in years; written as years, a tenor or a date
+    "schedule",  # a tuple of increasing times
+    "count",
+    "word",  # one of the term's `words`
+]
+
+_NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
+_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
+MOST_COUNT = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """The fields of a `Trade` that every product can name. `Term.of` reads any other."""
+
+    product: str = "european"
+    maturity: float  # years
+    strike: float | None = None  # for a forward start, a multiple of the spot at `start`
+    type: OptionType = "call"  # ignored by a product that has no type
+    lower: float | None = None  # barriers, as levels of the spot
+    upper: float | None = None
+    start: float | None = None  # years
+    fixings: int | None = None
+    id: str | None = None  # None: its position among the trades, from 1
+    payment: float | None = None  # years. None: at maturity
+    notional: float | None = None  # like the side, it changes the value and not the price
+    side: Literal["buy", "sell"] | None = None
+    dates: tuple[float, ...] | None = None  # years, in place of a count of equally spaced dates
+
+
+@dataclass(frozen=True)
+class Term:
+    """A field of `Trade`, a flag, a column of trade files and of results, all by one name."""
+
+    name: str
+    kind: Kind
+    help: str  # of the flag
+    metavar: str | None = None  # likewise
+    headings: tuple[str, ...] = ()  # that name its column too; where a file has several, the first
+    sign: Literal["positive", "not negative", "any"] = "positive"
+    words: tuple[str, ...] = ()
+    share_of: str | None = None  # an earlier term, of which an amount may be written as 70%
+
+    @property
+    def format(self) -> str:
+        """How tables show it."""
+        return _FORMATS.get(self.kind, ".8g")
+
+    def of(self, trade: Terms, default: float | None = None) -> float:
+        """Return the trade's number. An optional term needs the `default` that it stands for."""
+        value = getattr(trade, self.name)
+        if value is not None:
+            return float(value)
+        if default is None:
+            raise InputError(f"{self.name}: missing. Give one for this {trade.product}.")
+        return default
+
+    def check(self, value: Any) -> None:
+        name = self.name
+        if self.kind == "word":
+            if value not in self.words:
+                raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
+            return
+        if self.kind == "schedule":
+            self._check_schedule(value)
+            return
+        if not isinstance(value, _NUMBERS):
+            raise InputError(f"{name}: {value!r} is not a number. Give one; times are in years.")
+        allowed, cure = {
+            "positive": (value > 0, "a number above 0"),
+            "not negative": (value >= 0, "0, or a number above 0"),
+            "any": (True, "a finite number"),
+        }[self.sign]
+        if not (allowed and math.isfinite(value)):
+            raise InputError(f"{name}: {value:g} cannot be priced. Give {cure}.")
+        if self.kind == "count" and (value % 1 or value > MOST_COUNT):
+            raise InputError(f"{name}: {value:g}. Give a whole number up to {MOST_COUNT}.")
+
+    def _check_schedule(self, value: Any) -> None:
+        if not (isinstance(value, tuple) and 0 < len(value) <= MOST_COUNT):
+            raise InputError(f"{self.name}: give a list of 1 to {MOST_COUNT} times, in years.")
+        for time in value:
+            replace(self, kind="time").check(time)
+        if any(later <= earlier for earlier, later in pairwise(value)):
+            raise InputError(f"{self.name}: they do not increase. Give each once, in order.")
+
+
+# The columns of these three also take the headings that a quote file's do.
+TYPE = Term("type", "word", "Default: call.", words=("call", "put"))
+STRIKE = Term("strike", "amount", "In the spot's currency; for a forward start, a multiple.", "K")
+MATURITY = Term("maturity", "time", "Years (0.5), a tenor (6m) or a date.", "T")
+
+LOWER = Term(
+    "lower",
+    "amount",
+    "The lower barrier.",
+    "B",
+    ("lower barrier", "barrier lower", "low barrier", "barrier low", "down barrier", "lower level"),
+)
+UPPER = Term(
+    "upper",
+    "amount",
+    "The upper barrier.",
+    "B",
+    ("upper barrier", "barrier upper", "high barrier", "barrier high", "up barrier", "upper level"),
+)
+START = Term(
+    "start",
+    "time",
+    "When a forward start's strike is set.",
+    "T",
+    ("forward start", "start date", "start time", "strike date", "reset", "reset date"),
+    sign="not negative",
+)
+FIXINGS = Term(
+    "fixings",
+    "count",
+    "The number of equally spaced fixings to come, or a frequency such as monthly.",
+    "N",
+    (
+        "n fixings",
+        "num fixings",
+        "number of fixings",
+        "fixing count",
+        "observations",
+        "remaining fixings",
+        "fixings left",
+    ),
+)
+DATES = Term(
+    "dates",
+    "schedule",
+    "The fixing or monitoring dates to come, in place of a count.",
+    "T;T;...",
+    (
+        *("schedule", "fixing dates", "observation dates", "monitoring dates", "exercise dates"),
+        *("fixing schedule", "observation schedule", "averaging dates", "reset dates"),
+        *("barrier dates", "autocall dates"),
+    ),
+)
+# Only for a product that pays once, at maturity: its price is then discounted for longer.
+PAYMENT = Term(
+    "payment",
+    "time",
+    "When the payoff is paid, if after maturity.",
+    "T",
+    ("payment date", "pay date", "settlement date", "settle date", "delivery date", "delivery"),
+)
+NOTIONAL = Term(
+    "notional",
+    "amount",
+    "The number of units, for the value.",
+    "N",
+    ("notional amount", "nominal"),
+    sign="any",
+)
+SIDE = Term(
+    "side",
+    "word",
+    "The value is negated if sold.",
+    headings=("buy/sell", "b/s", "long/short", "bought/sold", "direction", "position"),
+    words=("buy", "sell"),
+)
+POSITION = (NOTIONAL, SIDE)  # every product has these
+# In the order of CSV columns.
+SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
+
+
+def sign_of(trade: Terms) -> float:
+    """Return 1 for a call, and -1 for a put."""
+    return 1.0 if trade.type == "call" else -1.0
+
+
+def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
+    """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
+    if trade.dates is not None:
+        return tuple(min(time, trade.maturity) for time in trade.dates)
+    number = int(count.of(trade))
+    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
+
+
+# MERGED products.parts.past
+# The state of a trade that has begun. Its `fixings` and `dates` are those still to come.
+
+PAST_FIXINGS = Term(
+    "past_fixings",
+    "count",
+    "The number of fixings already made.",
+    "N",
+    ("past observations", "fixings done", "fixings so far", "fixings to date"),
+    sign="not negative",
+)
+ACCRUED = Term(
+    "accrued",
+    "amount",
+    "So far: a tarf's gains, a cliquet's clipped returns, or a swap's squared log returns.",
+    "X",
+    ("accumulated",),
+    sign="not negative",
+)
+
+
+def check_past(trade: Terms, summary: Term) -> None:
+    """Refuse a count of past fixings without the term that sums them up, and the reverse."""
+    count = PAST_FIXINGS.of(trade, default=0)
+    if count and getattr(trade, summary.name) is None:
+        raise InputError(f"{summary.name}: missing. Give it for the {count:g} past fixings.")
+    if not count and summary.of(trade, default=0.0):
+        raise InputError(
+            f"past_fixings, {summary.name}: the second needs the number of fixings that it covers. "
+            "Give past_fixings above 0, or leave both out."
+        )

@@ -1,1 +1,0 @@
-"""A surface file as one self-contained HTML page. Internal."""

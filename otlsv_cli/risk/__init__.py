@@ -1,0 +1,1 @@
+"""A book's totals, and its sensitivities to the quotes. Internal."""

@@ -1,0 +1,90 @@
+"""A book's value and Greeks: each trade's, times its notional, negated if sold, and summed."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from otlsv_cli.io.text import listing
+from otlsv_cli.products.trade import GREEKS, Valuation, product_of, units_of
+
+
+@dataclass(frozen=True)
+class Total:
+    """The sum of one measure over a book."""
+
+    amount: float | None  # None if no trade has the measure
+    error: float | None  # the sum of those that are known: trades share paths, so none cancels
+    trades: int  # in the sum
+    left_out: tuple[str, ...]  # the ids of swaps, and of trades that lack this Greek
+
+
+def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
+    """Return the total `value`, and that of each Greek if they were asked for.
+
+    A trade with no notional counts as one unit. Swaps are left out: their price is a fair level.
+    """
+    book = list(valuations)
+    found = {"value": _total(book, "price", "error_estimate")}
+    if any(value.delta is not None or value.withheld for value in book):
+        found |= {greek: _total(book, greek, error) for greek, error in GREEKS.items()}
+    return found
+
+
+def total_records(book: Sequence[Valuation], failed: int) -> list[dict[str, object]]:
+    """Return a row for each total. `failed` counts the trades that have no price."""
+    return [
+        {"total": name, **vars(total), "failed": failed, "partial": bool(failed or total.left_out)}
+        for name, total in totals(book).items()
+    ]
+
+
+def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
+    """Say what the totals leave out or assume."""
+    notes = []
+    if failed:
+        trades = "trade" if failed == 1 else "trades"
+        notes.append(f"every total is partial: {failed} {trades} could not be priced.")
+    if swaps := [value.id for value in book if _is_level(value)]:
+        notes.append(
+            f"every total is partial: a swap's price is a level, not a value: {listing(swaps)}."
+        )
+    summed = [value for value in book if not _is_level(value)]
+    notes += [
+        f"the total {greek} is partial: it is withheld for {listing(ids)}."
+        for greek in GREEKS
+        if (ids := [value.id for value in summed if greek in value.withheld])
+    ]
+    single = [value.id for value in summed if value.trade.notional is None]
+    if 0 < len(single) < len(summed):
+        notes.append(f"the totals count one unit where no notional is given: {listing(single)}.")
+    return notes
+
+
+def level_warnings(book: Sequence[Valuation]) -> list[str]:
+    if not (ids := [value.id for value in book if _is_level(value) and value.value is not None]):
+        return []
+    return [
+        f"a swap's value is its fair level times its notional, with no strike taken off and no "
+        f"discount, so it is not what the swap is worth: {listing(ids)}."
+    ]
+
+
+def _is_level(value: Valuation) -> bool:
+    return product_of(value.trade).is_fair_level
+
+
+def _total(book: list[Valuation], measure: str, error: str) -> Total:
+    amounts, errors, left_out = [], [], []
+    for value in book:
+        if _is_level(value) or (amount := getattr(value, measure)) is None:
+            left_out.append(value.id)
+            continue
+        amounts.append(units_of(value.trade) * amount)
+        if (doubt := getattr(value, error)) is not None:
+            errors.append(abs(units_of(value.trade)) * doubt)
+    return Total(
+        math.fsum(amounts) if amounts else None,
+        math.fsum(errors) if errors else None,
+        len(amounts),
+        tuple(left_out),
+    )

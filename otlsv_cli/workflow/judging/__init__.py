@@ -1,1 +1,0 @@
-"""From a fit to a status and a summary. Internal."""

@@ -1,1 +1,0 @@
-"""From a surface to prices and tables. Internal."""
