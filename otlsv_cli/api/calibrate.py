@@ -14,8 +14,8 @@ from otlsv_cli.calibration.market.strangles import judge_strangles
 from otlsv_cli.calibration.market.summary import summarise
 from otlsv_cli.calibration.market.verdict import judge
 from otlsv_cli.calibration.warm import COLD_START, WarmStart
-from otlsv_cli.cleaning.prepare import Prepared, prepare_quotes
-from otlsv_cli.cleaning.price_checks import check_exercise
+from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
+from otlsv_cli.cleaning.price_checks import check_looks_american
 from otlsv_cli.dates.origin import up_to
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.cash_dividends import with_cash_dividends
@@ -33,7 +33,7 @@ class Job:
     """Checked inputs: running them reads no file."""
 
     config: Config
-    prepared: Prepared
+    prepared: PreparedQuotes
     exotics: tuple[Exotic, ...]
     seconds: float  # spent preparing the quotes, once read
 
@@ -74,7 +74,7 @@ def load_job(source: ConfigSource) -> Job:
     prepared = replace(prepared, warnings=(*prepared.warnings, *warnings_on(exotics)))
     is_open = "exercise" not in config.quotes.model_fields_set
     if is_open and (
-        doubt := check_exercise(quotes, prepared.values.maturity, prepared.market.spot)
+        doubt := check_looks_american(quotes, prepared.values.maturity, prepared.market.spot)
     ):
         prepared = replace(prepared, warnings=(doubt.warning, *prepared.warnings))
     return Job(config, prepared, exotics, seconds)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from otlsv_cli.calibration.market.exotics import describe_quote
-from otlsv_cli.cleaning.cash_dividends import Step
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.dates.origin import Origin
 from otlsv_cli.dates.spellings import Moment
 from otlsv_cli.io.trades.exotics import Exotic
@@ -18,7 +18,9 @@ from otlsv_cli.io.trades.exotics import Exotic
 # The cash dividends that parity shows, as `check` and `init` propose them.
 
 
-def propose_dividends(steps: tuple[Step, ...], as_of: Moment | None) -> list[dict[str, Any]]:
+def propose_dividends(
+    steps: tuple[ImpliedDividend, ...], as_of: Moment | None
+) -> list[dict[str, Any]]:
     """Return each amount, and the window for its ex date: in years, and as dates if known."""
 
     def day(years: float) -> str | None:
@@ -53,7 +55,7 @@ def proposal_lines(proposals: list[dict[str, Any]]) -> list[str]:
 
 
 def describe(
-    prepared: Prepared, exotics: Sequence[Exotic] = (), *, match_exotics: bool = False
+    prepared: PreparedQuotes, exotics: Sequence[Exotic] = (), *, match_exotics: bool = False
 ) -> dict[str, Any]:
     """Return the document that `otlsv check --json` prints."""
     quotes, maturity = prepared.quotes, prepared.values.maturity
@@ -64,7 +66,7 @@ def describe(
         "spot": prepared.market.spot,
         "sources": prepared.resolved.sources,
         "cash_dividends": prepared.market.cash.rows(),
-        "proposed_dividends": propose_dividends(prepared.resolved.steps, quotes.as_of),
+        "proposed_dividends": propose_dividends(prepared.resolved.implied_dividends, quotes.as_of),
         "quotes_read": len(quotes),
         "quotes_kept": len(prepared.targets),
         "quotes_dropped": len(quotes) - len(prepared.targets),
@@ -81,7 +83,7 @@ def describe(
     }
 
 
-def _smile(prepared: Prepared, time: float) -> dict[str, Any]:
+def _smile(prepared: PreparedQuotes, time: float) -> dict[str, Any]:
     market, rows = prepared.market, prepared.values.maturity == time
     smile = prepared.quoted_targets.take(prepared.targets.maturity == time)
     order = np.argsort(smile.k)
@@ -93,7 +95,7 @@ def _smile(prepared: Prepared, time: float) -> dict[str, Any]:
         "maturity": time,
         **dates,
         "forward": float(market.forward(time)),
-        "parity_forward": prepared.resolved.parity.get(time),
+        "parity_forward": prepared.resolved.parity_forwards.get(time),
         "discount": float(market.discount(time)),
         "rate": float(market.rate.integral(time) / accrual) if accrual else None,
         "dividend": float(market.dividend.integral(time) / accrual) if accrual else None,
@@ -104,7 +106,7 @@ def _smile(prepared: Prepared, time: float) -> dict[str, Any]:
     }
 
 
-def _row(prepared: Prepared, i: int) -> dict[str, Any]:
+def _row(prepared: PreparedQuotes, i: int) -> dict[str, Any]:
     quotes = prepared.quotes
     return {
         "line": int(quotes.line[i]),

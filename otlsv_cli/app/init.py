@@ -13,12 +13,12 @@ import yaml
 
 from otlsv_cli.app.check import proposal_lines, propose_dividends
 from otlsv_cli.cleaning.prepare import (
+    find_american_evidence,
     find_contradictions,
     find_dividends,
-    find_exercise,
     find_noise,
 )
-from otlsv_cli.cleaning.price_checks import KEY_LINE
+from otlsv_cli.cleaning.price_checks import AMERICAN_SETTING
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.quotes.layout import Questions
@@ -135,12 +135,12 @@ def _quote_lines(survey: _Survey, draft: Draft) -> list[str]:
     if survey.questions is not None:
         draft.open_points.append(survey.questions.open_point)
         lines += survey.questions.lines
-    doubt = find_exercise(survey.quotes) if survey.quotes and not survey.doubts else None
+    doubt = find_american_evidence(survey.quotes) if survey.quotes and not survey.doubts else None
     if survey.quotes and doubt and doubt.is_clear:
         # The checks below read the chain as European, so `check` is left to run them.
         text = "Early exercise shows in these prices, as it does on most stocks and ETFs."
         draft.warnings += survey.quotes.warnings
-        lines += [*_comment(text, "  "), f"  {KEY_LINE}"]
+        lines += [*_comment(text, "  "), f"  {AMERICAN_SETTING}"]
         survey.quotes = replace(survey.quotes, american=True)  # as the rest of the draft reads them
     elif survey.quotes and not survey.doubts:  # or else the vols depend on a choice
         lines += _noise_lines(survey.quotes)

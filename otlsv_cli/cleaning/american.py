@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.cleaning.forwards import PARITY, Resolved, resolve_market
+from otlsv_cli.cleaning.forwards import PARITY, ResolvedMarket, resolve_market
 from otlsv_cli.cleaning.one_factor import OneFactor
 from otlsv_cli.cleaning.screen import Screen
-from otlsv_cli.cleaning.values import Values, match_sides, premium, value_quotes
+from otlsv_cli.cleaning.values import QuoteValues, match_sides, premium, value_quotes
 from otlsv_cli.cleaning.values import premium as mid_price
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
@@ -28,14 +28,14 @@ _ROUNDING = 1e-9  # of the spot
 class Stripped:
     """Arrays have a row for every quote read. Only those of `rows` have a premium taken out."""
 
-    given: Values  # the quotes read as if they were European
+    given: QuoteValues  # the quotes read as if they were European
     pricer: OneFactor
     rows: Bools
     mute: Bools  # at or near their exercise value, or below it
     by_vol: Bools  # valued by a vol, and not by a price
-    gap: Floats  # what the calibrated model is taken to add to the one-factor premium
+    correction: Floats  # what the calibrated model is taken to add to the one-factor premium
     vol: Floats  # of the European
-    slope: Floats  # the American's vega over the European's
+    vega_ratio: Floats  # the American's vega over the European's
     price: Floats  # American: as given, or else the one-factor price at the given vol
     premium: Floats  # that price less the European's
 
@@ -99,8 +99,8 @@ def european_quotes(quotes: Quotes, stripped: Stripped) -> Quotes:
         return np.where(stripped.mute, np.nan, column)
 
     def side(american: Floats, rows: Ints) -> Floats:
-        start = stripped.vol[rows], stripped.slope[rows]
-        vol, _ = pricer.invert(rows, (american - stripped.gap)[rows], *start)
+        start = stripped.vol[rows], stripped.vega_ratio[rows]
+        vol, _ = pricer.invert(rows, (american - stripped.correction)[rows], *start)
         european = american - stripped.premium
         european[rows] = pricer.european(rows, vol)
         return blanked(european)
@@ -125,7 +125,7 @@ def european_quotes(quotes: Quotes, stripped: Stripped) -> Quotes:
 
 # MERGED preparing.american.agreement
 
-ONE_FACTOR_DOUBT = 0.3  # of a one-factor premium: how far a model with a smile may differ
+ONE_FACTOR_ERROR = 0.3  # of a one-factor premium: how far a model with a smile may differ
 _MODEL_DOUBT = 0.02  # of a premium that a calibrated model has corrected
 _PRICE_NOISE = 5e-5  # of the spot: the half-spread of a price that has none
 _FIRST_RATE = Curve.flat(0.03)  # only a start: plain parity's rate can be wildly off
@@ -142,20 +142,22 @@ class EarlyExercise:
     quotes: Quotes  # as given
     market: Market
     stripped: Stripped
-    paired: Bools  # the rows whose parity sets the market
+    in_parity: Bools  # the rows whose parity sets the market
     # From a calibrated model, where there is one:
-    gap: Floats  # its premium less the one-factor one at its vol, as the targets now have it
+    correction: Floats  # its premium less the one-factor one at its vol, as the targets now have it
     error: Floats  # of that gap, in currency
-    move: Floats  # how far its last measurement changed it
-    checked: Bools  # the rows on which that gap was measured
+    last_change: Floats  # how far its last measurement changed it
+    measured: Bools  # the rows on which that gap was measured
     model_premium: Floats
     xi: float | None = None  # that model's vol of vol
-    told: tuple[str, ...] = ()  # the warnings that preparing gave
+    warnings: tuple[str, ...] = ()  # the warnings that preparing gave
 
-    def in_vol(self, amount: Floats, values: Values, rows: Bools) -> Floats:
+    def in_vol(self, amount: Floats, values: QuoteValues, rows: Bools) -> Floats:
         """Return what an error of this much in each premium does to the vols of these rows."""
         vega = black.vega(values.k[rows], values.maturity[rows], values.vol[rows])
-        per_vol = np.fmax(vega, SMALLEST_TIME_VALUE) * (values.scale * self.stripped.slope)[rows]
+        per_vol = (
+            np.fmax(vega, SMALLEST_TIME_VALUE) * (values.scale * self.stripped.vega_ratio)[rows]
+        )
         return np.asarray(amount[rows] / per_vol)
 
 
@@ -165,7 +167,7 @@ def remove_premiums(
     maturity: Floats,
     given: GivenMarket,
     earlier: EarlyExercise | None,
-) -> tuple[Quotes, Resolved, EarlyExercise]:
+) -> tuple[Quotes, ResolvedMarket, EarlyExercise]:
     """Return European quotes and their market, and drop the rows that exercise explains.
 
     `maturity` is NaN on the rows that are to have no say. `earlier` has the gaps of a calibration.
@@ -176,7 +178,7 @@ def remove_premiums(
             "Remove quotes.exercise, or check quotes.premium."
         )
     nothing, none = np.zeros(len(quotes)), np.zeros(len(quotes), bool)
-    gap, checked = (earlier.gap, earlier.checked) if earlier else (nothing, none)
+    gap, checked = (earlier.correction, earlier.measured) if earlier else (nothing, none)
     stripped = earlier.stripped if earlier else None
     market = earlier.market if earlier else _first_market(given, quotes, maturity)
     live, silenced = screen.kept & np.isfinite(maturity), stripped.mute if stripped else none
@@ -200,7 +202,7 @@ def remove_premiums(
     start = earlier or EarlyExercise(
         quotes, market, stripped, none, nothing, nothing, nothing, none, nothing
     )
-    exercise = replace(start, market=market, stripped=stripped, paired=paired)
+    exercise = replace(start, market=market, stripped=stripped, in_parity=paired)
     return european_quotes(quotes, stripped), resolved, exercise
 
 
@@ -219,8 +221,8 @@ def _for_parity(
     """
     mid = np.where(live & ~stripped.mute, premium(quotes) - stripped.premium, np.nan)
     half = np.nan_to_num((quotes.ask - quotes.bid) / 2, nan=_PRICE_NOISE * spot)
-    doubt = np.where(checked, _MODEL_DOUBT, ONE_FACTOR_DOUBT) * np.abs(stripped.premium)
-    half = (half + doubt) / stripped.slope
+    doubt = np.where(checked, _MODEL_DOUBT, ONE_FACTOR_ERROR) * np.abs(stripped.premium)
+    half = (half + doubt) / stripped.vega_ratio
     return replace(quotes, price=np.full(len(quotes), np.nan), bid=mid - half, ask=mid + half)
 
 
@@ -261,9 +263,11 @@ def _drop_mute(screen: Screen, stripped: Stripped) -> None:
 _LEAST_LEFT = 0.01  # of a time value, which has to stay positive to have a vol
 
 
-def restate(values: Values, kept: Bools, old: EarlyExercise, new: EarlyExercise) -> Values:
+def restate(
+    values: QuoteValues, kept: Bools, old: EarlyExercise, new: EarlyExercise
+) -> QuoteValues:
     """Return the values of the kept rows under the new gaps, in the same market."""
-    shift = np.where(kept, (old.gap - new.gap) / old.stripped.slope, 0.0)
+    shift = np.where(kept, (old.correction - new.correction) / old.stripped.vega_ratio, 0.0)
     rows = np.flatnonzero(shift)
     k, maturity = values.k[rows], values.maturity[rows]
 

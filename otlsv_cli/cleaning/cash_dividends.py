@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.cleaning.parity import Pairs
 from otlsv_cli.cleaning.screen import Screen
-from otlsv_cli.cleaning.values import Values
+from otlsv_cli.cleaning.values import QuoteValues
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import pure_k, pure_vol, quoted_vol
@@ -16,7 +16,7 @@ from otlsv_cli.market.curves import CashDividends, Curve, Market
 # MERGED preparing.cash
 
 
-def without_cash(quoted: Values, market: Market) -> Values:
+def without_cash(quoted: QuoteValues, market: Market) -> QuoteValues:
     """Return the values in x. Prices in currency stay as they are."""
     if not market.cash:
         return quoted
@@ -39,7 +39,7 @@ def without_cash(quoted: Values, market: Market) -> Values:
     )
 
 
-def as_quoted(vol: Floats, values: Values, rows: Bools) -> Floats:
+def as_quoted(vol: Floats, values: QuoteValues, rows: Bools) -> Floats:
     """Turn a vol in x for each of these rows into Black's on the forward."""
     if (quoted := values.on_forward) is None:
         return vol
@@ -47,7 +47,7 @@ def as_quoted(vol: Floats, values: Values, rows: Bools) -> Floats:
     return quoted_vol(vol, quoted.k[rows], quoted.maturity[rows], share)
 
 
-def drop_below_cash(screen: Screen, values: Values, market: Market) -> None:
+def drop_below_cash(screen: Screen, values: QuoteValues, market: Market) -> None:
     if market.cash:
         escrow = market.escrow(values.maturity)
         reason = (
@@ -101,7 +101,7 @@ _SHORT, _LONG = 0.04, 0.55  # a shorter window shows no yield; over a longer, a 
 
 
 @dataclass(frozen=True)
-class Step:
+class ImpliedDividend:
     """Cash that goes ex after one time and by another, beyond any that was given."""
 
     after: float  # years
@@ -114,7 +114,7 @@ class Step:
 
 def find_steps(
     smiles: list[Pairs], carry: Market, spot: float | None, *, american: bool, knows_rate: bool
-) -> tuple[Step, ...]:
+) -> tuple[ImpliedDividend, ...]:
     """`carry` has the rate, and the yield and the cash that were given; its spot is not read."""
     # American options are on stocks, and a missing dividend makes their other windows uneven.
     stands_out = _AMERICAN_STANDS_OUT if american else _STANDS_OUT
@@ -128,7 +128,7 @@ def find_steps(
 
 def _steps(
     smiles: list[Pairs], carry: Market, spot: float | None, stands_out: float
-) -> tuple[Step, ...]:
+) -> tuple[ImpliedDividend, ...]:
     found = [
         (pairs.maturity, *pairs.forward(float(carry.discount(pairs.maturity))))
         for pairs in smiles
@@ -155,7 +155,8 @@ def _steps(
         return ()
     amount = (level[1:] + given) * np.expm1(excess) * np.sqrt(growth[1:] * growth[:-1])
     return tuple(
-        Step(float(time[i]), float(time[i + 1]), float(amount[i])) for i in np.flatnonzero(is_step)
+        ImpliedDividend(float(time[i]), float(time[i + 1]), float(amount[i]))
+        for i in np.flatnonzero(is_step)
     )
 
 
@@ -198,7 +199,7 @@ def _are_dividends(
     return largest > min(_LARGE, stands_out * float(np.sqrt(np.mean(uneven**2))))
 
 
-def paid_by(steps: tuple[Step, ...], carry: Market, time: Floats) -> Floats:
+def paid_by(steps: tuple[ImpliedDividend, ...], carry: Market, time: Floats) -> Floats:
     """Return what the steps have taken from the forward at each of these maturities."""
     paid = np.zeros(len(time))
     for step in steps:
@@ -207,7 +208,7 @@ def paid_by(steps: tuple[Step, ...], carry: Market, time: Floats) -> Floats:
     return paid
 
 
-def tell_of_steps(source: str, steps: tuple[Step, ...], *, has_cash: bool) -> list[str]:
+def tell_of_steps(source: str, steps: tuple[ImpliedDividend, ...], *, has_cash: bool) -> list[str]:
     warnings = []
     if missing := [str(step) for step in steps if step.amount > 0]:
         warnings.append(

@@ -7,7 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.cleaning import parity as robust
 from otlsv_cli.cleaning.cash_dividends import (
-    Step,
+    ImpliedDividend,
     find_steps,
     paid_by,
     refuse_exhaustion,
@@ -39,15 +39,17 @@ _WILDEST_RATE = 1.5  # beyond it, parity shows a mistake in units and not a rate
 
 
 @dataclass(frozen=True, eq=False)
-class Resolved:
+class ResolvedMarket:
     market: Market
     sources: dict[str, str]  # where the "spot", the "forwards" and the "discounts" came from
-    parity: dict[float, float]  # parity's own forward, at each maturity that has one
+    parity_forwards: dict[float, float]  # parity's own forward, at each maturity that has one
     warnings: tuple[str, ...]
     contradictions: tuple[str, ...] = ()  # those warnings that tell of a conflict, not of a gap
-    steps: tuple[Step, ...] = ()  # in parity's forwards, which the given cash does not explain
+    implied_dividends: tuple[
+        ImpliedDividend, ...
+    ] = ()  # in parity's forwards, which the given cash does not explain
 
-    def contradicted(self, more: list[str]) -> "Resolved":
+    def contradicted(self, more: list[str]) -> "ResolvedMarket":
         conflicts = (*more, *self.contradictions)
         return replace(self, warnings=(*more, *self.warnings), contradictions=conflicts)
 
@@ -60,7 +62,7 @@ class _Points:
     value: Floats
 
 
-def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Resolved:
+def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> ResolvedMarket:
     """Complete the market. `maturity` has one value per smile, and NaN on the expired rows."""
     smiles = find_pairs(quotes, maturity)
     times = np.unique(maturity[np.isfinite(maturity)])
@@ -80,7 +82,7 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
     forwards = forwards or _parity_forwards(smiles, discounts or _ZERO)
     warnings, conflicts, cash = [], [], given.cash
     known = Market(1.0, discounts or _ZERO, dividend or _ZERO, cash)
-    steps: tuple[Step, ...] = ()
+    steps: tuple[ImpliedDividend, ...] = ()
     if discounts:
         steps = find_steps(smiles, known, spot, american=quotes.american, knows_rate=bool(rate))
     # The spot is carried back from what the forwards would be without those steps.
@@ -134,7 +136,9 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
     forward_of = {time: forward for time, (forward, _) in parity.items()}
     steps = () if given.denies_cash else steps
     conflicts += tell_of_steps(quotes.source, steps, has_cash=bool(cash))
-    return Resolved(market, sources, forward_of, (*warnings, *conflicts), tuple(conflicts), steps)
+    return ResolvedMarket(
+        market, sources, forward_of, (*warnings, *conflicts), tuple(conflicts), steps
+    )
 
 
 def _by_maturity(column: Floats | None, maturity: Floats) -> _Points | None:

@@ -8,7 +8,13 @@ from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.cleaning.arbitrage import find_violations
 from otlsv_cli.cleaning.outliers import OUT_OF_ORDER, credence
 from otlsv_cli.cleaning.screen import Screen
-from otlsv_cli.cleaning.values import ContradictionError, Values, match_sides, premium, root_numbers
+from otlsv_cli.cleaning.values import (
+    ContradictionError,
+    QuoteValues,
+    match_sides,
+    premium,
+    root_numbers,
+)
 from otlsv_cli.market.curves import GivenMarket
 from otlsv_cli.market.quotes import Quotes
 
@@ -44,7 +50,7 @@ def refuse_rival_rows(quotes: Quotes, usable: Bools) -> None:
         )
 
 
-def refuse_contradictions(screen: Screen, values: Values, at_odds: Bools) -> None:
+def refuse_contradictions(screen: Screen, values: QuoteValues, at_odds: Bools) -> None:
     """Refuse if too much of the weight near the money is on rows that the others contradict.
 
     Those are the rows dropped for it, and the kept ones that `at_odds` marks.
@@ -64,7 +70,7 @@ def refuse_contradictions(screen: Screen, values: Values, at_odds: Bools) -> Non
     )
 
 
-def _likely_cause(screen: Screen, values: Values) -> str:
+def _likely_cause(screen: Screen, values: QuoteValues) -> str:
     quotes = values.quotes
     rows = np.isfinite(values.vol) & (values.vol > 0)
     times = np.unique(values.maturity[rows])
@@ -100,7 +106,7 @@ def _likely_cause(screen: Screen, values: Values) -> str:
     )
 
 
-def _is_cured_by_days(values: Values, rows: Bools) -> bool:
+def _is_cured_by_days(values: QuoteValues, rows: Bools) -> bool:
     """Only vols can be: prices hold the same arbitrage whenever they expire."""
     quotes = values.quotes
     rows = rows & np.isnan(premium(quotes))
@@ -114,7 +120,7 @@ def _is_cured_by_days(values: Values, rows: Bools) -> bool:
     return after < before / 2
 
 
-def _runs_backward(values: Values, priced: Bools) -> bool:
+def _runs_backward(values: QuoteValues, priced: Bools) -> bool:
     quotes, rows = values.quotes, np.flatnonzero(priced)
     rows = rows[np.lexsort((quotes.strike[rows], quotes.is_call[rows], values.maturity[rows]))]
     same = (np.diff(values.maturity[rows]) == 0) & ~np.diff(quotes.is_call[rows])
@@ -122,7 +128,7 @@ def _runs_backward(values: Values, priced: Bools) -> bool:
     return bool(np.count_nonzero(same & (rise > 0)) > 0.75 * same.sum())
 
 
-def _lines(values: Values, rows: Ints) -> str:
+def _lines(values: QuoteValues, rows: Ints) -> str:
     return ", ".join(map(str, np.unique(values.quotes.line[rows]).tolist()))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.cleaning.forwards import PARITY, Resolved
+from otlsv_cli.cleaning.forwards import PARITY, ResolvedMarket
 from otlsv_cli.cleaning.parity import doubt_rate, find_pairs, implausible_rate
 from otlsv_cli.cleaning.values import ContradictionError
 from otlsv_cli.market.curves import GivenMarket
@@ -18,10 +18,10 @@ _OTHER_FORWARD = 0.005
 
 
 def check_carry(
-    quotes: Quotes, maturity: Floats, given: GivenMarket, resolved: Resolved
+    quotes: Quotes, maturity: Floats, given: GivenMarket, resolved: ResolvedMarket
 ) -> list[str]:
     stated = _stated_forwards(quotes, maturity)
-    own = {t: f for t, f in (resolved.parity | stated).items() if f > 0}
+    own = {t: f for t, f in (resolved.parity_forwards | stated).items() if f > 0}
     time = np.array(sorted(own))
     paid = resolved.market.cash.gone_by(time, resolved.market.growth)
     level = np.log(np.array([own[t] for t in time.tolist()]) + paid)
@@ -60,10 +60,10 @@ def _check_spot(
 
 
 def _config_against_file(
-    quotes: Quotes, given: GivenMarket, resolved: Resolved, stated: dict[float, float]
+    quotes: Quotes, given: GivenMarket, resolved: ResolvedMarket, stated: dict[float, float]
 ) -> list[str]:
     """Parity is the better judge of the config, so this speaks only where there is none."""
-    if resolved.parity:
+    if resolved.parity_forwards:
         return []
     gaps = {t: abs(np.log(float(resolved.market.forward(t)) / f)) for t, f in stated.items()}
     if gaps and np.median(list(gaps.values())) > _OTHER_FORWARD:
@@ -107,7 +107,7 @@ def _steps(quotes: Quotes, time: Floats, level: Floats) -> list[str]:
     ]
 
 
-def _rate(quotes: Quotes, maturity: Floats, resolved: Resolved, time: float) -> list[str]:
+def _rate(quotes: Quotes, maturity: Floats, resolved: ResolvedMarket, time: float) -> list[str]:
     """Judge a rate that nobody stated."""
     if resolved.sources["discounts"] == PARITY and (
         rate := implausible_rate(find_pairs(quotes, maturity))

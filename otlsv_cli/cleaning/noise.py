@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.cleaning.values import Values
+from otlsv_cli.cleaning.values import QuoteValues
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.quotes import Targets
@@ -166,7 +166,7 @@ class Noise:
         }
 
 
-def assess_noise(values: Values, kept: Bools, setting: NoiseSetting) -> Noise:
+def assess_noise(values: QuoteValues, kept: Bools, setting: NoiseSetting) -> Noise:
     source, rows = values.quotes.source, kept & ~values.has_spread
     if not rows.any():
         unused = f"{source}: quotes.noise_bp is not used, since every quote has a bid and an ask."
@@ -183,7 +183,7 @@ def assess_noise(values: Values, kept: Bools, setting: NoiseSetting) -> Noise:
     return replace(noise, warnings=(f"{source}: {warning}",) if warning else ())
 
 
-def widen(values: Values, noise: Noise) -> Values:
+def widen(values: QuoteValues, noise: Noise) -> QuoteValues:
     """Give each quote with no bid and ask an interval around its vol, which stays as given."""
     half = np.where(values.has_spread, 0.0, (noise.half_width_bp or 0.0) * BASIS_POINT)
     return replace(values, low=np.maximum(values.low - half, 0.0), high=values.high + half)

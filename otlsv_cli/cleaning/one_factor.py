@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.cleaning.values import Values
+from otlsv_cli.cleaning.values import QuoteValues
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Market
 
@@ -30,7 +30,7 @@ class _Side:
 class OneFactor:
     """Prices the rows of `values`. A vol is Black's on the forward, and a price is in currency."""
 
-    def __init__(self, values: Values, market: Market, live: Bools) -> None:
+    def __init__(self, values: QuoteValues, market: Market, live: Bools) -> None:
         self._values, self._sides = values, []
         quotes = values.quotes
         self.may_exercise = np.zeros(len(quotes), bool)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.cleaning.screen import FARTHEST_STRIKE, GROSS, STALE, Screen
-from otlsv_cli.cleaning.values import Values, premium
+from otlsv_cli.cleaning.screen import GROSS, MAX_STRIKE_DEVIATIONS, STALE, Screen
+from otlsv_cli.cleaning.values import QuoteValues, premium
 from otlsv_cli.market import black
 
 # MERGED preparing.convex
@@ -85,7 +85,7 @@ _STRIDES = 12  # across a smile: a dense one's neighbours are spread out, to see
 _ODD = 0.05  # in log vol; a smile's own curvature seldom leaves as much
 
 
-def credence(values: Values, usable: Bools) -> Floats:
+def credence(values: QuoteValues, usable: Bools) -> Floats:
     """Return the usable rows' weights: greatest at the money and at the file's usual vol.
 
     Close strikes share their weight, so that dead rows cannot win by their number.
@@ -99,7 +99,7 @@ def credence(values: Values, usable: Bools) -> Floats:
     return weight
 
 
-def usual_vol(values: Values, usable: Bools) -> float:
+def usual_vol(values: QuoteValues, usable: Bools) -> float:
     """Return one vol to measure distances by: a dead row's own would put it near the money."""
     distance = np.abs(values.k) / np.sqrt(values.maturity)
     smiles = smile_rows(values, usable)
@@ -107,7 +107,7 @@ def usual_vol(values: Values, usable: Bools) -> float:
     return float(np.median(values.vol[central[distance[central] <= np.median(distance[central])]]))
 
 
-def smile_rows(values: Values, usable: Bools) -> list[Ints]:
+def smile_rows(values: QuoteValues, usable: Bools) -> list[Ints]:
     """Return the usable rows of each maturity, earliest first, each in order of strike."""
     rows = np.flatnonzero(usable)
     rows = rows[np.lexsort((values.k[rows], values.maturity[rows]))]
@@ -115,7 +115,7 @@ def smile_rows(values: Values, usable: Bools) -> list[Ints]:
     return smiles if len(rows) else []
 
 
-def oddness(values: Values, usable: Bools) -> Floats:
+def oddness(values: QuoteValues, usable: Bools) -> Floats:
     """Return how far each usable vol lies off its smile's line; above 1 it stands out."""
     odd = np.zeros(len(usable))
     for own in smile_rows(values, usable):
@@ -166,7 +166,7 @@ _LEAP = 1.5  # the ratio of two neighbouring vols that no wing shows
 _DEEP = 3.0  # at-the-money standard deviations from the forward
 
 
-def drop_outliers(screen: Screen, values: Values) -> Bools:
+def drop_outliers(screen: Screen, values: QuoteValues) -> Bools:
     """Drop the rows that are far from what their smile allows, and return the suspects."""
     dear = _drop_islands(screen, values)
     _drop_stranded(screen, values)
@@ -193,7 +193,7 @@ def drop_outliers(screen: Screen, values: Values) -> Bools:
     return suspect & screen.kept
 
 
-def _drop_islands(screen: Screen, values: Values) -> Bools:
+def _drop_islands(screen: Screen, values: QuoteValues) -> Bools:
     """Drop and mark deep in-the-money prices whose vols leap from those nearer the money.
 
     They need form no arbitrage, and their inflated vols hide how far out they lie.
@@ -210,7 +210,9 @@ def _drop_islands(screen: Screen, values: Values) -> Bools:
                 if priced[row] and sign * k[row] > 0 and len(live) >= _WITNESSES:
                     a, b = live[-3], live[-1]
                     line = vol[b] + (vol[b] - vol[a]) * (k[row] - k[b]) / (k[b] - k[a])
-                    is_deep = abs(k[row]) > FARTHEST_STRIKE * vol[b] * values.maturity[row] ** 0.5
+                    is_deep = (
+                        abs(k[row]) > MAX_STRIKE_DEVIATIONS * vol[b] * values.maturity[row] ** 0.5
+                    )
                     stale[row] = is_deep and vol[row] > max(_LEAP * vol[b], (1 + _FAR) * line)
                 if not stale[row]:
                     live.append(row)
@@ -218,7 +220,7 @@ def _drop_islands(screen: Screen, values: Values) -> Bools:
     return stale
 
 
-def _drop_stranded(screen: Screen, values: Values) -> None:
+def _drop_stranded(screen: Screen, values: QuoteValues) -> None:
     """Drop the maturities that hold only a smile about some other money than the forward.
 
     Seen from the forward, its vols start huge and fall outward, where those of a true wing rise.
@@ -233,7 +235,7 @@ def _drop_stranded(screen: Screen, values: Values) -> None:
         screen.drop(stranded, "outlier: no quote of this maturity is near the money or its vol")
 
 
-def _drop_out_of_order(screen: Screen, values: Values, weight: Floats) -> None:
+def _drop_out_of_order(screen: Screen, values: QuoteValues, weight: Floats) -> None:
     """Drop whole maturities that are far dearer than later ones, or cheaper than earlier ones."""
     smiles, deviation = [], []
     for own in smile_rows(values, screen.kept):
@@ -252,7 +254,7 @@ def _drop_out_of_order(screen: Screen, values: Values, weight: Floats) -> None:
             screen.drop(_mark(screen, smiles[i]), OUT_OF_ORDER)
 
 
-def _consensus(values: Values, rows: Ints, weight: Floats) -> Bools:
+def _consensus(values: QuoteValues, rows: Ints, weight: Floats) -> Bools:
     """Mark the rows of one smile, in order of strike, that agree with each other."""
     strike = np.exp(values.k[rows])
     bid = _calls(values, rows, values.low[rows] * (1 - _SLACK))
@@ -268,7 +270,7 @@ def _consensus(values: Values, rows: Ints, weight: Floats) -> Bools:
     return core | ((bid <= most) & (ask >= least))
 
 
-def _drop_far(screen: Screen, values: Values, odd: Ints, good: Ints) -> Bools:
+def _drop_far(screen: Screen, values: QuoteValues, odd: Ints, good: Ints) -> Bools:
     """Drop the odd rows that are far off, and mark those of them that are too dear."""
     bid, ask = (_calls(values, good, vol[good]) for vol in (values.low, values.high))
     least, most = allowed_prices(np.exp(values.k[odd]), np.exp(values.k[good]), bid, ask)
@@ -289,7 +291,7 @@ def _drop_far(screen: Screen, values: Values, odd: Ints, good: Ints) -> Bools:
     return dear
 
 
-def _drop_tails(screen: Screen, values: Values, rows: Ints, dear: Bools) -> None:
+def _drop_tails(screen: Screen, values: QuoteValues, rows: Ints, dear: Bools) -> None:
     """Drop the rows that carry on from a run of outliers, as those from before a split do.
 
     Far enough out, such a row is cheap enough to form no arbitrage with the live ones.
@@ -309,7 +311,7 @@ def _drop_tails(screen: Screen, values: Values, rows: Ints, dear: Bools) -> None
                 live = level
 
 
-def _drop_as_stale(screen: Screen, values: Values, dear: Bools) -> None:
+def _drop_as_stale(screen: Screen, values: QuoteValues, dear: Bools) -> None:
     """Where deep prices prove stale, drop the others whose time value may be the same error."""
     priced = _is_priced_in_the_money(values)
     if not np.any(priced & dear):
@@ -328,11 +330,11 @@ def _drop_as_stale(screen: Screen, values: Values, dear: Bools) -> None:
             screen.drop(alike, reason)
 
 
-def _is_priced_in_the_money(values: Values) -> Bools:
+def _is_priced_in_the_money(values: QuoteValues) -> Bools:
     return (values.intrinsic > 0) & np.isfinite(premium(values.quotes))
 
 
-def _calls(values: Values, rows: Ints, vol: Floats) -> Floats:
+def _calls(values: QuoteValues, rows: Ints, vol: Floats) -> Floats:
     k = values.k[rows]
     return black.otm_price(k, values.maturity[rows], vol) + np.maximum(-np.expm1(k), 0.0)
 

@@ -8,13 +8,13 @@ from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.cleaning.american import EarlyExercise, remove_premiums
 from otlsv_cli.cleaning.arbitrage import Kind, Repair, find_violations, repair
 from otlsv_cli.cleaning.cash_dividends import (
-    Step,
+    ImpliedDividend,
     as_quoted,
     beyond_the_quotes,
     drop_below_cash,
     without_cash,
 )
-from otlsv_cli.cleaning.forwards import Resolved, resolve_market
+from otlsv_cli.cleaning.forwards import ResolvedMarket, resolve_market
 from otlsv_cli.cleaning.inconsistent_chains import (
     drop_other_underlyings,
     refuse_contradictions,
@@ -23,7 +23,12 @@ from otlsv_cli.cleaning.inconsistent_chains import (
 from otlsv_cli.cleaning.market_checks import check_carry
 from otlsv_cli.cleaning.noise import Noise, NoiseSetting, assess_noise, widen
 from otlsv_cli.cleaning.outliers import drop_outliers, oddness
-from otlsv_cli.cleaning.price_checks import Suspicion, check_exercise, check_own_vols, check_scale
+from otlsv_cli.cleaning.price_checks import (
+    AmericanEvidence,
+    check_looks_american,
+    check_own_vols,
+    check_scale,
+)
 from otlsv_cli.cleaning.screen import (
     GROSS,
     Screen,
@@ -34,7 +39,7 @@ from otlsv_cli.cleaning.screen import (
     screen_quotes,
     screen_values,
 )
-from otlsv_cli.cleaning.values import ContradictionError, Values, live_maturities, value_quotes
+from otlsv_cli.cleaning.values import ContradictionError, QuoteValues, live_maturities, value_quotes
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import GivenMarket, Market
@@ -46,12 +51,12 @@ from otlsv_cli.market.quotes import Quotes, Targets
 
 
 def cross_check(
-    values: Values, maturity: Floats, given: GivenMarket, resolved: Resolved
-) -> Resolved:
+    values: QuoteValues, maturity: Floats, given: GivenMarket, resolved: ResolvedMarket
+) -> ResolvedMarket:
     """Add what contradicts the market. `maturity` is NaN on the rows that are to have no say."""
     quotes = values.quotes
     carry = check_carry(quotes, maturity, given, resolved)
-    knows_forwards = bool(resolved.parity) or quotes.forward is not None
+    knows_forwards = bool(resolved.parity_forwards) or quotes.forward is not None
     vols = check_own_vols(replace(values, maturity=maturity), knows_forwards=knows_forwards)
     return resolved.contradicted(vols + carry)
 
@@ -76,7 +81,7 @@ class Arbitrage:
         )
 
 
-def name_violations(repair: Repair, values: Values, kept: Ints) -> tuple[Arbitrage, ...]:
+def name_violations(repair: Repair, values: QuoteValues, kept: Ints) -> tuple[Arbitrage, ...]:
     """`kept` gives the row of the file's quotes for each row of the targets."""
     named = []
     for violation in repair.violations:
@@ -124,9 +129,9 @@ def explain_moves(
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
-    resolved: Resolved
-    values: Values  # of every quote read
+class PreparedQuotes:
+    resolved: ResolvedMarket
+    values: QuoteValues  # of every quote read
     kept: Bools  # likewise
     reasons: tuple[str, ...]  # likewise: "kind: detail" if dropped or repaired, or else empty
     targets: Targets  # the kept rows as given, with room for noise, in x
@@ -167,7 +172,7 @@ class Prepared:
         return count_kinds(self.reasons[i] for i in np.flatnonzero(~self.kept))
 
     @property
-    def drops_only_twins(self) -> bool:
+    def drops_only_parity_duplicates(self) -> bool:
         """Whether rows were left out, and each only for the call or put at its strike."""
         return 0 < count_twins(self.reasons) == np.count_nonzero(~self.kept)
 
@@ -177,7 +182,7 @@ def prepare_quotes(
     given: GivenMarket,
     noise_bp: NoiseSetting = None,
     known: EarlyExercise | None = None,
-) -> Prepared:
+) -> PreparedQuotes:
     """Complete the market, drop the unusable rows, and repair the arbitrage in the rest.
 
     `known` is what a calibration to the same American quotes has shown of their premiums.
@@ -212,8 +217,8 @@ def prepare_quotes(
             f"{len(targets)} kept had to be moved. The worst is {arbitrage[0]}.",
         )
     found = (screen.kept, tuple(reasons), targets, repaired, arbitrage, noise, warnings)
-    return Prepared(
-        resolved, values, *found, exercise=exercise and replace(exercise, told=warnings)
+    return PreparedQuotes(
+        resolved, values, *found, exercise=exercise and replace(exercise, warnings=warnings)
     )
 
 
@@ -233,21 +238,21 @@ def find_contradictions(quotes: Quotes) -> tuple[str, ...]:
         return ()
 
 
-def find_dividends(quotes: Quotes) -> tuple[Step, ...]:
+def find_dividends(quotes: Quotes) -> tuple[ImpliedDividend, ...]:
     """Return the cash dividends that parity shows, from the file alone."""
     try:
-        return _screened(quotes, GivenMarket())[0].steps
+        return _screened(quotes, GivenMarket())[0].implied_dividends
     except InputError:
         return ()
 
 
-def find_exercise(quotes: Quotes) -> Suspicion | None:
+def find_american_evidence(quotes: Quotes) -> AmericanEvidence | None:
     """Return whether a chain looks American, from the file alone."""
     try:
         spot = _screened(quotes, GivenMarket())[0].market.spot
     except InputError:
         return None
-    return check_exercise(quotes, live_maturities(quotes), spot)
+    return check_looks_american(quotes, live_maturities(quotes), spot)
 
 
 def _screened(
@@ -255,7 +260,7 @@ def _screened(
     given: GivenMarket,
     earlier: Screen | None = None,
     known: EarlyExercise | None = None,
-) -> tuple[Resolved, Values, Screen, EarlyExercise | None]:
+) -> tuple[ResolvedMarket, QuoteValues, Screen, EarlyExercise | None]:
     """The maturities after the last that an `earlier` screen kept stay dropped, and have no say."""
     maturity = live_maturities(quotes)
     screen = screen_quotes(quotes, maturity)
@@ -284,7 +289,7 @@ def _screened(
     return resolved, values, screen, exercise
 
 
-def _repaired(screen: Screen, values: Values) -> Repair:
+def _repaired(screen: Screen, values: QuoteValues) -> Repair:
     """Drop the rows that the others rule out, and repair what arbitrage is left."""
     drop_clashing_roots(screen, values, find_violations(values.targets(screen.kept)))
     suspect = drop_outliers(screen, values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.cleaning.parity import Pairs, find_pairs
-from otlsv_cli.cleaning.values import ContradictionError, Values, premium
+from otlsv_cli.cleaning.values import ContradictionError, QuoteValues, premium
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Quotes
 
@@ -66,7 +66,7 @@ class _Smile:
         return bool(abs(self.signs(time, tolerance).mean()) >= _MOST)
 
 
-def check_own_vols(values: Values, *, knows_forwards: bool) -> list[str]:
+def check_own_vols(values: QuoteValues, *, knows_forwards: bool) -> list[str]:
     """`knows_forwards` if the quotes themselves fix the forwards."""
     quotes = values.quotes
     by_trades = quotes.last is not None and not np.isfinite(premium(quotes)).any()
@@ -103,7 +103,7 @@ def check_own_vols(values: Values, *, knows_forwards: bool) -> list[str]:
     return [text]
 
 
-def _smiles(values: Values, *, by_trades: bool) -> list[_Smile]:
+def _smiles(values: QuoteValues, *, by_trades: bool) -> list[_Smile]:
     quotes, maturity = values.quotes, values.maturity
     mid, low, high = values.vol, np.nan_to_num(values.low), np.nan_to_num(values.high, nan=np.inf)
     usable = np.isfinite(premium(quotes)) & ~(quotes.bid <= 0) & ~(quotes.bid > quotes.ask)
@@ -274,7 +274,7 @@ def _round_scale(scale: float) -> float:
 # the strike for Europeans, bends down and falls faster than any discount factor allows. Stale prices
 # can do that too, but unlike American ones they do not keep above their exercise values.
 
-KEY_LINE = "exercise: american"
+AMERICAN_SETTING = "exercise: american"
 
 _FEWEST_PAIRS = 5  # two more than a parabola needs
 _INDEPENDENT = 8  # pairs of a smile, at most: neighbouring strikes err alike
@@ -286,12 +286,12 @@ _SPOT_DOUBT = 0.002  # relative
 _STRAYS = 0.02  # of the rows in the money may be stale and below their exercise value
 
 
-class Suspicion(NamedTuple):
+class AmericanEvidence(NamedTuple):
     warning: str
     is_clear: bool  # the line bends; a steep but straight one may come of a wrong unit
 
 
-def check_exercise(quotes: Quotes, maturity: Floats, spot: float) -> Suspicion | None:
+def check_looks_american(quotes: Quotes, maturity: Floats, spot: float) -> AmericanEvidence | None:
     smiles = [pairs for pairs in find_pairs(quotes, maturity) if len(pairs.strike) >= _FEWEST_PAIRS]
     if quotes.in_coin or not smiles or _undercuts_exercise(quotes, maturity, spot):
         return None
@@ -304,9 +304,9 @@ def check_exercise(quotes: Quotes, maturity: Floats, spot: float) -> Suspicion |
         "in the money cost more than put-call parity allows, and none is below its exercise value. "
         "Read as European, they give too low a rate and too high vols. If they are American, as "
         "on most stocks and ETFs, set quotes.exercise in the config: under `quotes:` write "
-        f"`{KEY_LINE}`, or else `exercise: european`."
+        f"`{AMERICAN_SETTING}`, or else `exercise: european`."
     )
-    return Suspicion(warning, is_clear=bool(np.any(bends < -_CLEAR)))
+    return AmericanEvidence(warning, is_clear=bool(np.any(bends < -_CLEAR)))
 
 
 def _evidence(pairs: Pairs) -> tuple[float, float]:

@@ -7,11 +7,17 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.cleaning.arbitrage import Violation
-from otlsv_cli.cleaning.values import Values, is_unquoted, premium, root_numbers, with_vols_as_sides
+from otlsv_cli.cleaning.values import (
+    QuoteValues,
+    is_unquoted,
+    premium,
+    root_numbers,
+    with_vols_as_sides,
+)
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
 
-FARTHEST_STRIKE = 4.0  # standard deviations from the forward, at the quote's own vol
+MAX_STRIKE_DEVIATIONS = 4.0  # standard deviations from the forward, at the quote's own vol
 GROSS = 0.01  # in vol: an in-the-money quote this far off, and by its own spread, is stale
 STALE = "stale: in the money, and far from any price that its neighbours allow"
 _TWIN = "duplicate: the {} at this strike is used"
@@ -62,7 +68,7 @@ def screen_quotes(quotes: Quotes, maturity: Floats) -> Screen:
     return screen
 
 
-def screen_values(screen: Screen, values: Values) -> None:
+def screen_values(screen: Screen, values: QuoteValues) -> None:
     """Drop the rows that fix no vol, or that another row fixes better."""
     quotes, intrinsic = values.quotes, values.intrinsic
     below = "out of bounds: the price is below its lower bound of {:.7g}"
@@ -81,14 +87,16 @@ def screen_values(screen: Screen, values: Values) -> None:
     _drop_contradicted(screen, values)
     distance = np.abs(values.k) / np.where(screen.kept, values.vol * values.maturity**0.5, np.inf)
     screen.drop(
-        distance > FARTHEST_STRIKE,
+        distance > MAX_STRIKE_DEVIATIONS,
         "vanishing vega: the strike is {:.2f} standard deviations from the forward, "
-        f"and the limit is {FARTHEST_STRIKE:g}",
+        f"and the limit is {MAX_STRIKE_DEVIATIONS:g}",
         distance,
     )
 
 
-def drop_clashing_roots(screen: Screen, values: Values, violations: Iterable[Violation]) -> None:
+def drop_clashing_roots(
+    screen: Screen, values: QuoteValues, violations: Iterable[Violation]
+) -> None:
     """Keep one root at each maturity where two form an arbitrage."""
     rows, root = np.flatnonzero(screen.kept), root_numbers(values.quotes)
     spreads = (rows[list(v.rows)] for v in violations if v.kind != "calendar spread")
@@ -97,7 +105,7 @@ def drop_clashing_roots(screen: Screen, values: Values, violations: Iterable[Vio
     screen.drop(clashing, "other root: it is at odds with the main contract root of this maturity")
 
 
-def drop_outvoted(screen: Screen, values: Values, consistent_vol: Floats) -> bool:
+def drop_outvoted(screen: Screen, values: QuoteValues, consistent_vol: Floats) -> bool:
     """Drop in-the-money prices far from the arbitrage-free vols of the kept rows; say if any."""
     rows = np.flatnonzero(screen.kept)
     _, smile, sizes = np.unique(values.maturity[rows], return_inverse=True, return_counts=True)
@@ -114,7 +122,7 @@ def drop_outvoted(screen: Screen, values: Values, consistent_vol: Floats) -> boo
     return bool(stale.any())
 
 
-def _drop_duplicates(screen: Screen, values: Values) -> None:
+def _drop_duplicates(screen: Screen, values: QuoteValues) -> None:
     """Keep one quote per maturity and strike, since parity gives a call and a put one vol."""
     quotes, rows = values.quotes, np.flatnonzero(screen.kept)
     spread = np.nan_to_num(quotes.ask - quotes.bid, nan=np.inf)
@@ -145,7 +153,7 @@ def _drop_duplicates(screen: Screen, values: Values) -> None:
     )
 
 
-def _is_minor_root(values: Values, rows: Ints) -> Bools:
+def _is_minor_root(values: QuoteValues, rows: Ints) -> Bools:
     """Mark the roots outnumbered at their maturity, among these rows.
 
     Roots that share a date settle hours apart, so a smile that alternates between them zigzags.
@@ -160,7 +168,7 @@ def _is_minor_root(values: Values, rows: Ints) -> Bools:
     return minor
 
 
-def _drop_contradicted(screen: Screen, values: Values) -> None:
+def _drop_contradicted(screen: Screen, values: QuoteValues) -> None:
     """Drop in-the-money prices whose time value the out-of-the-money quotes rule out."""
     quotes = values.quotes
     bid, ask = (

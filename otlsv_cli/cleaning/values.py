@@ -69,7 +69,7 @@ def match_sides(quotes: Quotes, maturity: Floats, usable: Bools) -> tuple[Ints, 
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class QuoteValues:
     """Arrays have a row for every quote read, with NaN where a row has no such value.
 
     With cash dividends, `cash.without_cash` makes `k`, `scale` and the vols those of S - D.
@@ -84,10 +84,10 @@ class Values:
     vol: Floats  # as given, or implied by that price
     low: Floats  # the bid's vol, or else `vol`, less the room for any noise
     high: Floats  # the ask's
-    on_forward: "Values | None" = None  # what these were before the cash was taken out
+    on_forward: "QuoteValues | None" = None  # what these were before the cash was taken out
 
     @property
-    def quoted(self) -> "Values":
+    def quoted(self) -> "QuoteValues":
         """The same rows with Black's vols on the forward: those that the user gives and sees."""
         return self.on_forward or self
 
@@ -109,7 +109,7 @@ def live_maturities(quotes: Quotes) -> Floats:
     return merged
 
 
-def value_quotes(quotes: Quotes, maturity: Floats, market: Market) -> Values:
+def value_quotes(quotes: Quotes, maturity: Floats, market: Market) -> QuoteValues:
     """Use each row's bid and ask, as prices or as vols, or else its price, or else its vol."""
     forward = market.forward(maturity)
     k, scale = np.log(quotes.strike / forward), forward * market.discount(maturity)
@@ -131,10 +131,12 @@ def value_quotes(quotes: Quotes, maturity: Floats, market: Market) -> Values:
     price = np.where(by_vol, intrinsic + scale * time_value, price)
     low = np.where(has_spread, np.fmin(implied(np.maximum(quotes.bid, intrinsic)), vol), vol)
     high = np.where(has_spread, np.maximum(implied(quotes.ask), vol), vol)
-    return _with_vol_spreads(Values(quotes, maturity, k, scale, intrinsic, price, vol, low, high))
+    return _with_vol_spreads(
+        QuoteValues(quotes, maturity, k, scale, intrinsic, price, vol, low, high)
+    )
 
 
-def _with_vol_spreads(values: Values) -> Values:
+def _with_vol_spreads(values: QuoteValues) -> QuoteValues:
     """Value the rows that have bid and ask vols by those, and give them Black's bid and ask."""
     quotes = values.quotes
     if (bid := quotes.bid_vol) is None or (ask := quotes.ask_vol) is None:

@@ -168,7 +168,7 @@ def test_a_step_is_proposed_and_the_spot_is_not_carried_through_it(paid, q, time
     prepared = prepare(())
     assert prepared.market.spot == pytest.approx(100, abs=0.03)
     assert "market.cash_dividends" in told(prepared)
-    for step, (ex, cash) in zip(prepared.resolved.steps, paid, strict=True):
+    for step, (ex, cash) in zip(prepared.resolved.implied_dividends, paid, strict=True):
         assert step.after < ex <= step.by
         assert step.amount == pytest.approx(cash, rel=0.01)
 
@@ -207,15 +207,15 @@ def test_a_wrong_dividend_is_not_hidden_in_the_implied_yield(given, warning):
 )
 def test_an_index_draws_no_alarm(monthly):
     chain(tuple(zip(np.subtract(MONTHS, 0.04), monthly, strict=True)), times=MONTHS)
-    assert not prepare(()).resolved.steps
+    assert not prepare(()).resolved.implied_dividends
 
 
 def test_american_quotes_show_their_dividends_though_these_bend_the_rate(otlsv):
     quotes = Path(__file__).with_name("american_with_cash.csv")  # the same stock, paying PAID
     otlsv("init", quotes, "--out", "chain.yaml")
     assert "# cash_dividends:" in Path("chain.yaml").read_text()
-    steps = load_job("chain.yaml").prepared.resolved.steps
+    steps = load_job("chain.yaml").prepared.resolved.implied_dividends
     assert [(step.after, step.by) for step in steps] == [(0.25, 0.5), (0.75, 1.0)]
     assert [step.amount for step in steps] == pytest.approx([3, 3], rel=0.1)
     given = load_job(config() | {"quotes": {"file": quotes, "exercise": "american"}})
-    assert not given.prepared.resolved.steps
+    assert not given.prepared.resolved.implied_dividends

@@ -66,8 +66,8 @@ def test_stale_and_crossed_rows_and_short_expiries_do_no_harm():
 def test_calls_and_puts_pair_only_within_a_root():
     quotes = chain(spot=100.0)
     by_side = replace(quotes, series=tuple("AM" if call else "PM" for call in quotes.is_call))
-    assert len(resolve(quotes).parity) == len(TIMES)
-    assert resolve(by_side).parity == {}
+    assert len(resolve(quotes).parity_forwards) == len(TIMES)
+    assert resolve(by_side).parity_forwards == {}
 
 
 def test_a_stale_spot_is_told_and_moves_no_forward():

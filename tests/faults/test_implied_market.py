@@ -106,7 +106,7 @@ def test_a_hopeless_file_that_days_would_cure():
 
 def test_a_twin_names_the_side_that_is_used_and_a_repeat_still_warns():
     prepared = job(chain()).prepared
-    assert prepared.drops_only_twins
+    assert prepared.drops_only_parity_duplicates
     assert prepared.dropped == {"duplicate": 14}
     assert prepared.reasons[0] == "duplicate: the put at this strike is used"
     repeated = job([*chain(), chain()[1]]).prepared

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, heston_targets, ladder_of_strikes
-from otlsv_cli.cleaning.screen import FARTHEST_STRIKE
+from otlsv_cli.cleaning.screen import MAX_STRIKE_DEVIATIONS
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import heston_prices
@@ -22,7 +22,7 @@ def market(scale=1.0, spot=1.0, days=0.0, maturities=MATURITIES, strikes=31):
     vol = scale * (0.17 + 0.03 * np.tanh(3 * maturity)) * (0.7 - 0.1 * z + 0.15 * np.hypot(z, 2))
     live = maturity > days / 365
     targets = Targets.exact(maturity[live] - days / 365, k[live] - np.log(spot), vol[live])
-    return targets.take(np.abs(targets.k) < FARTHEST_STRIKE * targets.deviation)
+    return targets.take(np.abs(targets.k) < MAX_STRIKE_DEVIATIONS * targets.deviation)
 
 
 def coordinates(targets, **pinned):

@@ -148,7 +148,7 @@ def _span(rates: Floats) -> str:
 def _closing(result: Calibration, job: Job, names: str) -> str:
     summary = result.summary
     fitted = f"{summary['quotes_fitted']} of {summary['quotes_read']} quotes fitted"
-    if job.prepared.drops_only_twins:
+    if job.prepared.drops_only_parity_duplicates:
         fitted = f"{summary['quotes_fitted']} quotes fitted, one at every strike,"
     lines = [
         maturity_table(result.quotes, summary["tolerance_bp"]),

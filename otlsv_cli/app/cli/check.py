@@ -31,7 +31,7 @@ def run_check(config: Path, as_json: bool) -> None:
         heading = "Exotics, to be matched" if report["match_exotics"] else "Exotics"
         exotics = [heading, exotic_table(report["exotics"])] if report["exotics"] else []
         typer.echo("\n\n".join("\n".join(lines) for lines in (*sections, exotics) if lines))
-        which = ", one at every strike" if job.prepared.drops_only_twins else ""
+        which = ", one at every strike" if job.prepared.drops_only_parity_duplicates else ""
         typer.echo(
             f"\n{report['quotes_kept']} of {report['quotes_read']} quotes kept{which}, "
             f"{report['quotes_repaired']} of them repaired."

@@ -8,9 +8,9 @@ from scipy.interpolate import CubicSpline
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration.fit import Fit
-from otlsv_cli.cleaning.american import ONE_FACTOR_DOUBT, EarlyExercise, restate
+from otlsv_cli.cleaning.american import ONE_FACTOR_ERROR, EarlyExercise, restate
 from otlsv_cli.cleaning.cash_dividends import without_cash
-from otlsv_cli.cleaning.prepare import Prepared, prepare_quotes
+from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.engines.pde.engine import exercise_premium
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.market.black import BASIS_POINT
@@ -24,8 +24,8 @@ _GROWTH, _DRIFT = 1.1, 0.2  # nor does one that grew by this factor, and this mu
 
 
 def revise_premiums(
-    config: Config, prepared: Prepared, fit: Fit, is_final: bool
-) -> Prepared | None:
+    config: Config, prepared: PreparedQuotes, fit: Fit, is_final: bool
+) -> PreparedQuotes | None:
     """Judge the fit by its own American prices, or else prepare the quotes again with them."""
     if (old := prepared.exercise) is None:
         return None
@@ -39,12 +39,14 @@ def revise_premiums(
     vol = prepared.as_quoted(fit.model_vol)
     before, after = (np.abs(each.quoted_targets.miss(vol)) for each in (prepared, restated))
     limit = np.maximum(_MATCHED * tolerance, _GROWTH * before + _DRIFT * tolerance)
-    moved = new.in_vol(np.abs(new.gap - old.stripped.gap), values.quoted, old.paired)
-    moves_parity = np.any(moved > 2 * allowed[old.paired])
+    moved = new.in_vol(
+        np.abs(new.correction - old.stripped.correction), values.quoted, old.in_parity
+    )
+    moves_parity = np.any(moved > 2 * allowed[old.in_parity])
     if is_final or (np.all(after <= limit) and not moves_parity):
         return restated
     again = prepare_quotes(old.quotes, config.market, config.quotes.noise_bp, new)
-    others = [warning for warning in prepared.warnings if warning not in old.told]
+    others = [warning for warning in prepared.warnings if warning not in old.warnings]
     return replace(again, warnings=(*again.warnings, *others))
 
 
@@ -60,7 +62,7 @@ _SPREAD_SHARE = 0.5  # of its half-spread: the most error that a bid and an ask 
 _NEXT_MOVE = 0.4  # of a gap's last move: the most that calibrating again moves it further
 
 
-def allowed_errors(prepared: Prepared, fit: Fit, tolerance: float) -> Floats:
+def allowed_errors(prepared: PreparedQuotes, fit: Fit, tolerance: float) -> Floats:
     """Return the error in vol that would not change what each row says."""
     values, vol = prepared.values.quoted, prepared.as_quoted(fit.model_vol)
     half = np.nan_to_num(values.high - values.low) / 2
@@ -70,20 +72,20 @@ def allowed_errors(prepared: Prepared, fit: Fit, tolerance: float) -> Floats:
 
 
 def measure(
-    prepared: Prepared, exercise: EarlyExercise, fit: Fit, allowed: Floats
+    prepared: PreparedQuotes, exercise: EarlyExercise, fit: Fit, allowed: Floats
 ) -> EarlyExercise:
     """Return the record with this fit's gaps. `allowed` is each row's error in vol."""
     values, stripped = prepared.values.quoted, exercise.stripped
     targets, model_vol = prepared.quoted_targets, prepared.as_quoted(fit.model_vol)
-    quotes, needed = values.quotes, stripped.rows & (prepared.kept | exercise.paired)
-    gap, error, premium = exercise.gap.copy(), np.zeros(len(quotes)), np.zeros(len(quotes))
-    move, checked = exercise.move.copy(), np.zeros(len(quotes), bool)
+    quotes, needed = values.quotes, stripped.rows & (prepared.kept | exercise.in_parity)
+    gap, error, premium = exercise.correction.copy(), np.zeros(len(quotes)), np.zeros(len(quotes))
+    move, checked = exercise.last_change.copy(), np.zeros(len(quotes), bool)
     xi = fit.surface.heston.xi
-    reusable = exercise.checked & (xi == exercise.xi)  # another mixing has other premiums
+    reusable = exercise.measured & (xi == exercise.xi)  # another mixing has other premiums
 
     def measure_side(rows: Ints, sign: float, vol: Floats) -> None:
         vega = values.scale[rows] * floored_vega(values.k[rows], values.maturity[rows], vol)
-        plain, limit = stripped.pricer.premium(rows, vol), allowed[rows] * stripped.slope[rows]
+        plain, limit = stripped.pricer.premium(rows, vol), allowed[rows] * stripped.vega_ratio[rows]
 
         def solve(i: int) -> tuple[float, float]:
             row = rows[i]
@@ -92,15 +94,15 @@ def measure(
             own, doubt = exercise_premium(fit.surface, claim, _SHARE * limit[i] * vega[i])
             return (own - plain[i]) / vega[i], doubt / vega[i]
 
-        aged = (exercise.error + _NEXT_MOVE * exercise.move)[rows]
+        aged = (exercise.error + _NEXT_MOVE * exercise.last_change)[rows]
         if reusable[rows].all() and np.all(aged <= 2 * _SHARE * limit * vega):
             error[rows], checked[rows] = aged, True
-        elif np.all(ONE_FACTOR_DOUBT * plain <= 2 * _SHARE * limit * vega):
-            gap[rows], error[rows] = 0.0, ONE_FACTOR_DOUBT * plain
+        elif np.all(ONE_FACTOR_ERROR * plain <= 2 * _SHARE * limit * vega):
+            gap[rows], error[rows] = 0.0, ONE_FACTOR_ERROR * plain
         else:
             found, doubt = _interpolated(-sign * values.k[rows], solve, _SHARE * limit)
             gap[rows], error[rows], checked[rows] = found * vega, doubt * vega, True
-            move[rows] = np.abs(gap - exercise.gap)[rows]
+            move[rows] = np.abs(gap - exercise.correction)[rows]
         premium[rows] = plain + gap[rows]
 
     for smile in targets.smiles():
@@ -110,7 +112,13 @@ def measure(
                 vol = np.interp(values.k[rows], targets.k[smile], model_vol[smile])
                 measure_side(rows, sign, np.where(vol > 0, vol, values.vol[rows]))
     return replace(
-        exercise, gap=gap, error=error, move=move, checked=checked, model_premium=premium, xi=xi
+        exercise,
+        correction=gap,
+        error=error,
+        last_change=move,
+        measured=checked,
+        model_premium=premium,
+        xi=xi,
     )
 
 

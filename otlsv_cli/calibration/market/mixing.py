@@ -14,7 +14,7 @@ from otlsv_cli.calibration.market.revising import Reporter, calibrate_settled
 from otlsv_cli.calibration.market.verdict import judge
 from otlsv_cli.calibration.problem import fit_reference
 from otlsv_cli.calibration.settings import Reference
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.trades.exotics import Exotic
@@ -88,7 +88,7 @@ _LEAST_SWING = 0.5  # of an error scale, over all the mixings tried
 @dataclass(frozen=True, eq=False)
 class BestMixing:
     reference: Reference  # at that mixing
-    prepared: Prepared  # what the fit is to be judged against
+    prepared: PreparedQuotes  # what the fit is to be judged against
     fit: Fit  # with the work of all the trials counted in
     values: list[Valuation]  # of the exotics
     trials: list[dict[str, Any]]  # for summary.json
@@ -98,7 +98,7 @@ class BestMixing:
 @dataclass(frozen=True, eq=False)
 class _Trial:
     mixing: float
-    prepared: Prepared  # revised under this trial's own model
+    prepared: PreparedQuotes  # revised under this trial's own model
     fit: Fit
     status: Status
     miss_bp: float  # the worst on the vanillas, once repaired
@@ -108,7 +108,11 @@ class _Trial:
 
 class MixingSearch:
     def __init__(
-        self, config: Config, prepared: Prepared, exotics: Sequence[Exotic], progress: Reporter
+        self,
+        config: Config,
+        prepared: PreparedQuotes,
+        exotics: Sequence[Exotic],
+        progress: Reporter,
     ) -> None:
         self._config, self._prepared, self._exotics = config, prepared, exotics
         self._progress = progress

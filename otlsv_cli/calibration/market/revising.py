@@ -9,19 +9,19 @@ import numpy as np
 from otlsv_cli.calibration.fit import ExoticPricer, Fit, Progress
 from otlsv_cli.calibration.market.american import revise_premiums
 from otlsv_cli.calibration.market.strangles import revise_strangles
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.io.config.load import Config
 
 if TYPE_CHECKING:
     from otlsv_cli.calibration.warm import WarmStart
 
 Reporter = Callable[[Progress], None] | None
-Calibrator = Callable[[Prepared, Reporter, "WarmStart | None"], Fit]
+Calibrator = Callable[[PreparedQuotes, Reporter, "WarmStart | None"], Fit]
 
 # Returns the quotes as this fit shows them, or None if it has nothing to change. A result with a
 # new `repair` is calibrated to. One with the same `repair` only changes what the fit is judged
 # against, which is all that a reviser may do when the last argument says that the fit is final.
-Reviser = Callable[[Config, Prepared, Fit, bool], Prepared | None]
+Reviser = Callable[[Config, PreparedQuotes, Fit, bool], PreparedQuotes | None]
 
 REVISERS: tuple[Reviser, ...] = (revise_strangles, revise_premiums)
 
@@ -30,16 +30,16 @@ _MOST_REFITS = 4
 
 def calibrate_settled(
     config: Config,
-    prepared: Prepared,
+    prepared: PreparedQuotes,
     progress: Reporter,
     warm: "WarmStart | None" = None,
     exotics: ExoticPricer | None = None,
-) -> tuple[Prepared, Fit]:
+) -> tuple[PreparedQuotes, Fit]:
     """Return the fit, and the quotes as they stand under it."""
     # Imported late, so that bad input is refused without waiting for LLVM.
     from otlsv_cli.calibration.solve import calibrate_model
 
-    def once(quotes: Prepared, report: Reporter, start: "WarmStart | None") -> Fit:
+    def once(quotes: PreparedQuotes, report: Reporter, start: "WarmStart | None") -> Fit:
         targets = quotes.repair.targets
         repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
         settings = config.reference, config.grid, config.solver
@@ -49,8 +49,8 @@ def calibrate_settled(
 
 
 def settle(
-    config: Config, prepared: Prepared, fit: Fit, calibrate: Calibrator, progress: Reporter
-) -> tuple[Prepared, Fit]:
+    config: Config, prepared: PreparedQuotes, fit: Fit, calibrate: Calibrator, progress: Reporter
+) -> tuple[PreparedQuotes, Fit]:
     """Return the last calibration, and the quotes that it is to be judged against."""
     from otlsv_cli.calibration.warm import COLD_START, WarmStart  # late: it loads LLVM
 

@@ -17,7 +17,7 @@ from otlsv_cli.calibration.market.revising import (
     counted_after,
     counting_on,
 )
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.trades.exotics import Exotic
@@ -30,13 +30,13 @@ if TYPE_CHECKING:
 class Solved:
     fit: Fit
     summary: dict[str, Any]  # what the exotics add to summary.json
-    prepared: Prepared  # what the fit is to be judged against
+    prepared: PreparedQuotes  # what the fit is to be judged against
     outcomes: Sequence[Outcome] = ()  # of the exotics, if they were to be matched
 
 
 def solve(
     config: Config,
-    prepared: Prepared,
+    prepared: PreparedQuotes,
     exotics: Sequence[Exotic],
     progress: Reporter,
     warm: "WarmStart | None" = None,
@@ -56,7 +56,7 @@ def solve(
 
 def _match(
     config: Config,
-    prepared: Prepared,
+    prepared: PreparedQuotes,
     exotics: Sequence[Exotic],
     progress: Reporter,
     warm: "WarmStart | None",
@@ -71,7 +71,7 @@ def _match(
 
 def _fit_mixing(
     config: Config,
-    prepared: Prepared,
+    prepared: PreparedQuotes,
     exotics: Sequence[Exotic],
     progress: Reporter,
     warm: "WarmStart | None",

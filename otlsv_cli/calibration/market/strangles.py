@@ -13,7 +13,7 @@ import numpy as np
 from otlsv_cli.api.result import Status
 from otlsv_cli.calibration.fit import Fit
 from otlsv_cli.calibration.market.verdict import Verdict
-from otlsv_cli.cleaning.prepare import Prepared, prepare_quotes
+from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.market import black
@@ -31,7 +31,7 @@ _NAMED = 5
 
 
 def price_strangles(
-    prepared: Prepared, surface: Surface, tolerance: float
+    prepared: PreparedQuotes, surface: Surface, tolerance: float
 ) -> tuple[PricedStrangle, ...]:
     """Price those whose maturity the surface reaches."""
     from otlsv_cli.numerics.european import european_prices  # late: it loads LLVM
@@ -60,7 +60,7 @@ def price_strangles(
     )
 
 
-def judge_strangles(verdict: Verdict, prepared: Prepared, tolerance_bp: float) -> Verdict:
+def judge_strangles(verdict: Verdict, prepared: PreparedQuotes, tolerance_bp: float) -> Verdict:
     """Return the verdict, lowered to `best_fit` if a strangle is missed."""
     kept = [priced for priced in prepared.strangles if priced.is_kept]
     missed = [priced for priced in kept if abs(priced.miss) > tolerance_bp * BASIS_POINT]
@@ -81,7 +81,7 @@ def judge_strangles(verdict: Verdict, prepared: Prepared, tolerance_bp: float) -
     return replace(verdict, status=status, causes=(*verdict.causes, "\n".join(lines)))
 
 
-def describe_strangle(prepared: Prepared, priced: PricedStrangle) -> dict[str, Any]:
+def describe_strangle(prepared: PreparedQuotes, priced: PricedStrangle) -> dict[str, Any]:
     """Return the strangle's entry in summary.json."""
     quote, row = priced.quote, priced.quote.rows[0]
     maturity, scale = float(prepared.values.maturity[row]), float(prepared.values.scale[row])
@@ -110,8 +110,8 @@ _SLOPES = (0.8, 2.5)  # of a strangle in its own step; beyond them, others' step
 
 
 def revise_strangles(
-    config: Config, prepared: Prepared, fit: Fit, is_final: bool
-) -> Prepared | None:
+    config: Config, prepared: PreparedQuotes, fit: Fit, is_final: bool
+) -> PreparedQuotes | None:
     if not prepared.quotes.strangles:
         return None
     tolerance = config.solver.tolerance_bp * BASIS_POINT
@@ -132,7 +132,7 @@ def revise_strangles(
     return replace(prepared, strangles=priced)
 
 
-def _gap(priced: PricedStrangle, prepared: Prepared, fit: Fit, tolerance: float) -> float:
+def _gap(priced: PricedStrangle, prepared: PreparedQuotes, fit: Fit, tolerance: float) -> float:
     """Return the vol that the model's strangle is to gain."""
     if priced.room and not priced.miss:
         return 0.0

@@ -9,7 +9,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit
 from otlsv_cli.calibration.market.strangles import describe_strangle
 from otlsv_cli.calibration.market.verdict import Verdict, finite_or_none, quoted_fit
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.market import black
@@ -19,7 +19,7 @@ from otlsv_cli.version import VERSION
 
 
 def summarise(
-    config: Config, prepared: Prepared, fit: Fit, verdict: Verdict, seconds: float
+    config: Config, prepared: PreparedQuotes, fit: Fit, verdict: Verdict, seconds: float
 ) -> dict[str, Any]:
     targets, (model_vol, uncertainty) = prepared.quoted_targets, quoted_fit(prepared, fit)
     error = (model_vol - targets.vol) / BASIS_POINT
@@ -51,7 +51,7 @@ def summarise(
 
 
 def summarise_unsolved(
-    config: Config, prepared: Prepared, causes: tuple[str, ...]
+    config: Config, prepared: PreparedQuotes, causes: tuple[str, ...]
 ) -> dict[str, Any]:
     """Return the summary of a run that made no surface: every key, with None for the unknown."""
     return {
@@ -110,14 +110,14 @@ def _dynamics(surface: Surface) -> tuple[dict[str, Any], list[str]]:
         return {}, [str(error)]
 
 
-def _share_inside(prepared: Prepared, fit: Fit) -> float | None:
+def _share_inside(prepared: PreparedQuotes, fit: Fit) -> float | None:
     """Of the kept quotes with a bid and an ask, as given and with no tolerance."""
     has_spread = prepared.values.has_spread[prepared.kept]
     inside = prepared.targets.miss(fit.model_vol)[has_spread] == 0
     return float(inside.mean()) if len(inside) else None
 
 
-def _grid_errors(prepared: Prepared, fit: Fit) -> tuple[Floats, Floats]:
+def _grid_errors(prepared: PreparedQuotes, fit: Fit) -> tuple[Floats, Floats]:
     """Return the misses that the optimiser saw, in vol and in currency."""
     targets = prepared.repair.targets
     low, high = (

@@ -9,7 +9,7 @@ import numpy as np
 from otlsv_cli.api.result import Status
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit
-from otlsv_cli.cleaning.prepare import Prepared
+from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.io.results.tables import QuoteFit
 from otlsv_cli.market.black import BASIS_POINT
 
@@ -24,7 +24,7 @@ class Verdict:
     causes: tuple[str, ...]  # why the status is not `calibrated`
 
 
-def judge(prepared: Prepared, fit: Fit, tolerance_bp: float) -> Verdict:
+def judge(prepared: PreparedQuotes, fit: Fit, tolerance_bp: float) -> Verdict:
     quotes = _compare(prepared, fit)
     missed = sorted(
         (quote for quote in quotes if abs(quote.miss_bp or 0) > tolerance_bp),
@@ -55,7 +55,7 @@ def judge(prepared: Prepared, fit: Fit, tolerance_bp: float) -> Verdict:
     return Verdict(status, quotes, tuple(missed), (*causes, *fit.causes))
 
 
-def quoted_fit(prepared: Prepared, fit: Fit) -> tuple[Floats, Floats]:
+def quoted_fit(prepared: PreparedQuotes, fit: Fit) -> tuple[Floats, Floats]:
     """Return the model's vols and their uncertainty as the market quotes them, on the forward."""
     vol, uncertainty = fit.model_vol, fit.uncertainty
     if prepared.market.cash:
@@ -66,7 +66,7 @@ def quoted_fit(prepared: Prepared, fit: Fit) -> tuple[Floats, Floats]:
     return vol, uncertainty
 
 
-def _name_missed(prepared: Prepared, missed: Sequence[QuoteFit], tolerance_bp: float) -> str:
+def _name_missed(prepared: PreparedQuotes, missed: Sequence[QuoteFit], tolerance_bp: float) -> str:
     half_width = prepared.noise.half_width_bp
     beyond = f", beyond the {half_width:.1f} bp allowed for noise" if half_width else ""
     heading = (
@@ -81,7 +81,7 @@ def _name_missed(prepared: Prepared, missed: Sequence[QuoteFit], tolerance_bp: f
     return "\n".join([heading, *rows])
 
 
-def _name_arbitrage(prepared: Prepared) -> str:
+def _name_arbitrage(prepared: PreparedQuotes) -> str:
     lines = ["No model can match all the quotes, since they hold arbitrage:"]
     lines += [f"  {arbitrage}" for arbitrage in prepared.arbitrage[:_QUOTES_NAMED]]
     if (more := len(prepared.arbitrage) - _QUOTES_NAMED) > 0:
@@ -89,7 +89,7 @@ def _name_arbitrage(prepared: Prepared) -> str:
     return "\n".join([*lines, "Correct or remove those rows, or give bids and asks."])
 
 
-def _compare(prepared: Prepared, fit: Fit) -> tuple[QuoteFit, ...]:
+def _compare(prepared: PreparedQuotes, fit: Fit) -> tuple[QuoteFit, ...]:
     def by_row(values: Floats) -> Floats:
         column = np.full(len(prepared.kept), np.nan)
         column[prepared.kept] = values
