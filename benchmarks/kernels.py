@@ -23,7 +23,7 @@ def main():
     from otlsv_cli.calibration.problem import Problem
     from otlsv_cli.calibration.stages import first_state
     from otlsv_cli.numerics import forward
-    from otlsv_cli.numerics.european import EuropeanLadder
+    from otlsv_cli.numerics.european import EuropeanLevels
 
     job = load_job(CONFIG)
     surface, targets = run_job(job).surface, job.prepared.targets
@@ -32,7 +32,7 @@ def main():
     state = first_state(Problem(targets, np.zeros(len(targets)), *settings), Log(100))
     descent = state.minimised(1e-5).descent
     mesh = descent.mesh
-    dual, fine = descent.dual, EuropeanLadder(surface, targets.maturity, targets.k).mesh(2)
+    dual, fine = descent.dual, EuropeanLevels(surface, targets.maturity, targets.k).mesh(2)
     linearised, last = dual.linearised(), dual.ends == dual.ends[-1]
 
     def best(call):

@@ -8,7 +8,7 @@ import numpy as np
 
 from otlsv_cli.api.calibrate import load_job, run_job
 from otlsv_cli.engines.pde.engine import price_pde
-from otlsv_cli.numerics.european import EuropeanLadder, european_prices
+from otlsv_cli.numerics.european import EuropeanLevels, european_prices
 from otlsv_cli.numerics.forward import surface_sweep
 from otlsv_cli.products.trade import Trade
 
@@ -17,7 +17,7 @@ CONFIG = Path(__file__).parents[1] / "configs" / "eurusd_2012-08-23.yaml"
 
 def total_variation(surface):
     """Sum |change of ln L| across x, per step, over the central 99% of x and V up to 4 E[V]."""
-    mesh = EuropeanLadder(surface, surface.t[-1:], np.zeros(1)).mesh(1)
+    mesh = EuropeanLevels(surface, surface.t[-1:], np.zeros(1)).mesh(1)
     below = surface_sweep(mesh, surface).cumsum(axis=1)
     total = 0.0
     for end, leverage in zip(surface.t[1:], surface.leverage(), strict=True):

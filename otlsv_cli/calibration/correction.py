@@ -120,7 +120,7 @@ def run_verify(state: State) -> State:
         np.maximum(usual, np.maximum(np.abs(problem.aims.miss(vols)), room) / 10) * problem.vega
     )
     # A surface that the solver failed on is not worth finer grids.
-    checked = ladder.climb((doubt > allowed) & state.converged)
+    checked = ladder.refine((doubt > allowed) & state.converged)
     if not (checked.any() or state.hasty):
         return replace(state, prices=prices, finer=finer)
     # What the next rung will not check is not fitted to this one.

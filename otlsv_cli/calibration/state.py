@@ -13,7 +13,7 @@ from otlsv_cli.calibration.fit import Matching
 from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.numerics.european import EuropeanLadder, Europeans, floored_vega
+from otlsv_cli.numerics.european import EuropeanLevels, Europeans, floored_vega
 from otlsv_cli.numerics.mesh import Mesh
 
 
@@ -39,7 +39,7 @@ class State:
     eased_again: bool = False
     regroups: int = 0
     horizons: tuple[float, ...] = ()  # of the higher rungs that the prices need
-    ladder: EuropeanLadder | None = None  # of the surface that the descent stands at
+    ladder: EuropeanLevels | None = None  # of the surface that the descent stands at
     prices: Europeans | None = None  # the ladder's, once they have been checked
     trial: Floats | None = None  # (m,) the multipliers that set the weight of the centre
     matching: Matching | None = None  # of the exotics, once that is done
@@ -88,7 +88,7 @@ class State:
         )
         return replace(self, descent=descent, ladder=None, prices=None)
 
-    def priced(self) -> tuple["State", EuropeanLadder]:
+    def priced(self) -> tuple["State", EuropeanLevels]:
         """Return this state with the ladder of the surface that it would save, and that ladder."""
         if self.ladder:
             return self, self.ladder
@@ -98,5 +98,5 @@ class State:
             surface = build_surface(mesh, np.ones(mesh.shape), self.problem.market, targets)
         else:
             surface = build_surface(descent.mesh, descent.control(), self.problem.market, targets)
-        ladder = EuropeanLadder(surface, targets.maturity, targets.k, self.horizons)
+        ladder = EuropeanLevels(surface, targets.maturity, targets.k, self.horizons)
         return replace(self, ladder=ladder), ladder

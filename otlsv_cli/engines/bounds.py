@@ -14,7 +14,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.engines.payment import last_payment
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.numerics.european import EuropeanLadder
+from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.products.schedules import REBATE, pays_at_hit, watch_of
 from otlsv_cli.products.terms import LOWER, STRIKE, UPPER, sign_of
 from otlsv_cli.products.trade import Trade, product_of
@@ -65,7 +65,7 @@ def price_bounds(surface: Surface, trades: Sequence[Trade]) -> list[Bounds]:
     last = float(surface.t[-1])
     times = np.unique([(min(t.maturity, last), min(watch_of(t).end, last)) for t in trades])
     k = np.outer(np.minimum(surface.typical_deviation(times), 1.0), _REACH)
-    ladder = EuropeanLadder(surface.pure, np.repeat(times, len(_REACH)), k.ravel())
+    ladder = EuropeanLevels(surface.pure, np.repeat(times, len(_REACH)), k.ravel())
     calls = np.maximum(ladder.extrapolate(1), 0.0).reshape(k.shape) + np.maximum(-np.expm1(k), 0.0)
     smiles = dict(zip(times.tolist(), map(_Smile, np.exp(k), calls), strict=True))
     return [_bounds(surface, trade, smiles) for trade in trades]

@@ -13,7 +13,7 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
 from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, surface_sweep
 from otlsv_cli.numerics.mesh import Mesh
-from otlsv_cli.numerics.richardson import LEVELS, Ladder
+from otlsv_cli.numerics.richardson import SUBDIVISIONS, RefinementLevels
 
 # MERGED pde.payoffs
 # Out-of-the-money European payoffs on an x grid, over the forward.
@@ -55,7 +55,7 @@ def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:
 
 # MERGED pde.european
 
-_FULL_RUNGS = 3
+_FULL_LEVELS = 3
 _FACTOR_NODES = 24
 _X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
 _REACH = 12.0  # in deviations at the last maturity
@@ -78,27 +78,27 @@ def european_prices(
     surface: Surface, maturity: Floats, k: Floats, tolerance: float = 2e-5
 ) -> Europeans:
     """Refine until each error is under `tolerance` in vol, or the next grid is too dear."""
-    ladder = EuropeanLadder(surface, maturity, k)
+    levels = EuropeanLevels(surface, maturity, k)
     while True:
-        result = ladder.europeans()
+        result = levels.europeans()
         vol = np.nan_to_num(black.implied_vol(result.price, k, maturity))
         settled = result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13
-        if not ladder.climb(~settled).any():
+        if not levels.refine(~settled).any():
             return result
 
 
 def log_contract(surface: Surface, maturity: float, accuracy: float) -> tuple[float, float]:
     """Return -2 E[X] / maturity, which is the mean of sigma2 up to then, and its error."""
-    mesh_of = EuropeanLadder(surface, np.array([maturity]), np.zeros(1)).mesh
+    mesh_of = EuropeanLevels(surface, np.array([maturity]), np.zeros(1)).mesh
 
-    def solve(level: int) -> Floats:
-        mesh = mesh_of(level)
+    def solve(subdivisions: int) -> Floats:
+        mesh = mesh_of(subdivisions)
         return np.asarray(-2 * surface_sweep(mesh, surface)[-1] @ mesh.x / maturity)
 
-    ladder = Ladder(solve, lambda level: math.prod(mesh_of(level).shape))
-    for rung in count(_FULL_RUNGS - 1):
-        value, error = ladder.estimate(rung)
-        if error <= accuracy * value or not ladder.affords(rung + 1):
+    levels = RefinementLevels(solve, lambda subdivisions: math.prod(mesh_of(subdivisions).shape))
+    for level in count(_FULL_LEVELS - 1):
+        value, error = levels.estimate(level)
+        if error <= accuracy * value or not levels.affords(level + 1):
             break
     return float(value), float(error)
 
@@ -109,10 +109,10 @@ def floored_vega(k: Floats, maturity: Floats, vol: Floats) -> Floats:
     return np.asarray(np.maximum(black.vega(k, maturity, vol), floor))
 
 
-class EuropeanLadder(Ladder):
+class EuropeanLevels(RefinementLevels):
     """Prices of one set of options under one surface, level by level.
 
-    The first three rungs price them all. Each later one runs only to its own time in `horizons`,
+    The first three levels price them all. Each later one runs only to its own time in `horizons`,
     since it is mostly the wings of short maturities that need it.
     """
 
@@ -125,45 +125,49 @@ class EuropeanLadder(Ladder):
         first, last = surface.typical_deviation(self._expiries[[0, -1]])
         self._x_scale = float(first)
         self._mapped_x = _mapped_x(surface, first, last)
-        super().__init__(self._prices, lambda level: math.prod(self.mesh(level).shape))
+        super().__init__(
+            self._prices, lambda subdivisions: math.prod(self.mesh(subdivisions).shape)
+        )
 
-    def mesh(self, level: int) -> Mesh:
-        horizon = dict(zip(LEVELS[_FULL_RUNGS:], self.horizons, strict=False)).get(level, np.inf)
-        times = axes.split(self._times[self._times <= horizon + _SAME_TIME], level)
+    def mesh(self, subdivisions: int) -> Mesh:
+        horizon = dict(zip(SUBDIVISIONS[_FULL_LEVELS:], self.horizons, strict=False)).get(
+            subdivisions, np.inf
+        )
+        times = axes.split(self._times[self._times <= horizon + _SAME_TIME], subdivisions)
         implicitness = np.full(len(times) - 1, CRAIG_SNEYD_THETA)
         implicitness[:2] = 1.0  # damps the point mass
-        x = self._x_scale * np.sinh(axes.split(self._mapped_x, level))
-        w = axes.factor_axis(self.surface.heston, self._times[-1], _FACTOR_NODES, level)
+        x = self._x_scale * np.sinh(axes.split(self._mapped_x, subdivisions))
+        w = axes.factor_axis(self.surface.heston, self._times[-1], _FACTOR_NODES, subdivisions)
         return Mesh(self.surface.heston, times, x, w, implicitness)
 
-    def climb(self, unsettled: Bools) -> Bools:
-        """Give these options one more rung, or the earliest that can afford it. Mark those."""
-        before = self._higher_rungs()
+    def refine(self, unsettled: Bools) -> Bools:
+        """Give these options one more level, or the earliest that can afford it. Mark those."""
+        before = self._higher_levels()
         for n in np.unique(before[unsettled]).tolist():
             kept = self.horizons
             for horizon in np.unique(self._maturity[unsettled & (before == n)])[::-1].tolist():
                 self.horizons = (*kept[:n], horizon, *kept[n + 1 :])
-                if self.affords(_FULL_RUNGS + n):
-                    self.forget(_FULL_RUNGS + n)
+                if self.affords(_FULL_LEVELS + n):
+                    self.forget(_FULL_LEVELS + n)
                     break
             else:
                 self.horizons = kept
-        return np.asarray(self._higher_rungs() > before)
+        return np.asarray(self._higher_levels() > before)
 
-    def _higher_rungs(self) -> Ints:
+    def _higher_levels(self) -> Ints:
         return np.asarray(np.sum(self._maturity[:, None] <= np.array(self.horizons), axis=1))
 
     def europeans(self) -> Europeans:
-        """Return each option's price from the highest rung that reaches it."""
-        self.solve_together(range(_FULL_RUNGS + len(self.horizons)))
-        price, error = self.estimate(_FULL_RUNGS - 1)
-        for rung, horizon in enumerate(self.horizons, _FULL_RUNGS):
-            price, error = np.where(self._maturity <= horizon, self.estimate(rung), (price, error))
+        """Return each option's price from the highest level that reaches it."""
+        self.solve_together(range(_FULL_LEVELS + len(self.horizons)))
+        price, error = self.estimate(_FULL_LEVELS - 1)
+        for level, horizon in enumerate(self.horizons, _FULL_LEVELS):
+            price, error = np.where(self._maturity <= horizon, self.estimate(level), (price, error))
         # Far out, a price can fall below 0 by its own error; the error then covers that.
         return Europeans(np.maximum(price, 0.0), np.maximum(error, -price))
 
-    def _prices(self, level: int) -> Floats:
-        mesh = self.mesh(level)
+    def _prices(self, subdivisions: int) -> Floats:
+        mesh = self.mesh(subdivisions)
         laws = surface_sweep(mesh, self.surface)
         if not np.abs(laws).sum(axis=1).max() < BLOWN_UP:
             raise SolverError(
@@ -175,7 +179,7 @@ class EuropeanLadder(Ladder):
 
 
 def _time_knots(surface: Surface, expiries: Floats) -> Floats:
-    """Return level 1's times: the surface's and the expiries, with steps that grow from 0."""
+    """Return level 0's times: the surface's and the expiries, with steps that grow from 0."""
     own = surface.t[(surface.t > 0) & (surface.t < expiries[-1])]
     gaps = np.abs(own[:, None] - expiries).min(axis=1)
     knots = np.union1d(own[gaps > _SAME_TIME], expiries)
@@ -190,7 +194,7 @@ def _time_knots(surface: Surface, expiries: Floats) -> Floats:
 
 
 def _mapped_x(surface: Surface, first: float, last: float) -> Floats:
-    """Return level 1's asinh(x / first). It holds the surface's nodes, where L has its kinks."""
+    """Return level 0's asinh(x / first). It holds the surface's nodes, where L has its kinks."""
     reach = min(_REACH * last + last**2 / 2, 40.0)
     # Leverage can fatten the tails far beyond what the variance at the money suggests.
     own = surface.x[np.abs(surface.x) < min(10 * reach, 40.0)]

@@ -1,7 +1,8 @@
-"""Results on finer and finer grids, and their extrapolation.
+"""Solutions on finer and finer grids, and their Richardson extrapolation.
 
-Level n cuts every cell and step of level 1 into n, and a rung is a place in the list of levels.
-Two levels extrapolate to a result, and its distance from the last such result estimates the error.
+Level 0 is the coarsest grid. Level i cuts each of its cells and steps into SUBDIVISIONS[i] parts.
+Two neighbouring levels extrapolate to a result, whose distance from the extrapolation one level
+lower estimates its error.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,12 +13,15 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.numerics.threads import in_parallel, thread_count
 
-LEVELS = (1, 2, 3, 4, 6, 8, 12, 16)
+SUBDIVISIONS = (1, 2, 3, 4, 6, 8, 12, 16)
 NODE_STEP_BUDGET = 2e8  # for one level: a second or two
 
 
-class Ladder:
-    """`solve` gives a level's result, and `size` its nodes times steps. Each is solved once."""
+class RefinementLevels:
+    """The solutions of one problem, each level solved at most once.
+
+    Given a number of subdivisions, `solve` returns the solution and `size` its nodes times steps.
+    """
 
     def __init__(
         self,
@@ -29,38 +33,40 @@ class Ladder:
         self._solved: dict[int, Floats] = {}
         self._begun: dict[int, Future[Floats]] = {}
 
-    def affords(self, rung: int) -> bool:
-        return rung < len(LEVELS) and self._size(LEVELS[rung]) <= self._budget
+    def affords(self, level: int) -> bool:
+        """Return whether this level exists and its size is within the budget."""
+        return level < len(SUBDIVISIONS) and self._size(SUBDIVISIONS[level]) <= self._budget
 
-    def solved(self, rung: int) -> Floats:
-        if rung not in self._solved:
-            begun = self._begun.pop(rung, None)
-            self._solved[rung] = begun.result() if begun else self._solve(LEVELS[rung])
-        return self._solved[rung]
+    def solved(self, level: int) -> Floats:
+        if level not in self._solved:
+            begun = self._begun.pop(level, None)
+            self._solved[level] = begun.result() if begun else self._solve(SUBDIVISIONS[level])
+        return self._solved[level]
 
-    def solve_together(self, rungs: Sequence[int]) -> None:
-        """Solve these rungs side by side, the dearest first."""
-        unsolved = sorted(set(rungs) - set(self._solved), reverse=True)
-        list(in_parallel(self.solved, unsolved, busy=len(set(self._begun) - set(rungs))))
+    def solve_together(self, levels: Sequence[int]) -> None:
+        """Solve these levels in parallel, the finest first."""
+        unsolved = sorted(set(levels) - set(self._solved), reverse=True)
+        list(in_parallel(self.solved, unsolved, busy=len(set(self._begun) - set(levels))))
 
-    def forget(self, rung: int) -> None:
-        self._solved.pop(rung, None)
+    def forget(self, level: int) -> None:
+        self._solved.pop(level, None)
 
-    def begin(self, rung: int) -> None:
-        """Start this rung's level on a spare core, if there is one."""
-        if thread_count() > 1 and rung not in self._solved and rung not in self._begun:
+    def begin(self, level: int) -> None:
+        """Start solving this level on a spare core, if there is one."""
+        if thread_count() > 1 and level not in self._solved and level not in self._begun:
             pool = ThreadPoolExecutor(1)
-            self._begun[rung] = pool.submit(self._solve, LEVELS[rung])
+            self._begun[level] = pool.submit(self._solve, SUBDIVISIONS[level])
             pool.shutdown(wait=False)
 
-    def extrapolate(self, rung: int) -> Floats:
-        """Remove the second-order error with the levels at this rung and the one below."""
-        if rung == 0:
+    def extrapolate(self, level: int) -> Floats:
+        """Remove the second-order error, using this level and the one below."""
+        if level == 0:
             return self.solved(0)
-        coarse, fine = self.solved(rung - 1), self.solved(rung)
-        return np.asarray(fine + (fine - coarse) / ((LEVELS[rung] / LEVELS[rung - 1]) ** 2 - 1))
+        coarse, fine = self.solved(level - 1), self.solved(level)
+        ratio = SUBDIVISIONS[level] / SUBDIVISIONS[level - 1]
+        return np.asarray(fine + (fine - coarse) / (ratio**2 - 1))
 
-    def estimate(self, rung: int) -> tuple[Floats, Floats]:
-        """Return the extrapolation at this rung, and its distance from the one before."""
-        before, value = self.extrapolate(rung - 1), self.extrapolate(rung)
+    def estimate(self, level: int) -> tuple[Floats, Floats]:
+        """Return the extrapolation at this level, and its error estimate."""
+        before, value = self.extrapolate(level - 1), self.extrapolate(level)
         return value, np.abs(value - before)

@@ -9,7 +9,7 @@ import pytest
 import otlsv_cli
 from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
-from otlsv_cli.numerics.european import EuropeanLadder
+from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.products.trade import Trade
 
 TRADES = [
@@ -60,7 +60,7 @@ def test_a_portfolios_gradient_matches_a_rough_bump(surface):
     maturity = np.array([1 / 12, 0.25, 0.25, 0.4])
     k, weights = np.array([0.02, -0.05, 0.0, 0.1]), np.array([1.0, 2.0, -0.5, 3.0])
     bumped = slope(
-        surface, lambda moved: weights @ EuropeanLadder(moved, maturity, k).extrapolate(3)
+        surface, lambda moved: weights @ EuropeanLevels(moved, maturity, k).extrapolate(3)
     )
     predicted = np.sum(
         portfolio_gradient(surface, maturity, k, weights).sigma2 * rough_direction(surface)

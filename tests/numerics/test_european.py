@@ -5,7 +5,7 @@ import pytest
 
 from models import EQUITY, FX, heston_surface, ladder_of_strikes, quantlib_prices
 from otlsv_cli.market import black
-from otlsv_cli.numerics.european import EuropeanLadder, european_prices, log_contract
+from otlsv_cli.numerics.european import EuropeanLevels, european_prices, log_contract
 from otlsv_cli.numerics.forward import Carrier, surface_sweep
 
 
@@ -27,7 +27,7 @@ def test_pure_heston_matches_quantlib_within_the_estimated_error(heston):
 @pytest.mark.parametrize("heston", [EQUITY, replace(FX, eta_bar=0.7, xi=1.5)])
 def test_leaving_out_the_rows_with_no_mass_changes_no_price(heston):
     surface = heston_surface(heston, 5.0)
-    mesh = EuropeanLadder(surface, np.array([0.02, 5.0]), np.zeros(2)).mesh(2)
+    mesh = EuropeanLevels(surface, np.array([0.02, 5.0]), np.zeros(2)).mesh(2)
     everywhere = Carrier(surface, mesh)
     everywhere.mass += 1e-100
     everywhere.advance(0, len(mesh.dt))
@@ -39,7 +39,7 @@ def test_leaving_out_the_rows_with_no_mass_changes_no_price(heston):
 def test_the_scheme_is_of_second_order():
     maturity, k = ladder_of_strikes([1.0], 0.2)
     ladder, expected = (
-        EuropeanLadder(heston_surface(EQUITY), maturity, k),
+        EuropeanLevels(heston_surface(EQUITY), maturity, k),
         quantlib_prices(EQUITY, maturity, k),
     )
     errors = [np.abs(ladder.solved(rung) - expected).max() for rung in (0, 1, 3)]
@@ -53,7 +53,7 @@ def test_the_spot_is_a_martingale_under_any_leverage():
     surface = replace(
         base, t=t, x=x, sigma2=leverage * base.v, forward=np.ones(5), discount=np.ones(5)
     )
-    mesh = EuropeanLadder(surface, np.ones(1), np.zeros(1)).mesh(1)
+    mesh = EuropeanLevels(surface, np.ones(1), np.zeros(1)).mesh(1)
     laws = surface_sweep(mesh, surface)
     np.testing.assert_allclose(laws.sum(axis=1), 1, atol=1e-11)
     np.testing.assert_allclose(laws @ np.exp(mesh.x), 1, atol=1e-11)

@@ -13,7 +13,7 @@ from otlsv_cli.app.report import record as budget
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import EuropeanLadder
+from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.numerics.forward import douglas_sweep, surface_sweep
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.operators import bracket
@@ -48,7 +48,7 @@ def densities(surface: Surface, times: Floats) -> list[dict[str, Any]]:
 
 def affordable_mesh(surface: Surface, times: Floats, node_steps: float) -> Mesh:
     """Return a pricing grid with steps that end at these times, as fine as the size allows."""
-    ladder = EuropeanLadder(surface, times, np.zeros_like(times))
+    ladder = EuropeanLevels(surface, times, np.zeros_like(times))
     finer = (ladder.mesh(level) for level in (4, 3, 2))
     mesh = next((mesh for mesh in finer if np.prod(mesh.shape) <= node_steps), ladder.mesh(1))
     # Its cells change width abruptly, which prices forgive but a density shows as ripples.

@@ -14,7 +14,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.model.heston import heston_prices
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.numerics.european import EuropeanLadder
+from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.products.paths import Cashflows, PathRule, Struck
 
 UNCONTROLLED, _WELL_HEDGED = 4 / 3, 3 / 4  # shares of the steps
@@ -62,9 +62,9 @@ def vanillas_for(surface: Surface, rules: Sequence[PathRule], accuracy: float) -
         price = heston_prices(surface.heston, maturity, k)
         error = _SINGLE * size
     else:
-        ladder = EuropeanLadder(surface, maturity, k)
+        ladder = EuropeanLevels(surface, maturity, k)
         solved = ladder.europeans()
-        while ladder.climb(solved.error > _TOLERANCE * accuracy * size).any():
+        while ladder.refine(solved.error > _TOLERANCE * accuracy * size).any():
             solved = ladder.europeans()
         price, error = solved.price, solved.error
     hedges = 0, 2 * len(dates) - 1

@@ -10,16 +10,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
-from otlsv_cli.maths.special import ndtr
 from otlsv_cli.model.leverage import finite_x
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLadder, prices_from_laws
+from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLevels, prices_from_laws
 from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, Carrier
 from otlsv_cli.numerics.mesh import Mesh
 
@@ -67,7 +67,7 @@ class ForwardSmile:
 
     def __init__(self, surface: Surface, start: float, end: float, level: int = 1) -> None:
         self._surface, self._start, self._end, self._tenor = surface, start, end, end - start
-        base = EuropeanLadder(surface, np.array([start, end]), np.zeros(2)).mesh(1)
+        base = EuropeanLevels(surface, np.array([start, end]), np.zeros(2)).mesh(1)
         coarse, fine = (_Start(surface, base, start, n) for n in (level, 2 * level))
         anchors = coarse.quantiles(_ANCHORS)
         few = np.unique(anchors[::_FEW])
@@ -148,7 +148,7 @@ def _cubic_weights(nodes: Floats, points: Floats) -> Floats:
 
 def effective_correlation(surface: Surface, maturities: Floats, level: int = 1) -> Floats:
     """Return E[integral of eta sigma2] / E[integral of sigma2], from today to each maturity."""
-    mesh = EuropeanLadder(surface, maturities, np.zeros(len(maturities))).mesh(level)
+    mesh = EuropeanLevels(surface, maturities, np.zeros(len(maturities))).mesh(level)
     carrier, slices = Carrier(surface, mesh, keeps_sigma2=True), surface.slices(mesh.t)
     loadings = {step: surface.loading(step, mesh.x) for step in np.unique(slices).tolist()}
     sums, roots = np.empty((2, len(slices))), np.sqrt(mesh.v)

@@ -14,7 +14,7 @@ from otlsv_cli.engines.pde.sweeps import DELTA, GAMMA, MEASURES, PRICE, THETA, V
 from otlsv_cli.engines.pde.vanillas import PlainBook
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.numerics.richardson import Ladder
+from otlsv_cli.numerics.richardson import RefinementLevels
 from otlsv_cli.numerics.threads import in_parallel
 from otlsv_cli.products.declaration import Claim, Leg
 from otlsv_cli.products.trade import Trade, Valuation, product_of
@@ -201,7 +201,7 @@ def exercise_premium(surface: Surface, claim: Claim, allowed: float) -> tuple[fl
             european = sweeps.backward_measures(grids, replace(claim, american=False))
             return np.asarray((sweeps.backward_measures(grids, claim) - european)[PRICE])
 
-    ladder, rung = Ladder(solve, plan.size), 0
+    ladder, rung = RefinementLevels(solve, plan.size), 0
     premium = ladder.solved(0)
     error = _COARSEST_DOUBT * np.abs(premium)
     while error > allowed and rung < _FINEST_RUNG and ladder.affords(rung + 1):

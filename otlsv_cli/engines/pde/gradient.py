@@ -12,7 +12,7 @@ from otlsv_cli.engines.pde.dated_sweeps import dated_gradient
 from otlsv_cli.engines.pde.stretches import plan_for
 from otlsv_cli.engines.pde.sweeps import surface_gradient
 from otlsv_cli.model.surface import Gradient, Surface
-from otlsv_cli.numerics.richardson import Ladder
+from otlsv_cli.numerics.richardson import RefinementLevels
 from otlsv_cli.products.declaration import Claim, Leg
 from otlsv_cli.products.trade import Trade
 
@@ -71,7 +71,7 @@ def _gradient(
             return (dated_gradient(plan, level) * float(weights[0])).packed
         return surface_gradient(plan.grids(level), claims, weights).packed
 
-    ladder = Ladder(solve, plan.size, _NODE_STEP_BUDGET)
+    ladder = RefinementLevels(solve, plan.size, _NODE_STEP_BUDGET)
     if roughly:
         return Gradient(ladder.solved(0))
     rung = next(filter(ladder.affords, _RUNGS), _RUNGS[-1])

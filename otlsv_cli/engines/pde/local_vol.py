@@ -17,10 +17,10 @@ from otlsv_cli.errors import SolverError
 from otlsv_cli.model.leverage import cut_at_ex_dates, finite_x, moving_share
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLadder
+from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLevels
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.operators import bracket
-from otlsv_cli.numerics.richardson import LEVELS
+from otlsv_cli.numerics.richardson import SUBDIVISIONS
 
 # MERGED pde.conditional
 # E[sigma2 | x]: the variance with which a one-factor model has the same law at every time.
@@ -84,8 +84,8 @@ class LocalVol:
 def local_vol(surface: Surface) -> LocalVol:
     surface = cut_at_ex_dates(surface)
     ends = np.array([min(surface.t[1], _SHORTEST_OPTION), surface.t[-1]])
-    ladder = EuropeanLadder(surface, ends, np.zeros(2))
-    level = LEVELS[next(filter(ladder.affords, _RUNGS), _RUNGS[-1])]
+    ladder = EuropeanLevels(surface, ends, np.zeros(2))
+    level = SUBDIVISIONS[next(filter(ladder.affords, _RUNGS), _RUNGS[-1])]
     mesh = ladder.mesh(level)
     variance, reach = conditional_variance(surface.pure, mesh)
 

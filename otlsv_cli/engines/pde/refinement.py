@@ -16,7 +16,7 @@ from otlsv_cli.engines.pde.sweeps import DELTA, GAMMA, MEASURES, PRICE
 from otlsv_cli.engines.pde.window import deviation
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.numerics.richardson import NODE_STEP_BUDGET, Ladder
+from otlsv_cli.numerics.richardson import NODE_STEP_BUDGET, RefinementLevels
 from otlsv_cli.products.declaration import Claim
 
 # MERGED pricing.sharing
@@ -121,7 +121,7 @@ class Refinement:
         self._goes_forward = is_plain or enough
         self._sizes = natural_sizes(surface, claims)
         budget = goal.budget / (goal.sweeps if is_plain else 1)
-        self._ladder, self._rung = Ladder(self.solve, self.plan.size, budget), 2
+        self._ladder, self._rung = RefinementLevels(self.solve, self.plan.size, budget), 2
 
     def tolerance(self, value: Floats) -> Floats:
         """Return the errors at which measures of this size count as settled."""
