@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import coo_array
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Targets
-from otlsv_cli.maths.programme import NoOptimumError, Programme
 
 # MERGED preparing.spreads
 # The spreads whose prices decide whether a set of quotes is free of arbitrage.
@@ -286,21 +287,21 @@ class _Problem:
         column = np.full((4, m + 2), -1)  # of each amount that is free to change
         column[:, :m].flat[free] = np.arange(len(free))
         way, row, leg = np.nonzero(column[:, legs] >= 0)
-        programme = Programme(
-            cost=np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
-            most=limit.ravel()[free],
-            limits=(self.spreads.value(legs, price, price) - margin) / scale,
-            rows=row,
-            columns=column[way, legs[row, leg]],
-            entries=np.where(way % 2, 1.0, -1.0) * entries[row, leg],
+        signed = np.where(way % 2, 1.0, -1.0) * entries[row, leg]
+        solution = linprog(
+            np.r_[np.full(2 * m, _COST_INSIDE), cost, cost][free],
+            A_ub=coo_array((signed, (row, column[way, legs[row, leg]])), (len(legs), len(free))),
+            b_ub=(self.spreads.value(legs, price, price) - margin) / scale,
+            bounds=np.column_stack([np.zeros(len(free)), limit.ravel()[free]]),
+            method="highs-ds",
+            options={"presolve": False},
         )
-        amounts = np.zeros(4 * m)
-        try:
-            amounts[free] = programme.solve()
-        except NoOptimumError as error:
+        if not solution.success:
             if not may_leave:  # a violation too small to report
                 return self._least_change(legs, margin, cost, may_leave=True)
-            raise _unrepaired(str(error)) from None
+            raise _unrepaired(solution.message)
+        amounts = np.zeros(4 * m)
+        amounts[free] = solution.x
         repaired: Floats = price + unit * (np.array([1, -1, 1, -1]) @ amounts.reshape(4, m))
         return repaired
 

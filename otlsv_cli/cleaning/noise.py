@@ -10,13 +10,13 @@ from typing import Literal
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
+from scipy.special import gammaincinv
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.cleaning.values import QuoteValues
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.quotes import Targets
-from otlsv_cli.maths.special import gammaincinv
 
 # MERGED preparing.roughness
 # Estimating the noise in vols from how rough their smiles are.

@@ -6,9 +6,9 @@ the log-moneyness k = ln(strike / forward) is positive, a put elsewhere.
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.maths.special import ndtr
 
 # MERGED market.black
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from statistics import NormalDist
 
-from otlsv_cli.maths.special import log_ndtr
+from scipy.special import log_ndtr
 
 # MERGED market.fx_delta
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import astuple, fields, replace
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Targets
-from otlsv_cli.maths.least_squares import least_squares
 from otlsv_cli.model.heston import Heston, log_characteristic_slopes
 
 # MERGED model.fit_pricer
@@ -137,7 +137,7 @@ def fit_heston(targets: Targets, pinned: Mapping[str, float]) -> Heston:
     misfit = _Misfit(replace(targets, vol=(targets.low + targets.high) / 2), pinned)
     point = np.zeros(len(_NAMES) - len(pinned))
     for tolerance in _APPROACHES:
-        point = least_squares(misfit.residuals, point, misfit.jacobian, tolerance)
+        point = least_squares(misfit.residuals, point, misfit.jacobian, ftol=tolerance, gtol=None).x
         if (minimum := _polish(misfit, point)) is not None:
             return misfit.model(minimum)
     return misfit.model(point)

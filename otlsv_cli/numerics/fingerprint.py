@@ -19,7 +19,7 @@ from typing import Any
 import llvmlite
 import numpy as np
 
-from otlsv_cli.maths.compiled import library_folder
+from otlsv_cli.numerics.compiled import library_folder
 from otlsv_cli.numerics.linker import processor
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}  # known by their versions

@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import binding as llvm
 
-from otlsv_cli.maths.compiled import compiled_module
+from otlsv_cli.numerics.compiled import compiled_module
 
 # Takes the tuple of a kernel's arguments. Returns NotImplemented if they are not of its kinds.
 Gate = Callable[[tuple[Any, ...]], Any]

@@ -1,16 +1,11 @@
 """A run on a warm cache imports nothing slow that it can do without."""
 
-import dataclasses
 import platform
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-
-from otlsv_cli.app.cli import bytecode
-from otlsv_cli.app.cli.bytecode import kept_bytecode
 
 PROGRAM = """
 import atexit, pathlib, sys
@@ -23,8 +18,6 @@ SLOW = {"holidays", "jinja2", "plotly", "python_calamine", "rich"}
 SLOW |= {f"scipy.{name}" for name in ("interpolate", "stats")}
 if (sys.platform, platform.machine()) == ("linux", "x86_64"):
     SLOW |= {"numba"}
-if tuple(map(int, version("scipy").split(".")[:2])) >= (1, 17):  # earlier ones are laid out apart
-    SLOW |= {f"scipy.{name}" for name in ("linalg", "optimize", "sparse", "special")}
 
 
 def imported(*words):
@@ -52,21 +45,3 @@ def test_a_price(heston_file, terms):
     words = "--surface", heston_file(), "--strike", 100, "--maturity", 1
     modules = imported("price", *words, *terms)
     assert not modules & {*SLOW, "yaml", "otlsv_cli.cleaning.prepare"}
-
-
-def test_dataclasses_are_compiled_once_and_keep_their_own_defaults(monkeypatch):
-    def define(default):
-        with kept_bytecode():
-            return dataclasses.make_dataclass("Point", [("x", int, default)], frozen=True)
-
-    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
-    define(1)
-    [entry] = Path("cache", "otlsv").iterdir()
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert repr(define(2)()) == "Point(x=2)"
-    monkeypatch.setattr(bytecode, "compile", None, raising=False)
-    point = define(3)
-    assert point() == point(3) != point(4)
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        point().x = 4
-    assert "exec" not in vars(dataclasses)

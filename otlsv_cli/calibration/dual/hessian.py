@@ -15,10 +15,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky, eigh
+from scipy.linalg.lapack import dtrtri
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.errors import SolverError
-from otlsv_cli.maths.linear import eigh, inverse_cholesky
 from otlsv_cli.numerics import adi
 from otlsv_cli.numerics.jit import kernel
 from otlsv_cli.numerics.lanes import WIDTH, load, padded, spread, store
@@ -139,9 +140,12 @@ class Chain:
 
 def _inverse_root(matrix: Floats, sizes: Floats) -> Floats:
     """Return the inverse of a Cholesky factor. `sizes` scales the rounding in its diagonal."""
+    if not len(matrix):
+        return matrix
     for shift in (0.0, 1e-12, 1e-9, 1e-6, 1e-3):  # rounding can cost a Gram matrix its rank
         with suppress(np.linalg.LinAlgError):
-            return inverse_cholesky(matrix + np.diag(shift * sizes))
+            root = cholesky(matrix + np.diag(shift * sizes), lower=True, check_finite=False)
+            return np.asarray(dtrtri(root, lower=True)[0])
     raise SolverError(
         "The dual's curvature is not positive, so the optimiser cannot go on. "
         "Raise solver.penalty, or use a finer grid."
@@ -189,7 +193,7 @@ class Linearised:
             weight = gram + np.diag(
                 (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
             )
-            shares, shapes = eigh(last, weight)
+            shares, shapes = eigh(last, weight, check_finite=False)
             shapes = shapes[:, shares > cutoff]
             carried = psi[:, :count] @ shapes
             blocks.append((len(own), gram, shapes.T @ weight))

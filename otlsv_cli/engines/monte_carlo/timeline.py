@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import gammainc
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.engines.monte_carlo.leverage import Leverage
 from otlsv_cli.engines.monte_carlo.scheme import LARGEST_XI_STEP
-from otlsv_cli.maths.special import gammainc
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.paths import Cashflows, PathRule, Watched
