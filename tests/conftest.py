@@ -11,9 +11,7 @@ from typer.testing import CliRunner
 
 from otlsv_cli.app.cli.commands import app
 from otlsv_cli.calibration.fit import Fit, Progress
-from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.market import black
-from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
 
 QUOTES = """maturity,strike,type,implied_vol
@@ -82,11 +80,14 @@ def solver_returns(monkeypatch):
             sigma2 = np.tile(v, (len(t) - 1, 3, 1))
             x = np.array([-1.0, 0.0, 1.0])
             vol = targets.vol + np.multiply(miss_bp, black.BASIS_POINT)
-            given = reference.mixed() if isinstance(reference, Reference) else vars(reference)
-            heston = Heston(**CONFIG["heston"] | given)
+            fitted = dataclasses.replace(
+                reference, **CONFIG["heston"] | reference.given(), fitted=reference.unpinned
+            )
+            heston = fitted.heston()
             zeros = np.zeros(len(targets))
             fit = Fit(
                 surface=Surface(t, x, v, sigma2, market.forward(t), market.discount(t), heston),
+                reference=fitted,
                 multipliers=zeros,
                 model_price=black.otm_price(targets.k, targets.maturity, vol),
                 model_vol=vol,

@@ -7,6 +7,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.model.surface import Gradient, Surface
 
 # MERGED calibration.matching.quotes
@@ -71,6 +72,7 @@ class Fit:
     """
 
     surface: Surface
+    reference: Reference  # with all five parameters, before mixing. Pinning them gives this model.
     multipliers: Floats  # (m,) cost per unit of implied vol
     model_price: Floats  # (m,) of the saved model, solved accurately
     model_vol: Floats  # (m,) its implied vol

@@ -6,7 +6,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.centre import Centre
-from otlsv_cli.calibration.settings import MODELS, PARAMETERS, Model
+from otlsv_cli.calibration.settings import MODELS, PARAMETERS, ModelKind
 from otlsv_cli.market.quotes import Targets
 
 
@@ -72,7 +72,7 @@ class DualRecord:
         return float(self.scalars[0])
 
     @property
-    def model(self) -> Model:
+    def model(self) -> ModelKind:
         return MODELS[int(self.model_index)]
 
     @property

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 
 from otlsv_cli.model.heston import Heston
 
-Model = Literal["transport", "classical", "paper"]
-MODELS: tuple[Model, ...] = get_args(Model)
+ModelKind = Literal["transport", "classical", "paper"]
+MODELS: tuple[ModelKind, ...] = get_args(ModelKind)
 PARAMETERS = tuple(field.name for field in fields(Heston))
 MOST_GRID_NODES = 100_000_000  # over all the steps; 800 MB for each array of that shape
 
@@ -61,7 +61,7 @@ class GridSettings:
 
 @dataclass(frozen=True)
 class SolverSettings:
-    model: Model = "transport"
+    model: ModelKind = "transport"
     p: float = 4.0  # the cost's exponent, above 1
     algorithm: Literal["policy_iteration", "single_pass"] = "policy_iteration"
     preconditioner: Literal["hessian", "none"] = "hessian"

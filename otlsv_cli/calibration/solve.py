@@ -20,7 +20,7 @@ from otlsv_cli.calibration import stages as smooth
 from otlsv_cli.calibration import stages as solve
 from otlsv_cli.calibration.descent import Log
 from otlsv_cli.calibration.fit import ExoticPricer, Fit, Progress
-from otlsv_cli.calibration.problem import Problem
+from otlsv_cli.calibration.problem import Problem, fit_reference
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import (
     MODELS,
@@ -111,6 +111,7 @@ def _result(state: State, rows: Ints) -> Fit:
     assert prices is not None  # the last stage sets them
     return Fit(
         surface=state.priced()[1].surface,
+        reference=_before_mixing(state),
         multipliers=descent.multipliers[rows],
         model_price=prices.price[rows],
         model_vol=state.vols[rows],
@@ -128,6 +129,14 @@ def _result(state: State, rows: Ints) -> Fit:
         history=np.array(state.log.history),
         matching=state.matching,
     )
+
+
+def _before_mixing(state: State) -> Reference:
+    given, heston = state.problem.reference, state.descent.mesh.heston
+    if given.mixing == 0:
+        return fit_reference(state.problem.targets, given)
+    unmixed = replace(heston, xi=heston.xi / given.mixing, eta_bar=heston.eta_bar / given.mixing)
+    return replace(given, **vars(unmixed) | given.given(), fitted=given.unpinned)
 
 
 def _record(state: State, rows: Ints) -> DualRecord:

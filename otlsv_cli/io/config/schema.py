@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Model, SolverSettings
+from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, ModelKind, SolverSettings
 from otlsv_cli.dates.fx_pair import FxPair
 from otlsv_cli.io.config.sections import (
     FileName,
@@ -195,7 +195,7 @@ class ConfigSchema(Section):
     market: MarketSection = Field(default_factory=MarketSection.model_construct)
     quotes: QuotesSection
     heston: HestonSection = Field(default_factory=HestonSection.model_construct)
-    model: Model = SolverSettings.model
+    model: ModelKind = SolverSettings.model
     mixing: Mixing = 1.0
     exotics: Exotics | None = None
     match_exotics: bool = False
