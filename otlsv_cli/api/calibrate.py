@@ -16,7 +16,6 @@ from otlsv_cli.calibration.market.verdict import judge
 from otlsv_cli.calibration.warm import COLD_START, WarmStart
 from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.cleaning.price_checks import check_looks_american
-from otlsv_cli.dates.origin import up_to
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.cash_dividends import with_cash_dividends
 from otlsv_cli.io.config.load import Config, ConfigSource, load_config
@@ -70,7 +69,7 @@ def load_job(source: ConfigSource) -> Job:
     prepared = prepare_quotes(quotes, config.market, config.quotes.noise_bp)
     seconds = time.perf_counter() - start
     horizon = float(prepared.targets.maturity.max())
-    exotics = read_exotics(config, up_to(quotes.as_of, horizon), horizon)
+    exotics = read_exotics(config, quotes.as_of and quotes.as_of.up_to(horizon), horizon)
     prepared = replace(prepared, warnings=(*prepared.warnings, *warnings_on(exotics)))
     is_open = "exercise" not in config.quotes.model_fields_set
     if is_open and (
@@ -109,14 +108,13 @@ def run_job(
     verdict = judge(prepared, fit, config.solver.tolerance_bp)
     verdict = judge_strangles(verdict, prepared, config.solver.tolerance_bp)
     verdict = judge_exotics(verdict, solved.outcomes, fit, config.solver)
+    as_of = prepared.quotes.as_of
     provenance = Provenance(
         quotes=verdict.quotes,
         multipliers=fit.multipliers,
         bias=fit.bias,
         history=fit.history,
-        settings=with_valuation(
-            config.settings, up_to(prepared.quotes.as_of, float(fit.surface.t[-1]))
-        ),
+        settings=with_valuation(config.settings, as_of and as_of.up_to(float(fit.surface.t[-1]))),
         dual=fit.record,
         summary=summarise(config, prepared, fit, verdict, seconds) | solved.summary,
     )

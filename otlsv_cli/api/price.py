@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from otlsv_cli.api.result import Calibration
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.book import (
     DEFAULT_ACCURACY,
     Failure,
@@ -38,7 +38,7 @@ class Model:
     provenance: Provenance | None
 
     @property
-    def as_of(self) -> Moment | None:
+    def as_of(self) -> ValuationTime | None:
         return self.provenance.as_of if self.provenance else None
 
 

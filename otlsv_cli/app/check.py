@@ -10,8 +10,7 @@ import numpy as np
 from otlsv_cli.calibration.market.exotics import describe_quote
 from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
 from otlsv_cli.cleaning.prepare import PreparedQuotes
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.io.trades.exotics import Exotic
 
 # MERGED workflow.calibrating.proposals
@@ -19,7 +18,7 @@ from otlsv_cli.io.trades.exotics import Exotic
 
 
 def propose_dividends(
-    steps: tuple[ImpliedDividend, ...], as_of: Moment | None
+    steps: tuple[ImpliedDividend, ...], as_of: ValuationTime | None
 ) -> list[dict[str, Any]]:
     """Return each amount, and the window for its ex date: in years, and as dates if known."""
 
@@ -88,7 +87,7 @@ def _smile(prepared: PreparedQuotes, time: float) -> dict[str, Any]:
     smile = prepared.quoted_targets.take(prepared.targets.maturity == time)
     order = np.argsort(smile.k)
     origin, dates, accrual = prepared.quotes.as_of, {}, time
-    if isinstance(origin, Origin) and origin.pair:
+    if origin and origin.pair:
         dates = {"expiry": str(origin.expiry_day(time)), "delivery": str(origin.delivery(time))}
         accrual = origin.accrual(time)
     return {

@@ -26,7 +26,7 @@ from otlsv_cli.io.quotes.quote_file import questions_before_reading, read_quotes
 from otlsv_cli.io.results.atomic import unwritable
 from otlsv_cli.io.tables.table import read_tables
 from otlsv_cli.io.text import DoubtError, listing, scalar
-from otlsv_cli.market.curves import GivenMarket
+from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 # Values with which reading can go on to the next doubt. They never reach the config.
@@ -161,7 +161,7 @@ def _noise_lines(quotes: Quotes) -> list[str]:
     # Roughness hardly depends on the forwards, so the middle strike may stand in for the spot.
     for spot in (None, float(np.median(quotes.strike))):
         try:
-            noise = find_noise(quotes, GivenMarket(spot, None, None))
+            noise = find_noise(quotes, PartialMarket(spot, None, None))
         except InputError:  # `check` tells of it, once the config is complete
             continue
         if not noise.is_noticeable:

@@ -12,8 +12,8 @@ from otlsv_cli.cleaning.values import QuoteValues, match_sides, premium, value_q
 from otlsv_cli.cleaning.values import premium as mid_price
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
-from otlsv_cli.market.curves import Curve, GivenMarket, Market
-from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
+from otlsv_cli.market.curves import Curve, Market, PartialMarket
+from otlsv_cli.market.quotes import MIN_TIME_VALUE, Quotes
 
 # MERGED preparing.american.stripping
 # Taking the early-exercise premium out of every quote, in one market.
@@ -155,9 +155,7 @@ class EarlyExercise:
     def in_vol(self, amount: Floats, values: QuoteValues, rows: Bools) -> Floats:
         """Return what an error of this much in each premium does to the vols of these rows."""
         vega = black.vega(values.k[rows], values.maturity[rows], values.vol[rows])
-        per_vol = (
-            np.fmax(vega, SMALLEST_TIME_VALUE) * (values.scale * self.stripped.vega_ratio)[rows]
-        )
+        per_vol = np.fmax(vega, MIN_TIME_VALUE) * (values.scale * self.stripped.vega_ratio)[rows]
         return np.asarray(amount[rows] / per_vol)
 
 
@@ -165,7 +163,7 @@ def remove_premiums(
     screen: Screen,
     quotes: Quotes,
     maturity: Floats,
-    given: GivenMarket,
+    given: PartialMarket,
     earlier: EarlyExercise | None,
 ) -> tuple[Quotes, ResolvedMarket, EarlyExercise]:
     """Return European quotes and their market, and drop the rows that exercise explains.
@@ -206,7 +204,7 @@ def remove_premiums(
     return european_quotes(quotes, stripped), resolved, exercise
 
 
-def _first_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Market:
+def _first_market(given: PartialMarket, quotes: Quotes, maturity: Floats) -> Market:
     if given.rate is None and quotes.rate is None:
         given = replace(given, rate=_FIRST_RATE, dividend=None)
     return resolve_market(given, quotes, maturity).market

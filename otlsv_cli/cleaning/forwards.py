@@ -23,7 +23,7 @@ from otlsv_cli.cleaning.parity import (
 )
 from otlsv_cli.cleaning.values import ContradictionError, premium
 from otlsv_cli.errors import InputError
-from otlsv_cli.market.curves import Curve, GivenMarket, Market
+from otlsv_cli.market.curves import Curve, Market, PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 _ZERO = Curve.flat(0.0)
@@ -62,7 +62,7 @@ class _Points:
     value: Floats
 
 
-def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> ResolvedMarket:
+def resolve_market(given: PartialMarket, quotes: Quotes, maturity: Floats) -> ResolvedMarket:
     """Complete the market. `maturity` has one value per smile, and NaN on the expired rows."""
     smiles = find_pairs(quotes, maturity)
     times = np.unique(maturity[np.isfinite(maturity)])
@@ -134,7 +134,7 @@ def resolve_market(given: GivenMarket, quotes: Quotes, maturity: Floats) -> Reso
     if rate:
         conflicts += check_given_rate(quotes, rate, smiles, in_config=given.rate is not None)
     forward_of = {time: forward for time, (forward, _) in parity.items()}
-    steps = () if given.denies_cash else steps
+    steps = () if given.pays_no_cash else steps
     conflicts += tell_of_steps(quotes.source, steps, has_cash=bool(cash))
     return ResolvedMarket(
         market, sources, forward_of, (*warnings, *conflicts), tuple(conflicts), steps

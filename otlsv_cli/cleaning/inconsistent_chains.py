@@ -15,7 +15,7 @@ from otlsv_cli.cleaning.values import (
     premium,
     root_numbers,
 )
-from otlsv_cli.market.curves import GivenMarket
+from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED preparing.hopeless
@@ -164,7 +164,7 @@ def widest_carry(years: float) -> float:
 
 
 def drop_other_underlyings(
-    screen: Screen, quotes: Quotes, maturity: Floats, given: GivenMarket
+    screen: Screen, quotes: Quotes, maturity: Floats, given: PartialMarket
 ) -> tuple[Bools, list[str]]:
     """Return the rows that were dropped, and warnings. The config's spot chooses."""
     foreign = _is_adjusted(quotes, maturity)

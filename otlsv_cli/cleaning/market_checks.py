@@ -6,7 +6,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.cleaning.forwards import PARITY, ResolvedMarket
 from otlsv_cli.cleaning.parity import doubt_rate, find_pairs, implausible_rate
 from otlsv_cli.cleaning.values import ContradictionError
-from otlsv_cli.market.curves import GivenMarket
+from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 # In log forward, or that a year. Volatility futures and gas come nearest to these.
@@ -18,7 +18,7 @@ _OTHER_FORWARD = 0.005
 
 
 def check_carry(
-    quotes: Quotes, maturity: Floats, given: GivenMarket, resolved: ResolvedMarket
+    quotes: Quotes, maturity: Floats, given: PartialMarket, resolved: ResolvedMarket
 ) -> list[str]:
     stated = _stated_forwards(quotes, maturity)
     own = {t: f for t, f in (resolved.parity_forwards | stated).items() if f > 0}
@@ -47,7 +47,7 @@ def _stated_forwards(quotes: Quotes, maturity: Floats) -> dict[float, float]:
 
 
 def _check_spot(
-    quotes: Quotes, given: GivenMarket, spot: float, time: Floats, level: Floats
+    quotes: Quotes, given: PartialMarket, spot: float, time: Floats, level: Floats
 ) -> None:
     gaps = np.abs(level - np.log(spot)) - _IMPOSSIBLE_CARRY * time
     if (given.spot or quotes.spot) and np.median(gaps[:3]) > _IMPOSSIBLE_GAP:
@@ -60,7 +60,7 @@ def _check_spot(
 
 
 def _config_against_file(
-    quotes: Quotes, given: GivenMarket, resolved: ResolvedMarket, stated: dict[float, float]
+    quotes: Quotes, given: PartialMarket, resolved: ResolvedMarket, stated: dict[float, float]
 ) -> list[str]:
     """Parity is the better judge of the config, so this speaks only where there is none."""
     if resolved.parity_forwards:

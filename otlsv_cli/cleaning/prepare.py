@@ -42,7 +42,7 @@ from otlsv_cli.cleaning.screen import (
 from otlsv_cli.cleaning.values import ContradictionError, QuoteValues, live_maturities, value_quotes
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT
-from otlsv_cli.market.curves import GivenMarket, Market
+from otlsv_cli.market.curves import Market, PartialMarket
 from otlsv_cli.market.fx_strangles import PricedStrangle
 from otlsv_cli.market.quotes import Quotes, Targets
 
@@ -51,7 +51,7 @@ from otlsv_cli.market.quotes import Quotes, Targets
 
 
 def cross_check(
-    values: QuoteValues, maturity: Floats, given: GivenMarket, resolved: ResolvedMarket
+    values: QuoteValues, maturity: Floats, given: PartialMarket, resolved: ResolvedMarket
 ) -> ResolvedMarket:
     """Add what contradicts the market. `maturity` is NaN on the rows that are to have no say."""
     quotes = values.quotes
@@ -179,7 +179,7 @@ class PreparedQuotes:
 
 def prepare_quotes(
     quotes: Quotes,
-    given: GivenMarket,
+    given: PartialMarket,
     noise_bp: NoiseSetting = None,
     known: EarlyExercise | None = None,
 ) -> PreparedQuotes:
@@ -222,7 +222,7 @@ def prepare_quotes(
     )
 
 
-def find_noise(quotes: Quotes, given: GivenMarket) -> Noise:
+def find_noise(quotes: Quotes, given: PartialMarket) -> Noise:
     """Return what `prepare_quotes` would find of the noise, without the cost of the repair."""
     _, values, screen, _ = _screened(quotes, given)
     return assess_noise(values.quoted, screen.kept, None)
@@ -231,7 +231,7 @@ def find_noise(quotes: Quotes, given: GivenMarket) -> Noise:
 def find_contradictions(quotes: Quotes) -> tuple[str, ...]:
     """Return the warnings, or the refusal, for a file that is at odds with itself."""
     try:
-        return _screened(quotes, GivenMarket())[0].contradictions
+        return _screened(quotes, PartialMarket())[0].contradictions
     except ContradictionError as error:
         return (str(error),)
     except InputError:  # such as a missing spot, which is for the config to give
@@ -241,7 +241,7 @@ def find_contradictions(quotes: Quotes) -> tuple[str, ...]:
 def find_dividends(quotes: Quotes) -> tuple[ImpliedDividend, ...]:
     """Return the cash dividends that parity shows, from the file alone."""
     try:
-        return _screened(quotes, GivenMarket())[0].implied_dividends
+        return _screened(quotes, PartialMarket())[0].implied_dividends
     except InputError:
         return ()
 
@@ -249,7 +249,7 @@ def find_dividends(quotes: Quotes) -> tuple[ImpliedDividend, ...]:
 def find_american_evidence(quotes: Quotes) -> AmericanEvidence | None:
     """Return whether a chain looks American, from the file alone."""
     try:
-        spot = _screened(quotes, GivenMarket())[0].market.spot
+        spot = _screened(quotes, PartialMarket())[0].market.spot
     except InputError:
         return None
     return check_looks_american(quotes, live_maturities(quotes), spot)
@@ -257,7 +257,7 @@ def find_american_evidence(quotes: Quotes) -> AmericanEvidence | None:
 
 def _screened(
     quotes: Quotes,
-    given: GivenMarket,
+    given: PartialMarket,
     earlier: Screen | None = None,
     known: EarlyExercise | None = None,
 ) -> tuple[ResolvedMarket, QuoteValues, Screen, EarlyExercise | None]:

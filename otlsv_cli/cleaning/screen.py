@@ -15,7 +15,7 @@ from otlsv_cli.cleaning.values import (
     with_vols_as_sides,
 )
 from otlsv_cli.market import black
-from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE, Quotes
+from otlsv_cli.market.quotes import MIN_TIME_VALUE, Quotes
 
 MAX_STRIKE_DEVIATIONS = 4.0  # standard deviations from the forward, at the quote's own vol
 GROSS = 0.01  # in vol: an in-the-money quote this far off, and by its own spread, is stale
@@ -82,7 +82,7 @@ def screen_values(screen: Screen, values: QuoteValues) -> None:
     above = "out of bounds: the quote reaches its upper bound of {:.7g}"
     screen.drop(np.isnan(values.high), above, ceiling)
     time_value = black.otm_price(values.k, values.maturity, values.vol)
-    screen.drop(~(time_value > SMALLEST_TIME_VALUE), "no time value: the price does not fix a vol")
+    screen.drop(~(time_value > MIN_TIME_VALUE), "no time value: the price does not fix a vol")
     _drop_duplicates(screen, values)
     _drop_contradicted(screen, values)
     distance = np.abs(values.k) / np.where(screen.kept, values.vol * values.maturity**0.5, np.inf)

@@ -1,25 +1,36 @@
-"""The one parser of times: years, counts of a unit, tenor labels, dates and time stamps.
+"""The valuation time, and maturities counted from it: years, tenor labels, dates, time stamps.
 
-Quote files, trade files, flags and configs all read theirs through `TimeParser`, so that one text
+Quote files, trade files, flags and configs all read times through `TimeParser`, so that one text
 is one maturity everywhere.
 """
 
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from datetime import date
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any, Self
 
-from otlsv_cli.dates.spellings import Moment, is_date, moment_of_number, parse_moment, parse_month
+from otlsv_cli.dates.calendars import FxPair, trading_day
+from otlsv_cli.dates.timestamps import (
+    Timestamp,
+    clock_text,
+    is_date,
+    latest,
+    parse_clock,
+    parse_month,
+    parse_timestamp,
+    timestamp_of_number,
+    zone_name,
+)
 from otlsv_cli.errors import InputError
 
-# MERGED dates.maturities
-
-Expiry = Moment | float  # a date, or years
+Expiry = Timestamp | float  # a date, or years
 
 SAME_TIME = 1e-9  # years; 1m and 0.083333333333 are one maturity
-LONGEST_MATURITY = 100.0  # years
+MAX_MATURITY = 100.0  # years
 PER_YEAR = {"years": 1, "months": 12, "days": 365, "trading_days": 252}
+_SECONDS_PER_YEAR = 365 * 86_400
 
 _PART = r"(\d+(?:[.,]\d+)?)[ -]?(h(?:ours?|rs?)?|d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|"
 _PART += r"y(?:ears?|rs?)?) ?"
@@ -34,6 +45,110 @@ class MissingValuationDateError(ValueError):
     def __init__(self, day: date) -> None:
         super().__init__(f"{day} is a date, and there is no valuation date")
         self.day = day
+
+
+@dataclass(frozen=True, eq=False)
+class ValuationTime(Timestamp):
+    """The date and time from which maturities count, with what else decides how they count."""
+
+    assumed_clock: time | None = None  # stands in for a time of day that the quotes do not give
+    expiries: tuple[Timestamp, ...] = ()  # of the quotes, if their hours are counted
+    pair: FxPair | None = None  # whose calendar gives tenors their dates
+
+    def years_until(self, expiry: Timestamp) -> float:
+        """Return the years, Act/365: to the second if both have a time of day, else in whole days.
+
+        A bare date takes the hour of the nearest quoted expiry, or of the later of that day's. So
+        a trade that is given by a quote's date has that quote's maturity.
+        """
+        if expiry.is_date_only and self.expiries:
+            nearest = min(
+                self.expiries, key=lambda e: (abs(e.day - expiry.day), -self._years_until(e))
+            )
+            is_same = nearest.day == trading_day(expiry.day)
+            expiry = nearest if is_same else Timestamp(expiry.day, nearest.clock)
+        return self._years_until(expiry)
+
+    def _years_until(self, expiry: Timestamp) -> float:
+        if expiry.clock and not expiry.is_date_only:
+            if self.clock:
+                zone = self.clock.tzinfo or expiry.clock.tzinfo or UTC  # shared if one has none
+                seconds = expiry.instant(zone).timestamp() - self.instant(zone).timestamp()
+                return seconds / _SECONDS_PER_YEAR
+            if self.assumed_clock:
+                # By the wall clock, so that from close to close is whole days in any season.
+                local = self.assumed_clock.tzinfo
+                end = expiry.instant(local).astimezone(local) if local else expiry.instant(None)
+                start = datetime.combine(self.day, self.assumed_clock, None)
+                return (end.replace(tzinfo=None) - start) / timedelta(days=1) / 365
+        return (expiry.day - self.day).days / 365
+
+    def expiry_of(self, tenor: str) -> Timestamp | None:
+        """Return the date of a tenor label, if there is a pair to give it one."""
+        parts = [(n, unit) for n, unit in tenor_parts(tenor) or () if n]
+        if self.pair is None or all(unit == "h" for _, unit in parts):
+            return None
+        match whole_tenor(tenor):
+            case days, "d":
+                return Timestamp(self.pair.expiry_in_days(self.day, days))
+            case months, "m":
+                return Timestamp(self.pair.expiry_in_months(self.day, months))
+        raise ValueError(
+            f"{tenor[:40]} has no date in {self.pair.name}. "
+            "Write whole days and weeks, or whole months and years, or a date"
+        )
+
+    def expiry_day(self, years: float) -> date:
+        """Return the day whose expiry is nearest to a maturity."""
+        guess = self.day + timedelta(round(365 * years))
+        days = (guess, guess - timedelta(1), guess + timedelta(1))
+        return min(days, key=lambda day: abs(self.years_until(Timestamp(day)) - years))
+
+    def delivery(self, years: float) -> date:
+        assert self.pair is not None
+        return self.pair.spot_date(max(self.expiry_day(years), self.day))
+
+    def accrual(self, years: float) -> float:
+        """Return the years, Act/365, from the pair's spot date to a maturity's delivery."""
+        assert self.pair is not None
+        return (self.delivery(years) - self.pair.spot_date(self.day)).days / 365
+
+    def up_to(self, horizon: float) -> Self:
+        """Forget the expiries beyond a surface's end, whose quotes were all dropped."""
+        kept = (e for e in self.expiries if self.years_until(e) <= horizon + SAME_TIME)
+        return replace(self, expiries=tuple(kept))
+
+    def as_settings(self) -> dict[str, Any]:
+        """Return what a surface file keeps under `market`."""
+        known = {
+            "valuation_date": self.day.isoformat(),
+            "valuation_time": self.clock and self.clock.isoformat(),
+            "valuation_zone": self.clock and zone_name(self.clock),
+            "assumed_time": self.assumed_clock and clock_text(self.assumed_clock),
+            "expiries": [str(expiry) for expiry in self.expiries],
+        }
+        return {key: value for key, value in known.items() if value}
+
+    @classmethod
+    def from_settings(cls, market: dict[str, Any]) -> Self:
+        clock, close = market.get("valuation_time"), market.get("assumed_time")
+        zone = market.get("valuation_zone", "")
+        return cls(
+            parse_timestamp(market["valuation_date"]).day,
+            None if clock is None else parse_clock(f"{clock} {zone}".strip()),
+            None if close is None else parse_clock(close),
+            tuple(map(parse_timestamp, market.get("expiries", ()))),
+            FxPair.from_settings(market),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["ValuationTime"]) -> Self | None:
+        """Return the valuation time of a file from those of its sheets or blocks."""
+        if (last := latest(parts)) is None:
+            return None
+        assumed = next((part.assumed_clock for part in parts if part.assumed_clock), None)
+        expiries = dict.fromkeys(expiry for part in parts for expiry in part.expiries)
+        return cls(last.day, last.clock, assumed, tuple(expiries), parts[0].pair)
 
 
 def _typed_number(text: str) -> float | None:
@@ -56,10 +171,10 @@ class TimeParser:
     read_number: Callable[[str], float | None] = _typed_number  # None if it is not one
     numbered_dates: bool = False  # whether a spreadsheet's day number, or Unix time, is a date
 
-    def years(self, text: str, as_of: Moment | None) -> float:
+    def years(self, text: str, as_of: ValuationTime | None) -> float:
         return years_to(self.expiry(text, as_of), as_of)
 
-    def expiry(self, text: str, as_of: Moment | None = None) -> Expiry:
+    def expiry(self, text: str, as_of: ValuationTime | None = None) -> Expiry:
         """A tenor is years, unless `as_of` has the calendar of a currency pair."""
         text = self.tidy(text)
         if (count := self._count(text)) is not None:
@@ -67,18 +182,18 @@ class TimeParser:
             is_tenor = self.per_year == PER_YEAR["months"] and count > 0 and count.is_integer()
             return (as_of and is_tenor and as_of.expiry_of(f"{count:.0f}m")) or years
         if is_date(text) or self.read_number(text) is not None:
-            return self.moment(text)
+            return self.timestamp(text)
         tenor = parse_tenor(text)
         years = _check_years(math.nan if tenor is None else tenor, text)
         return (as_of and as_of.expiry_of(text)) or years
 
-    def moment(self, text: str) -> Moment:
+    def timestamp(self, text: str) -> Timestamp:
         text = self.tidy(text)
         if self.numbered_dates and not is_date(text) and (number := self.read_number(text)):
-            if moment := moment_of_number(number):
-                return moment
+            if stamp := timestamp_of_number(number):
+                return stamp
             text = f"{number:.0f}" if number.is_integer() else text  # 20270618.0
-        return parse_moment(text, self.order)
+        return parse_timestamp(text, self.order)
 
     def counts(self, texts: Iterable[str]) -> dict[str, float]:
         """Return the texts that are bare numbers, and so need a unit, with their values."""
@@ -96,23 +211,23 @@ class TimeParser:
     def _count(self, text: str) -> float | None:
         if is_date(text) or (number := self.read_number(text)) is None:
             return None
-        if self.numbered_dates and (moment_of_number(number) or is_date(f"{number:.0f}")):
+        if self.numbered_dates and (timestamp_of_number(number) or is_date(f"{number:.0f}")):
             return None
         return number
 
 
-def parse_maturity(text: str, as_of: Moment | None = None) -> float:
+def parse_maturity(text: str, as_of: ValuationTime | None = None) -> float:
     """Return the years to a maturity that was typed in a flag or a config."""
     return TimeParser().years(text, as_of)
 
 
 def parse_date(text: str) -> date:
-    return TimeParser().moment(text).day
+    return TimeParser().timestamp(text).day
 
 
-def years_to(expiry: Expiry, as_of: Moment | None) -> float:
+def years_to(expiry: Expiry, as_of: ValuationTime | None) -> float:
     """Return the years from the valuation, which are negative for a date that has passed."""
-    if not isinstance(expiry, Moment):
+    if not isinstance(expiry, Timestamp):
         return expiry
     if as_of is None:
         raise MissingValuationDateError(expiry.day)
@@ -162,16 +277,12 @@ def _check_years(years: float, text: str) -> float:
             f"{text[:40]!r} is not a maturity. "
             "Write years (0.5), a tenor (10d, 2w, 6m, 1y) or a date (2027-06-18)"
         )
-    if years > LONGEST_MATURITY:
+    if years > MAX_MATURITY:
         raise ValueError(
-            f"{text[:40]} is more than {LONGEST_MATURITY:g} years away. "
+            f"{text[:40]} is more than {MAX_MATURITY:g} years away. "
             "Write days as a tenor (180d) and dates as 2027-06-18"
         )
     return years
-
-
-# MERGED dates.names
-# Short names for times.
 
 
 def tenor(years: float) -> str:

@@ -11,9 +11,7 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.engines.book import Failure, Request, price_book
 from otlsv_cli.engines.payment import last_payment
 from otlsv_cli.market.curves import accruals
@@ -30,10 +28,10 @@ Times = tuple[float, float]  # a maturity and a payment
 
 
 def price_on_dates(
-    surface: Surface, as_of: Moment | None, trades: Sequence[Trade], request: Request
+    surface: Surface, as_of: ValuationTime | None, trades: Sequence[Trade], request: Request
 ) -> list[Valuation | Failure]:
     """Do as `price_book` does, on the calendar of the valuation's pair if it has one."""
-    if not (isinstance(as_of, Origin) and as_of.pair):
+    if not (as_of and as_of.pair):
         return price_book(surface, trades, request)
     groups: dict[Times | None, list[int]] = {}
     for i, trade in enumerate(trades):
@@ -60,13 +58,15 @@ def price_on_dates(
     return [results[i] for i in range(len(trades))]
 
 
-def missed_carry(surface: Surface, as_of: Moment | None, trade: Trade, accuracy: float) -> float:
+def missed_carry(
+    surface: Surface, as_of: ValuationTime | None, trade: Trade, accuracy: float
+) -> float:
     """Return how far the forwards of a trade's dates are, on average, from their deliveries'.
 
     That is a share of the spot, or 0 where it is within the accuracy of the spot's usual move.
     """
     counted = next((term for term in (FIXINGS, MONITORING) if term.of(trade, default=0)), None)
-    if not (isinstance(as_of, Origin) and as_of.pair and (counted or trade.dates)):
+    if not (as_of and as_of.pair and (counted or trade.dates)):
         return 0.0
     dates = np.array(fixing_dates(trade, counted or FIXINGS))
     times = _broken_times(surface, trade)
@@ -76,7 +76,7 @@ def missed_carry(surface: Surface, as_of: Moment | None, trade: Trade, accuracy:
     return shift if shift > accuracy * np.sqrt(surface.heston.v0 * dates.mean()) else 0.0
 
 
-def _as_accrued(surface: Surface, origin: Origin, years: Floats) -> Floats:
+def _as_accrued(surface: Surface, origin: ValuationTime, years: Floats) -> Floats:
     """Return the times at which the surface's curves have earned this much interest."""
     quoted = np.union1d(0.0, np.append(surface.maturities, surface.t[-1]))
     return np.asarray(np.interp(years, accruals(origin, quoted), quoted))
@@ -91,7 +91,7 @@ def _broken_times(surface: Surface, trade: Trade) -> Times | None:
     return trade.maturity, paid
 
 
-def _tilted(surface: Surface, origin: Origin, maturity: float, paid: float) -> Surface:
+def _tilted(surface: Surface, origin: ValuationTime, maturity: float, paid: float) -> Surface:
     assert origin.pair is not None
     to_delivery = to_payment = origin.accrual(maturity)
     if paid > maturity:  # a day on which money moves, so it has no lag of its own

@@ -8,9 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from otlsv_cli.dates.maturities import SAME_TIME, MissingValuationDateError, TimeParser, years_to
-from otlsv_cli.dates.origin import Origin, trading_day
-from otlsv_cli.dates.spellings import Moment, needs_order, shared_orders
+from otlsv_cli.dates.calendars import trading_day
+from otlsv_cli.dates.maturities import (
+    SAME_TIME,
+    MissingValuationDateError,
+    TimeParser,
+    ValuationTime,
+    years_to,
+)
+from otlsv_cli.dates.timestamps import Timestamp, needs_order, shared_orders
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.tables.cells import Numbers, has_percent, plain
@@ -34,7 +40,9 @@ class _Entry:
     numbers: Numbers | None = None  # None for the config's own, which are plain
 
 
-def with_cash_dividends(config: Config, as_of: Moment | None) -> tuple[Config, tuple[str, ...]]:
+def with_cash_dividends(
+    config: Config, as_of: ValuationTime | None
+) -> tuple[Config, tuple[str, ...]]:
     """Return the config with the dividends to come in its market, and warnings of the others."""
     if not config.cash_dividends:
         return config, ()
@@ -124,7 +132,7 @@ def _unused(table: Table, start: int) -> Iterator[str]:
         )
 
 
-def _years(entry: _Entry, as_of: Moment | None) -> float:
+def _years(entry: _Entry, as_of: ValuationTime | None) -> float:
     try:
         ex = entry.parser.expiry(entry.ex)
         years = years_to(ex, as_of)
@@ -132,12 +140,12 @@ def _years(entry: _Entry, as_of: Moment | None) -> float:
         raise ValueError(f"ex: {error}. Set market.valuation_date, or give years") from None
     except ValueError as error:
         raise ValueError(f"ex: {error}") from None
-    if not (isinstance(ex, Moment) and ex.is_plain and as_of):
+    if not (isinstance(ex, Timestamp) and ex.is_date_only and as_of):
         return years
     # A stock opens without its dividend: today's has gone, and so has that of an expiry's day.
     if ex.day <= as_of.day:
         return 0.0
-    same_day = [e for e in Origin.of(as_of).expiries if e.day == trading_day(ex.day)]
+    same_day = [e for e in as_of.expiries if e.day == trading_day(ex.day)]
     return min([years, *map(as_of.years_until, same_day)])
 
 

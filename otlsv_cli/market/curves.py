@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, freeze_arrays
-from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 
 # MERGED market.dividends
 # Cash dividends. The spot is (F - D) exp(X) + D, where D is the value of those still to come.
@@ -89,14 +87,14 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class GivenMarket:
+class PartialMarket:
     """What a config says of the market. Whatever is None must come from the quotes."""
 
     spot: float | None = None
     rate: Curve | None = None
     dividend: Curve | None = None
     cash: CashDividends = field(default_factory=CashDividends)
-    denies_cash: bool = False  # the config says that none is paid, whatever parity shows
+    pays_no_cash: bool = False  # the config says that none is paid, whatever parity shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,25 +125,29 @@ class Market:
 # FX rates run from the spot date to the delivery, while the model's time runs to the expiry.
 
 
-def accruals(as_of: Moment | None, maturity: Floats) -> Floats:
+def accruals(as_of: ValuationTime | None, maturity: Floats) -> Floats:
     """Return the years of interest for each maturity. With no pair, or once expired, its own."""
-    if not (isinstance(as_of, Origin) and as_of.pair):
+    if not (as_of and as_of.pair):
         return maturity
     times, rows = np.unique(maturity, return_inverse=True)
     return np.array([as_of.accrual(t) if t > 0 else t for t in times.tolist()])[rows]
 
 
-def rates_to_expiry(rates: Floats | None, as_of: Moment | None, maturity: Floats) -> Floats | None:
+def rates_to_expiry(
+    rates: Floats | None, as_of: ValuationTime | None, maturity: Floats
+) -> Floats | None:
     """Restate each row's rate, so that it earns by the expiry what it does by the delivery."""
-    if rates is None or not (isinstance(as_of, Origin) and as_of.pair):
+    if rates is None or not (as_of and as_of.pair):
         return rates
     return np.asarray(rates * accruals(as_of, maturity) / np.where(maturity > 0, maturity, np.nan))
 
 
-def curves_to_expiry(given: GivenMarket, as_of: Moment | None, maturity: Floats) -> GivenMarket:
+def curves_to_expiry(
+    given: PartialMarket, as_of: ValuationTime | None, maturity: Floats
+) -> PartialMarket:
     """Restate curves that count from the spot date in the model's time: exact at each maturity."""
     times = np.unique(maturity[maturity > 0])
-    if not (isinstance(as_of, Origin) and as_of.pair and len(times)):
+    if not (as_of and as_of.pair and len(times)):
         return given
     quoted = accruals(as_of, times)
 

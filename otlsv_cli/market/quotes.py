@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints, freeze_arrays
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.market.fx_strangles import BrokerStrangle
 
 # MERGED market.quotes
 
-SMALLEST_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
+MIN_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,9 @@ class Quotes:
     bid: Floats  # (m,)
     ask: Floats  # (m,)
     # What the file says besides, where it does:
-    as_of: Moment | None = None  # the valuation that was used, from the config or else the file
+    as_of: ValuationTime | None = (
+        None  # the valuation that was used, from the config or else the file
+    )
     spot: float | None = None
     bid_vol: Floats | None = None  # (m,) only where they are to be used as intervals
     ask_vol: Floats | None = None  # (m,) likewise

@@ -6,12 +6,12 @@ import pytest
 from otlsv_cli import InputError
 from otlsv_cli.cleaning.forwards import resolve_market
 from otlsv_cli.market import black
-from otlsv_cli.market.curves import Curve, GivenMarket, Market
+from otlsv_cli.market.curves import Curve, Market, PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 TIMES = np.array([2 / 365, 0.05, 0.25, 1.0, 2.0])
 TRUE = Market(100.0, Curve.flat(0.04), Curve.flat(0.015))
-NOTHING = GivenMarket()
+NOTHING = PartialMarket()
 
 
 def chain(market=TRUE, times=TIMES, sides=(True, False), half_spread=0.05, noise=0.01, **facts):
@@ -44,7 +44,7 @@ def assert_close(market, true=TRUE, forward=1e-4, rate=1e-3):
 @pytest.mark.parametrize("rate", [None, TRUE.rate])
 @pytest.mark.parametrize("dividend", [None, TRUE.dividend])
 def test_parity_supplies_whatever_is_missing(spot, rate, dividend):
-    resolved = resolve(chain(noise=0.0), GivenMarket(spot, rate, dividend))
+    resolved = resolve(chain(noise=0.0), PartialMarket(spot, rate, dividend))
     assert_close(resolved.market, forward=1e-6, rate=1e-4)
     assert (resolved.market.spot, resolved.warnings) == (pytest.approx(100), ())
 
@@ -80,7 +80,7 @@ def test_a_stale_spot_is_told_and_moves_no_forward():
 
 
 def test_the_config_wins_with_a_warning():
-    wrong = GivenMarket(100.0, Curve.flat(0.0), Curve.flat(0.0))
+    wrong = PartialMarket(100.0, Curve.flat(0.0), Curve.flat(0.0))
     resolved = resolve(chain(forward=np.full(410, 105.0)), wrong)
     assert resolved.market.forward(TIMES) == pytest.approx(100)
     forwards, rates = resolved.warnings

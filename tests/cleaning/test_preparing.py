@@ -11,7 +11,7 @@ import pytest
 from otlsv_cli import InputError
 from otlsv_cli.cleaning.prepare import prepare_quotes
 from otlsv_cli.market import black
-from otlsv_cli.market.curves import Curve, GivenMarket
+from otlsv_cli.market.curves import Curve, PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 VOLS = "maturity,strike,type,implied_vol\n"
@@ -34,7 +34,7 @@ def prepare(*rows, spot=100.0, rate=0.0, dividend=0.0, **facts):
     columns = {name: np.array([r[name] for r in rows]) for name in rows[0]}
     quotes = replace(Quotes("q.csv", np.arange(len(rows)) + 2, **columns), **facts)
     curves = (None if value is None else Curve.flat(value) for value in (rate, dividend))
-    return prepare_quotes(quotes, GivenMarket(spot, *curves))
+    return prepare_quotes(quotes, PartialMarket(spot, *curves))
 
 
 @pytest.mark.parametrize("dividend", [0.0, None])

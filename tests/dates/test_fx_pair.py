@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 import QuantLib as ql
 
-from otlsv_cli.dates.fx_pair import SOURCES, FxPair
-from otlsv_cli.dates.maturities import parse_maturity
-from otlsv_cli.dates.origin import Origin
+from otlsv_cli.dates.calendars import SOURCES, FxPair
+from otlsv_cli.dates.maturities import ValuationTime, parse_maturity
 
 TABLE = list(csv.DictReader(Path(__file__).with_name("fx_dates.csv").read_text().splitlines()))
 CALENDARS = {
@@ -28,7 +27,7 @@ CALENDARS = {
 
 
 def dates_of(pair, trade, tenor):
-    origin = Origin(trade, pair=FxPair(pair))
+    origin = ValuationTime(trade, pair=FxPair(pair))
     years = parse_maturity(tenor, origin)
     return origin.pair.spot_date(trade), origin.expiry_day(years), origin.delivery(years), years
 
@@ -84,7 +83,7 @@ def test_no_option_expires_on_new_years_day():
 
 
 def test_labels_that_mean_one_tenor_share_a_date():
-    origin = Origin(date(2026, 6, 17), pair=FxPair("EURUSD"))
+    origin = ValuationTime(date(2026, 6, 17), pair=FxPair("EURUSD"))
     assert len({parse_maturity(text, origin) for text in ("18M", "1y6m", "1.5 years")}) == 1
     assert parse_maturity("1", origin) == 1
     with pytest.raises(ValueError, match="1m1w has no date in EURUSD"):

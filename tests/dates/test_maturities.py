@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 
 from otlsv_cli import InputError
-from otlsv_cli.dates.maturities import parse_maturity
-from otlsv_cli.dates.spellings import Moment, parse_moment
+from otlsv_cli.dates.maturities import ValuationTime, parse_maturity
+from otlsv_cli.dates.timestamps import parse_clock
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.quotes.quote_file import read_quotes
 from otlsv_cli.io.trades.trade_file import read_trades
 
-AS_OF = parse_moment("2024-01-01 06:00 EST")
+AS_OF = ValuationTime(date(2024, 1, 1), parse_clock("06:00 EST"))
 TYPED = [
     *[("0.5", 0.5), ("18M", 1.5), ("2w", 14 / 365), ("10d", 10 / 365), ("O/N", 1 / 365)],
     *[("1y6m", 1.5), ("3 months", 0.25), ("3 mos.", 0.25), ("12h", 0.5 / 365)],
@@ -110,4 +110,4 @@ def test_a_typed_number_is_never_a_date():
 
 
 def test_hours_count_only_if_the_valuation_has_them_too():
-    assert parse_maturity("2024-01-02 10:00 EST", Moment(date(2024, 1, 1))) == 1 / 365
+    assert parse_maturity("2024-01-02 10:00 EST", ValuationTime(date(2024, 1, 1))) == 1 / 365

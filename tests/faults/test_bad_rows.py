@@ -14,11 +14,11 @@ from otlsv_cli.api.calibrate import load_job
 from otlsv_cli.cleaning.parity import find_pairs
 from otlsv_cli.cleaning.prepare import prepare_quotes
 from otlsv_cli.market import black
-from otlsv_cli.market.curves import Curve, GivenMarket
+from otlsv_cli.market.curves import Curve, PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
 HERE = Path(__file__).parent
-FLAT = GivenMarket(100.0, Curve.flat(0.0), Curve.flat(0.0))
+FLAT = PartialMarket(100.0, Curve.flat(0.0), Curve.flat(0.0))
 BOTH, CALLS, PUTS = (True, False), (True,), (False,)
 NEAR = np.linspace(-2, 2, 17)
 
@@ -116,29 +116,29 @@ def test_dead_rows_cannot_win_by_their_number(ratio, sides, times):
 def test_two_underlyings_on_the_same_strikes_are_told_apart(spot):
     first, second = (chain(level, strikes=np.arange(90.0, 122, 2)) for level in (spot, 210 - spot))
     with pytest.raises(InputError, match="two underlyings, near 110 and 100"):
-        prepare_quotes(quotes(first, second), GivenMarket())
-    assert_only_the_first_is_used(prepare_quotes(quotes(first, second), GivenMarket(spot)), first)
+        prepare_quotes(quotes(first, second), PartialMarket())
+    assert_only_the_first_is_used(prepare_quotes(quotes(first, second), PartialMarket(spot)), first)
 
 
 def test_the_files_spot_chooses_only_if_it_matches_one():
     live, other = chain(), chain(300.0)
-    prepared = prepare_quotes(quotes(live, other, spot=100.0), GivenMarket())
+    prepared = prepare_quotes(quotes(live, other, spot=100.0), PartialMarket())
     assert_only_the_first_is_used(prepared, live)
     assert "The one near 100 is used" in prepared.warnings[0]
     with pytest.raises(InputError, match="two underlyings"):
-        prepare_quotes(quotes(live, other, spot=200.0), GivenMarket())
+        prepare_quotes(quotes(live, other, spot=200.0), PartialMarket())
 
 
 def test_a_column_of_forwards_shows_two_underlyings():
     both = quotes(chain(sides=CALLS), chain(3000.0, sides=CALLS))
     with pytest.raises(InputError, match="near 3,000 and 100"):
-        prepare_quotes(replace(both, forward=np.repeat([100.0, 3000.0], 34)), GivenMarket())
+        prepare_quotes(replace(both, forward=np.repeat([100.0, 3000.0], 34)), PartialMarket())
 
 
 def test_an_adjusted_root_is_dropped_however_many_rows_it_has():
     live, adjusted = chain(), chain(102.0, z=np.linspace(-2, 2, 40))
     roots = ("XYZ",) * len(live["mid"]) + ("XYZ1",) * len(adjusted["mid"])
-    prepared = prepare_quotes(quotes(live, adjusted, series=roots), GivenMarket())
+    prepared = prepare_quotes(quotes(live, adjusted, series=roots), PartialMarket())
     assert_only_the_first_is_used(prepared, live)
 
 
@@ -157,7 +157,7 @@ def test_the_forward_follows_the_spot_without_jumps():
 def test_one_side_alone_takes_its_forward_from_the_live_quotes(sides, sign, error):
     rows = chain(100 - 4 * sign, (0.5,), z := sign * np.linspace(-4, 2, 31), sides)
     rows["mid"] += error * (sign * z < -2.3)
-    market = prepare_quotes(quotes(rows), GivenMarket(100.0, Curve.flat(0.0))).market
+    market = prepare_quotes(quotes(rows), PartialMarket(100.0, Curve.flat(0.0))).market
     assert market.forward(0.5) == pytest.approx(100 - 4 * sign, abs=0.3)
 
 

@@ -10,9 +10,8 @@ import yaml
 
 from otlsv_cli import InputError
 from otlsv_cli.api.calibrate import load_job
-from otlsv_cli.dates.maturities import parse_maturity
-from otlsv_cli.dates.origin import Origin, up_to
-from otlsv_cli.dates.spellings import parse_moment
+from otlsv_cli.dates.maturities import ValuationTime, parse_maturity
+from otlsv_cli.dates.timestamps import parse_timestamp
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.quotes.quote_file import read_quotes
 from otlsv_cli.io.trades.trade_file import read_trades
@@ -59,7 +58,9 @@ def test_two_roots_of_one_day_and_options_that_expire_today():
     ],
 )
 def test_zones(start, end, expected):
-    assert parse_maturity(end, parse_moment(start)) * HOURS == pytest.approx(expected)
+    stamp = parse_timestamp(start)
+    as_of = ValuationTime(stamp.day, stamp.clock)
+    assert parse_maturity(end, as_of) * HOURS == pytest.approx(expected)
 
 
 def test_one_time_in_two_zones_is_two_expiries():
@@ -152,8 +153,10 @@ def test_a_time_with_no_zone_when_new_york_is_shut():
 def test_a_plain_date_has_the_maturity_of_its_quotes(clock):
     quotes = read(ROOTS, "2027-03-10", time_of_day=clock)
     for horizon in quotes.maturity:  # the open's, as if the close's quotes were all dropped
-        saved = json.dumps(up_to(quotes.as_of, horizon).as_settings())
-        assert parse_maturity("2027-03-19", Origin.from_settings(json.loads(saved))) == horizon
+        saved = json.dumps(quotes.as_of.up_to(horizon).as_settings())
+        assert (
+            parse_maturity("2027-03-19", ValuationTime.from_settings(json.loads(saved))) == horizon
+        )
 
 
 def test_today_is_now_for_a_start_and_the_close_for_a_maturity():

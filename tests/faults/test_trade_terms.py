@@ -15,13 +15,13 @@ from models import heston_surface
 from otlsv_cli import InputError, Trade
 from otlsv_cli.api.price import Model
 from otlsv_cli.app.cli.console import COMPILING
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.pde.gradient import trade_gradient
 from otlsv_cli.io.trades.trade_file import read_trades
 from otlsv_cli.model.heston import Heston
 
 HERE = Path(__file__).parent
-TODAY = Moment(date(2027, 1, 5))
+TODAY = ValuationTime(date(2027, 1, 5))
 FLAT = heston_surface(Heston(1.5, 0.04, 0.0, 0.0, 0.04), horizon=2.0, rate=0.05, dividend=0.01)
 HEADER = "product,type,strike,maturity,lower,upper,fixings"
 ROWS = {

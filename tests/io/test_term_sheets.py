@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError, Trade
-from otlsv_cli.dates.fx_pair import FxPair
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.calendars import FxPair
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.io.trades.trade_file import read_trades
 
-TODAY = Moment(date(2027, 1, 5))
+TODAY = ValuationTime(date(2027, 1, 5))
 CALL = {"type": "call", "strike": "100", "maturity": "1y"}
 KO = CALL | {"product": "ko", "upper": "120"}
 ASIAN = CALL | {"product": "asian"}
@@ -175,7 +174,7 @@ def test_what_is_refused(cells, message):
 
 
 def test_a_tenor_that_the_calendar_stretches_keeps_its_count():
-    origin = Origin(date(2027, 12, 21), pair=FxPair("USDJPY"))
+    origin = ValuationTime(date(2027, 12, 21), pair=FxPair("USDJPY"))
     trade = read(KO | {"monitoring": "weekly", "maturity": "6m"}, origin)
     assert (trade.monitoring, trade.maturity > 0.501) == (26, True)
 

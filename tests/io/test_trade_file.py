@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from otlsv_cli import InputError, Trade
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.io.trades.trade_file import read_trades
 
 HEADER = "id,product,type,strike,maturity,lower,upper,start,fixings\n"
@@ -16,7 +16,7 @@ BOOK = [
 
 def read(text, encoding="utf-8", today=date(2025, 1, 1)):
     Path("book.csv").write_text(text, encoding=encoding)
-    return [entry.trade for entry in read_trades(Path("book.csv"), Moment(today))]
+    return [entry.trade for entry in read_trades(Path("book.csv"), ValuationTime(today))]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

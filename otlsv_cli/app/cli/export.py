@@ -17,8 +17,7 @@ from otlsv_cli.dates.maturities import (
     parse_tenor,
     whole_tenor,
 )
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import is_date
+from otlsv_cli.dates.timestamps import is_date
 from otlsv_cli.engines.book import check_horizon
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.outputs import check_destination
@@ -142,7 +141,7 @@ def _strike(text: str) -> float:
 
 def _maturities(text: str, model: Model) -> Floats:
     flag, last = "--maturities", float(model.surface.t[-1])
-    if isinstance(model.as_of, Origin) and model.as_of.pair:
+    if model.as_of and model.as_of.pair:
         text = spell_out_tenors(text, _MOST_MATURITIES)
     times = parse_list(flag, text, lambda item: _parse_years(flag, item, model), _MOST_MATURITIES)
     if times[0] <= SAME_TIME:

@@ -11,8 +11,7 @@ import numpy as np
 
 from otlsv_cli.app.report import record as budget
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates.maturities import tenor
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime, tenor
 from otlsv_cli.engines.book import Request
 from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.errors import InputError, SolverError
@@ -39,7 +38,7 @@ _CHANCES = (0.02, 0.08, 0.18, 0.35, 0.55, 0.75, 0.95)  # roughly, of a touch at 
 _CURVE_ACCURACY = 0.005
 
 
-def moustache(surface: Surface, rows: Sequence[Row], as_of: Moment | None) -> dict[str, Any]:
+def moustache(surface: Surface, rows: Sequence[Row], as_of: ValuationTime | None) -> dict[str, Any]:
     """Return the `panels`, and how many of the quoted touches they leave out."""
     touches = {n: row for n, row in enumerate(rows, 1) if row.get("product") in _TOUCHES}
     try:
@@ -55,7 +54,10 @@ def moustache(surface: Surface, rows: Sequence[Row], as_of: Moment | None) -> di
 
 
 def _panels(
-    surface: Surface, rows: Mapping[int, Row], trades: Mapping[int, Trade], as_of: Moment | None
+    surface: Surface,
+    rows: Mapping[int, Row],
+    trades: Mapping[int, Trade],
+    as_of: ValuationTime | None,
 ) -> list[dict[str, Any]]:
     """Single touches share a panel if only their barriers differ. Double ones all share one."""
     pricer = _Pricer(surface, [trade.maturity for trade in trades.values()], as_of)
@@ -103,7 +105,9 @@ def _name(trade: Trade) -> str:
 class _Pricer:
     """Black-Scholes is the surface's own market at one flat vol, so every term is allowed for."""
 
-    def __init__(self, surface: Surface, maturities: Sequence[float], as_of: Moment | None) -> None:
+    def __init__(
+        self, surface: Surface, maturities: Sequence[float], as_of: ValuationTime | None
+    ) -> None:
         self._surface, self._as_of = surface, as_of
         times, which = np.unique(np.minimum(maturities, surface.t[-1]), return_inverse=True)
         k = np.zeros(len(times))

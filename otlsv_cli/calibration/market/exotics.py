@@ -11,7 +11,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import ExoticAims, Fit
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.calibration.settings import SolverSettings
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.book import DEFAULT_ACCURACY, FINEST_ACCURACY, Request, admit
 from otlsv_cli.engines.bounds import Bounds, price_bounds
 from otlsv_cli.engines.fx_dates import price_on_dates
@@ -79,7 +79,7 @@ def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str,
 def _value(
     surface: Surface,
     trades: list[Trade],
-    as_of: Moment | None = None,
+    as_of: ValuationTime | None = None,
     accuracy: float = DEFAULT_ACCURACY,
 ) -> list[Valuation]:
     values = []

@@ -29,7 +29,7 @@ from otlsv_cli.engines.monte_carlo.simulation import (
 from otlsv_cli.engines.monte_carlo.timeline import feels_periods
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
-from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
+from otlsv_cli.market.quotes import MIN_TIME_VALUE
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.paths import PathRule, Watched
 from otlsv_cli.products.trade import Trade, Valuation, product_of
@@ -252,5 +252,5 @@ def _implied_vols(
     scale = forward * surface.discount_at(maturity)
     value = price[rows] / scale - black.intrinsic(k, [trades[row].type == "call" for row in rows])
     vol = black.implied_vol(value, k, maturity)
-    noise = np.maximum(_ERRORS * stderr[rows] / scale, SMALLEST_TIME_VALUE)
+    noise = np.maximum(_ERRORS * stderr[rows] / scale, MIN_TIME_VALUE)
     return {rows[n]: float(vol[n]) for n in np.flatnonzero(np.isfinite(vol) & (value > noise))}

@@ -12,7 +12,7 @@ from otlsv_cli.engines.pde.refinement import Estimate, Goal, Refinement
 from otlsv_cli.engines.pde.sweeps import MEASURES, PRICE
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
-from otlsv_cli.market.quotes import SMALLEST_TIME_VALUE
+from otlsv_cli.market.quotes import MIN_TIME_VALUE
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import european_prices, floored_vega
 from otlsv_cli.numerics.threads import in_parallel
@@ -67,7 +67,7 @@ class PlainBook:
         """Return Black's vol on F of each out-of-the-money option dear enough to fix one."""
         maturity, k, _, price, error = self._in_forward_terms(self._options, self._surface)
         vol = black.implied_vol(price, k, maturity)
-        fixed = np.isfinite(vol) & (price > np.maximum(error, SMALLEST_TIME_VALUE))
+        fixed = np.isfinite(vol) & (price > np.maximum(error, MIN_TIME_VALUE))
         return {self._options[n]: float(vol[n]) for n in np.flatnonzero(fixed)}
 
     def _price(self, tolerance: float, options: Sequence[Claim]) -> None:

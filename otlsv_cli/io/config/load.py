@@ -14,15 +14,15 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
-from otlsv_cli.dates.fx_pair import FxPair
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.calendars import FxPair
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.schema import TAGS, ConfigSchema, CurveSection
 from otlsv_cli.io.config.sections import QuotesSection, Section
 from otlsv_cli.io.config.yaml_file import Document, KeyPath, read_yaml
 from otlsv_cli.io.tables.cells import is_number
 from otlsv_cli.io.text import all_problems, nearest
-from otlsv_cli.market.curves import Curve, GivenMarket
+from otlsv_cli.market.curves import Curve, PartialMarket
 
 # MERGED files.config.paths
 # Where the paths in a config lead.
@@ -56,7 +56,7 @@ Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each item, and i
 @dataclass(frozen=True, eq=False)
 class Config:
     name: str  # what messages call it
-    market: GivenMarket  # its cash is filled in later, since ex dates count from the valuation
+    market: PartialMarket  # its cash is filled in later, since ex dates count from the valuation
     cash_dividends: Path | Listed
     valuation_date: date | None
     pair: FxPair | None
@@ -74,9 +74,10 @@ class Config:
     settings: dict[str, Any]  # every key with its value or default, fit for JSON
 
     @property
-    def as_of(self) -> Moment | None:
+    def as_of(self) -> ValuationTime | None:
         """The valuation as the config states it. A quote file may know more."""
-        return Moment(self.valuation_date, self.quotes.time_of_day) if self.valuation_date else None
+        day = self.valuation_date
+        return ValuationTime(day, self.quotes.time_of_day) if day else None
 
 
 def load_config(source: ConfigSource) -> Config:
@@ -100,11 +101,11 @@ def load_config(source: ConfigSource) -> Config:
     mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
     return Config(
         name=document.name,
-        market=GivenMarket(
+        market=PartialMarket(
             market.spot,
             _curve(market.rate),
             _curve(market.dividend),
-            denies_cash=market.cash_dividends == [],
+            pays_no_cash=market.cash_dividends == [],
         ),
         cash_dividends=cash,
         valuation_date=market.valuation_date,

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, ModelKind, SolverSettings
-from otlsv_cli.dates.fx_pair import FxPair
+from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.io.config.sections import (
     FileName,
     HolidaysSection,

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from otlsv_cli.dates.fx_pair import can_expire, parse_pair
+from otlsv_cli.dates.calendars import can_expire, parse_pair
 from otlsv_cli.dates.maturities import (
     MissingValuationDateError,
     TimeParser,
@@ -22,7 +22,7 @@ from otlsv_cli.dates.maturities import (
     parse_maturity,
     parse_tenor,
 )
-from otlsv_cli.dates.spellings import Moment, clock_text, parse_clock, parse_month, parse_rule
+from otlsv_cli.dates.timestamps import Timestamp, clock_text, parse_clock, parse_month, parse_rule
 from otlsv_cli.market.fx_delta import AtmType, DeltaType
 from otlsv_cli.market.fx_strangles import StrangleType
 
@@ -148,7 +148,7 @@ def _expiry(value: object) -> object:
         return value
     if parse_month(str(value)):
         return str(value)
-    if isinstance(expiry := TimeParser().expiry(str(value)), Moment):
+    if isinstance(expiry := TimeParser().expiry(str(value)), Timestamp):
         return str(expiry)
     if expiry <= 0:
         raise ValueError(f"{value} is not in the future. Write a date, a tenor or years above 0")

@@ -5,11 +5,10 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from otlsv_cli.dates.maturities import SAME_TIME, parse_maturity
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime, parse_maturity
 from otlsv_cli.io.config.sections import FxSection
 from otlsv_cli.io.fx.entries import Kind, Label
-from otlsv_cli.market.curves import GivenMarket, Market, accruals, curves_to_expiry
+from otlsv_cli.market.curves import Market, PartialMarket, accruals, curves_to_expiry
 from otlsv_cli.market.fx_delta import AtmType, DeltaRule, DeltaType, SmileError, atm_log_moneyness
 from otlsv_cli.market.fx_strangles import (
     BrokerStrangle,
@@ -188,20 +187,22 @@ def _room(label: Label, sides: Sides) -> Room | None:
 # What the dates of `market.pair` change in the strikes of an FX smile.
 
 
-def interest_spans(as_of: Moment | None, years: Mapping[str, float]) -> dict[str, float]:
+def interest_spans(as_of: ValuationTime | None, years: Mapping[str, float]) -> dict[str, float]:
     """Return the years of interest of each tenor that has any: `ON` may deliver on spot."""
     spans = accruals(as_of, np.array(list(years.values()))).tolist()
     return {tenor: span for tenor, span in zip(years, spans, strict=True) if span > 0}
 
 
-def market_on_dates(market: Market, as_of: Moment | None, years: Mapping[str, float]) -> Market:
+def market_on_dates(
+    market: Market, as_of: ValuationTime | None, years: Mapping[str, float]
+) -> Market:
     """Return the market whose forward at each expiry is that of its delivery."""
-    given = GivenMarket(market.spot, market.rate, market.dividend)
+    given = PartialMarket(market.spot, market.rate, market.dividend)
     given = curves_to_expiry(given, as_of, np.array(list(years.values())))
     return Market(market.spot, given.rate or market.rate, given.dividend or market.dividend)
 
 
-def switches_on_dates(fx: FxSection, as_of: Moment | None) -> FxSection:
+def switches_on_dates(fx: FxSection, as_of: ValuationTime | None) -> FxSection:
     """Move each switch of convention to its tenor's expiry, which long holidays may delay."""
     moved = {}
     for key in ("forward_delta_after", "forward_atm_after"):

@@ -18,7 +18,7 @@ from otlsv_cli.io.quotes.layout import Findings
 from otlsv_cli.io.tables.cells import Numbers, has_percent
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.io.text import DoubtError
-from otlsv_cli.market.curves import Curve, GivenMarket
+from otlsv_cli.market.curves import Curve, PartialMarket
 from otlsv_cli.market.fx_delta import CURRENCIES, DEPOSIT_YEAR, usual_pip
 
 # MERGED files.quotes.layouts.fx.carry
@@ -257,7 +257,7 @@ _ROUNDING = 2e-4  # of a forward, with a weekend's carry
 Read = Callable[[TableMarket], Curve | None]
 
 
-def complete_market(given: GivenMarket, stated: TableMarket) -> GivenMarket:
+def complete_market(given: PartialMarket, stated: TableMarket) -> PartialMarket:
     """Fill in what the config leaves out. Forwards, where there are any, set the second rate."""
     own = {"spot": given.spot, "rate": given.rate, "dividend": given.dividend}
     own_spot = _spot_beside(given.spot, stated) if given.spot else stated.spot()

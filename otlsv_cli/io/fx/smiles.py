@@ -31,7 +31,7 @@ from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, QuoteLayout
 from otlsv_cli.io.tables.cells import Numbers, is_blank
 from otlsv_cli.io.tables.table import Table, check_widths, no_data
 from otlsv_cli.io.text import all_problems
-from otlsv_cli.market.curves import GivenMarket, Market
+from otlsv_cli.market.curves import Market, PartialMarket
 from otlsv_cli.market.fx_delta import SmileError
 from otlsv_cli.market.fx_strangles import BrokerStrangle
 from otlsv_cli.market.quotes import Quotes
@@ -136,7 +136,7 @@ def _entries(table: Table, sheet: FxSheet, as_intervals: bool) -> list[Entry]:
 
 
 def _require(
-    sheet: FxSheet, fx: FxSection, given: GivenMarket, labels: Collection[Label], *, is_read: bool
+    sheet: FxSheet, fx: FxSection, given: PartialMarket, labels: Collection[Label], *, is_read: bool
 ) -> Market:
     """Return the market, or ask at once for all that the config lacks."""
     lines = [text for key, text in _MARKET_LINES.items() if getattr(given, key) is None]

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from otlsv_cli.dates.maturities import PER_YEAR
-from otlsv_cli.dates.spellings import Moment, shared_orders
+from otlsv_cli.dates.maturities import PER_YEAR, ValuationTime
+from otlsv_cli.dates.timestamps import shared_orders
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.fx.entries import Entry, Kind
 from otlsv_cli.io.quotes.expiries import Series, count_hours
@@ -30,7 +30,7 @@ def read_maturities(
     numbers: Numbers,
     config: Config,
     findings: Findings,
-) -> tuple[dict[str, float], Moment | None]:
+) -> tuple[dict[str, float], ValuationTime | None]:
     """Return the years for each tenor as it is written, and the valuation that they count from."""
     first = {entry.tenor: entry for entry in reversed(entries)}
     texts = list(dict.fromkeys(entry.tenor for entry in entries))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 
 from otlsv_cli.dates.maturities import parse_tenor
-from otlsv_cli.dates.spellings import find_dates, is_date
+from otlsv_cli.dates.timestamps import find_dates, is_date
 from otlsv_cli.io.tables.cells import is_number, is_type, plain
 from otlsv_cli.io.tables.headings import NAMES, SIDED, parse_heading
 from otlsv_cli.io.tables.table import Row, Table

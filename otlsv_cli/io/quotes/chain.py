@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import date, timedelta
 
 from otlsv_cli.dates.maturities import parse_tenor
-from otlsv_cli.dates.spellings import ORDERS, find_dates, is_date, needs_order, parse_moment
+from otlsv_cli.dates.timestamps import ORDERS, find_dates, is_date, needs_order, parse_timestamp
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
@@ -175,7 +175,7 @@ def _counted_date(banner: Banner, config: Config) -> date | None:
 
 def _day(text: str, order: str | None) -> date | None:
     try:
-        return parse_moment(text, order).day
+        return parse_timestamp(text, order).day
     except ValueError:
         return None
 

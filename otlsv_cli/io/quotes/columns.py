@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from otlsv_cli.dates.maturities import is_date_or_tenor
-from otlsv_cli.dates.spellings import is_date
+from otlsv_cli.dates.timestamps import is_date
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.sections import ColumnsSection
 from otlsv_cli.io.quotes.header import Block, missing_columns

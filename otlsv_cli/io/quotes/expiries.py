@@ -7,10 +7,10 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates import origin as listed
-from otlsv_cli.dates.maturities import Expiry
-from otlsv_cli.dates.origin import AT_THE_OPEN, INDICES, Origin
-from otlsv_cli.dates.spellings import Moment, clock_text, place_of
+from otlsv_cli.dates import calendars as listed
+from otlsv_cli.dates.calendars import AT_THE_OPEN, INDICES
+from otlsv_cli.dates.maturities import Expiry, ValuationTime
+from otlsv_cli.dates.timestamps import Timestamp, clock_text, zone_name
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.quotes.layout import Findings, Records
@@ -40,28 +40,28 @@ def count_hours(
     name: str,
     expiries: Sequence[Expiry | None],
     series: Sequence[Series],
-    valuation: Moment | None,
+    valuation: ValuationTime | None,
     options: QuotesSection,
     findings: Findings,
-) -> tuple[list[Expiry | None], Moment | None]:
+) -> tuple[list[Expiry | None], ValuationTime | None]:
     """Return the expiries with the hours that are known, and the valuation to count them from."""
     rows = list(zip(expiries, series, strict=True))
-    dated = [(expiry, one) for expiry, one in dict.fromkeys(rows) if isinstance(expiry, Moment)]
+    dated = [(expiry, one) for expiry, one in dict.fromkeys(rows) if isinstance(expiry, Timestamp)]
     stated = _stated_times(name, options, [one for _, one in dated], findings)
     if valuation is None or not dated:
         return list(expiries), valuation
     timed = {row: _with_hour(*row, stated, valuation) for row in dated}
     moments = list(dict.fromkeys(timed.values()))
     close = None if valuation.clock else _assumed_time(moments)
-    origin = Origin(valuation.day, valuation.clock, close, pair=Origin.of(valuation).pair)
-    if origin.clock or origin.close:
+    origin = ValuationTime(valuation.day, valuation.clock, close, pair=valuation.pair)
+    if origin.clock or origin.assumed_clock:
         _describe(name, timed, origin, findings)
     if not (origin.clock and all(moment.clock for moment in moments)):
         _tell_of_missing_hours(name, moments, origin, findings)
     # A quote with no hour is counted in whole days, so the origin learns them all or none.
-    if (origin.clock or origin.close) and any(moment.clock for moment in moments):
+    if (origin.clock or origin.assumed_clock) and any(moment.clock for moment in moments):
         origin = replace(origin, expiries=tuple(moments))
-    return [timed[e, one] if isinstance(e, Moment) else e for e, one in rows], origin
+    return [timed[e, one] if isinstance(e, Timestamp) else e for e, one in rows], origin
 
 
 def _stated_times(
@@ -81,15 +81,15 @@ def _stated_times(
 
 
 def _with_hour(
-    expiry: Moment, one: Series, stated: Mapping[str, time], valuation: Moment
-) -> Moment:
+    expiry: Timestamp, one: Series, stated: Mapping[str, time], valuation: ValuationTime
+) -> Timestamp:
     """Go by the config for this root, or else the file's own time, or else the exchange's."""
     if one.root in stated:
-        return Moment(expiry.day, stated[one.root])
+        return Timestamp(expiry.day, stated[one.root])
     at_the_open = one.at_the_open
     if at_the_open is None and one.us_index and valuation.clock:
         at_the_open = listed.index_settles_at_the_open(one.us_index, expiry.day)
-    if not expiry.is_plain:
+    if not expiry.is_date_only:
         if at_the_open is None:
             return expiry
         zone = ZoneInfo(listed.NEW_YORK)
@@ -98,13 +98,13 @@ def _with_hour(
         if local != time() and not (one.at_the_open and local > _NOON):
             return expiry
     if _ANY_ROOT in stated:
-        return Moment(expiry.day, stated[_ANY_ROOT])
+        return Timestamp(expiry.day, stated[_ANY_ROOT])
     if at_the_open is None:
-        return Moment(expiry.day, one.clock)
+        return Timestamp(expiry.day, one.clock)
     return listed.settlement(expiry.day, at_the_open=at_the_open)
 
 
-def _assumed_time(expiries: Sequence[Moment]) -> time | None:
+def _assumed_time(expiries: Sequence[Timestamp]) -> time | None:
     """Return a time for quotes that give none, if the expiries are New York's or would merge."""
     timed = [expiry for expiry in expiries if expiry.clock]
     clocks = [expiry.clock for expiry in expiries if expiry.clock]
@@ -117,11 +117,14 @@ def _assumed_time(expiries: Sequence[Moment]) -> time | None:
 
 
 def _is_in_new_york(clock: time) -> bool:
-    return place_of(clock) == listed.NEW_YORK
+    return zone_name(clock) == listed.NEW_YORK
 
 
 def _describe(
-    name: str, timed: Mapping[tuple[Moment, Series], Moment], origin: Origin, findings: Findings
+    name: str,
+    timed: Mapping[tuple[Timestamp, Series], Timestamp],
+    origin: ValuationTime,
+    findings: Findings,
 ) -> None:
     roots: dict[str, set[str]] = {}
     for (_, one), moment in timed.items():
@@ -134,10 +137,10 @@ def _describe(
     findings.notes.append(f"options expire at {'; '.join(hours[:6])} (quotes.expiry_time)")
     if any(moment.day != expiry.day for (expiry, _), moment in timed.items()):
         findings.notes.append("options dated on a Saturday settled on the Friday before")
-    if origin.close:
+    if origin.assumed_clock:
         findings.notes.append(
-            f"the quotes give no time of day, so they are taken to be of {clock_text(origin.close)}"
-            " (quotes.time_of_day)"
+            f"the quotes give no time of day, so they are taken to be of "
+            f"{clock_text(origin.assumed_clock)} (quotes.time_of_day)"
         )
     zoned = [m.clock for m in timed.values() if m.clock and m.clock.tzinfo]
     if origin.clock and not origin.clock.tzinfo and zoned:
@@ -152,10 +155,10 @@ def _describe(
 
 
 def _tell_of_missing_hours(
-    name: str, expiries: Sequence[Moment], origin: Origin, findings: Findings
+    name: str, expiries: Sequence[Timestamp], origin: ValuationTime, findings: Findings
 ) -> None:
     plain = [expiry for expiry in expiries if not expiry.clock]
-    has_time = bool(origin.clock or origin.close)
+    has_time = bool(origin.clock or origin.assumed_clock)
     if has_time and not plain:
         return
     keys = ["quotes.time_of_day"] * (not has_time) + ["quotes.expiry_time"] * bool(plain)
@@ -172,7 +175,7 @@ def _tell_of_missing_hours(
         )
 
 
-def _soonest(expiries: Sequence[Moment], origin: Origin) -> Moment | None:
+def _soonest(expiries: Sequence[Timestamp], origin: ValuationTime) -> Timestamp | None:
     """Return the first expiry that is so near that hours matter."""
     near = [expiry for expiry in expiries if 0 <= (expiry.day - origin.day).days <= _SHORT]
     return min(near, key=lambda expiry: expiry.day, default=None)
@@ -203,12 +206,12 @@ def with_stated_expiry(records: Records, config: Config, findings: Findings) -> 
 def read_maturities(
     records: Records,
     contracts: Sequence[Contract | None],
-    valuation: Moment | None,
+    valuation: ValuationTime | None,
     config: Config,
     numbers: Numbers,
     order: str | None,
     findings: Findings,
-) -> tuple[Floats, Moment | None]:
+) -> tuple[Floats, ValuationTime | None]:
     """Return each row's years, and the valuation that they count from."""
     # Dates are exact, but a count of days or years needs no valuation date.
     ranked = ("maturity", "symbol", "term") if valuation else ("maturity", "term", "symbol")
@@ -218,11 +221,15 @@ def read_maturities(
 
     def read(role: str) -> list[Expiry | None]:
         if role == "symbol":
-            return [contract and Moment(contract.expiry.day) for contract in contracts]
+            return [contract and Timestamp(contract.expiry.day) for contract in contracts]
         return read_expiries(records, role, config, numbers, order, findings, contracts, valuation)
 
     expiries = read(role)
-    if not valuation and "term" in records.columns and any(isinstance(e, Moment) for e in expiries):
+    if (
+        not valuation
+        and "term" in records.columns
+        and any(isinstance(e, Timestamp) for e in expiries)
+    ):
         role, expiries = "term", read("term")
         findings.notes.append("with no valuation date, maturities are those of the term column")
     if role != "symbol":

@@ -6,8 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from otlsv_cli.dates.origin import Origin, joined
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
@@ -178,7 +177,7 @@ def join_quotes(parts: Sequence[Quotes], names: str, cure: str) -> Quotes:
     return replace(
         first,
         **arrays,
-        as_of=joined(moments),
+        as_of=ValuationTime.joined(moments),
         spot=float(np.median(spots)) if spots else None,
         series=series if any(series) else None,
         strangles=tuple(s.after(starts[i]) for i, p in enumerate(parts) for s in p.strangles),
@@ -218,7 +217,7 @@ def require_vol_spreads(quotes: Quotes, options: QuotesSection) -> Quotes:
 # What `market.pair` adds to the valuation of a quote file, and what is said of it.
 
 
-def with_pair(valuation: Moment | None, config: Config, place: str) -> Moment | None:
+def with_pair(valuation: ValuationTime | None, config: Config, place: str) -> ValuationTime | None:
     """Return the valuation from which tenors follow the pair's calendar, if there is a pair."""
     if config.pair is None:
         return valuation
@@ -229,13 +228,13 @@ def with_pair(valuation: Moment | None, config: Config, place: str) -> Moment | 
         config.pair.spot_date(valuation.day)
     except ValueError as error:
         raise InputError(f"{config.name}: market.pair: {error}.") from None
-    return replace(Origin.of(valuation), pair=config.pair)
+    return replace(valuation, pair=config.pair)
 
 
 def tell_of_pair(quotes: Quotes) -> Quotes:
     """Note the spot date, and warn of a calendar of the user's that ends too soon."""
     origin = quotes.as_of
-    if not (isinstance(origin, Origin) and (pair := origin.pair)):
+    if not (origin and (pair := origin.pair)):
         return quotes
     spot = pair.spot_date(origin.day)
     last = origin.delivery(float(quotes.maturity.max(initial=0.0)))

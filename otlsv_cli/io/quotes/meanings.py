@@ -8,8 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates.maturities import PER_YEAR
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import PER_YEAR, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.layout import Findings, Records
@@ -70,7 +69,7 @@ def _is_snapshot(records: Records, numbers: Numbers) -> bool:
     if is_creation and not _BOOK_SUMMARY & {heading.name for heading in headings}:
         return False
     try:
-        moments = list(map(cell_times(numbers).moment, set(stamp.cells)))
+        moments = list(map(cell_times(numbers).timestamp, set(stamp.cells)))
     except (ValueError, InputError):
         return False
     times = [datetime.combine(m.day, m.clock, tzinfo=None) for m in moments if m.clock]
@@ -190,7 +189,7 @@ def _warn_of_unread_quotes(records: Records, used: str, config: Config, findings
         )
 
 
-def check_term(values: Values, maturity: Floats, valuation: Moment | None) -> None:
+def check_term(values: Values, maturity: Floats, valuation: ValuationTime | None) -> None:
     """Warn if the file's own count of days or years belies the dates, whatever its unit."""
     records = values.records
     if valuation is None or not records.columns.keys() & {"maturity", "symbol"}:

@@ -151,7 +151,12 @@ def interpret(records: Records, config: Config) -> Quotes:
     count = len(records.lines)
     is_crypto = underlying in ("BTC", "ETH") or any(c and c.is_crypto for c in contracts)
     records, valuation = select_date(
-        records, titles, config, cell_times(numbers, order).moment, findings, never_closes=is_crypto
+        records,
+        titles,
+        config,
+        cell_times(numbers, order).timestamp,
+        findings,
+        never_closes=is_crypto,
     )
     if len(records.lines) < count:
         contracts = _contracts(records, findings)

@@ -8,15 +8,16 @@ from datetime import date
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates import spellings as dates
+from otlsv_cli.dates import timestamps as dates
 from otlsv_cli.dates.maturities import (
-    LONGEST_MATURITY,
+    MAX_MATURITY,
     PER_YEAR,
     Expiry,
     MissingValuationDateError,
+    ValuationTime,
     years_to,
 )
-from otlsv_cli.dates.spellings import Moment, day_in, parse_month
+from otlsv_cli.dates.timestamps import Timestamp, day_in, parse_month
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.layout import Findings, Records
@@ -42,7 +43,7 @@ _USUAL_YEARS = 5
 def unit_by_symbols(
     counts: Sequence[float | None],
     contracts: Sequence[Contract | None],
-    valuation: Moment | None,
+    valuation: ValuationTime | None,
     stated: str | None,
     place: str,
     findings: Findings,
@@ -78,7 +79,7 @@ def unit_by_symbols(
 def check_against_symbols(
     expiries: Sequence[Expiry | None],
     contracts: Sequence[Contract | None],
-    valuation: Moment | None,
+    valuation: ValuationTime | None,
     place: str,
     findings: Findings,
 ) -> None:
@@ -86,9 +87,9 @@ def check_against_symbols(
     rows = [(e, c.expiry.day) for e, c in zip(expiries, contracts, strict=True) if e and c]
     today = valuation.day.toordinal() if valuation else None
     # A symbol may name the Saturday after the last day of trading.
-    gaps = [abs((e.day - day).days) for e, day in rows if isinstance(e, Moment)]
+    gaps = [abs((e.day - day).days) for e, day in rows if isinstance(e, Timestamp)]
     is_off = bool(gaps) and float(np.quantile(gaps, _MOST)) > _SLACK["years"]
-    if spans := [(365 * e, day.toordinal()) for e, day in rows if not isinstance(e, Moment)]:
+    if spans := [(365 * e, day.toordinal()) for e, day in rows if not isinstance(e, Timestamp)]:
         days, expiry = np.array(spans).T
         in_months = np.allclose(12 * days / 365, np.round(12 * days / 365))
         is_off |= _misfit(days, expiry, today) > _SLACK["months" if in_months else "years"]
@@ -173,14 +174,14 @@ def select_date(
     records: Records,
     titles: Titles,
     config: Config,
-    read_moment: Callable[[str], Moment],
+    read_moment: Callable[[str], Timestamp],
     findings: Findings,
     *,
     never_closes: bool = False,
-) -> tuple[Records, Moment | None]:
+) -> tuple[Records, ValuationTime | None]:
     """Return the quotes of the valuation date, and that date with any time of day."""
     name, wanted = records.table.name, config.valuation_date
-    stated = Moment(wanted) if wanted else None
+    stated = Timestamp(wanted) if wanted else None
     if "date" in records.columns:
         is_single = len(set(records.columns["date"].cells) - {""}) == 1  # may be written just once
         parsed = records.parse(
@@ -209,8 +210,8 @@ def select_date(
 
     # Rows of one snapshot are stamped moments apart; one clock keeps each expiry one maturity.
     found = dates.latest(moments)
-    if found and found.is_plain and not never_closes:  # nobody quotes at midnight
-        found = Moment(found.day)
+    if found and found.is_date_only and not never_closes:  # nobody quotes at midnight
+        found = Timestamp(found.day)
     if found and stated and found.day != wanted:
         findings.warnings.append(
             f"{source}: dated {found.day}, but market.valuation_date is {wanted}, which is used."
@@ -218,13 +219,12 @@ def select_date(
         found = None
     elif found:
         findings.notes.append(f"valuation date {found}, from the{source.removeprefix(name + ',')}")
-    valuation = found or stated
-    if valuation and config.quotes.time_of_day:
-        valuation = Moment(valuation.day, config.quotes.time_of_day)
-    return records, valuation
+    taken = found or stated
+    clock = config.quotes.time_of_day
+    return records, ValuationTime(taken.day, clock or taken.clock) if taken else None
 
 
-def _title_moments(titles: Titles, read_moment: Callable[[str], Moment]) -> list[Moment]:
+def _title_moments(titles: Titles, read_moment: Callable[[str], Timestamp]) -> list[Timestamp]:
     """Return nothing unless the titles name just one day."""
     try:
         moments = [read_moment(fact.text) for fact in titles.dates]
@@ -241,7 +241,7 @@ def read_expiries(
     order: str | None,
     findings: Findings,
     contracts: Sequence[Contract | None] = (),
-    valuation: Moment | None = None,
+    valuation: ValuationTime | None = None,
 ) -> list[Expiry | None]:
     column = records.columns[role]
     if days := days_of_months(column.cells, records.place(role), config, findings):
@@ -292,20 +292,20 @@ def _evident_unit(counts: list[float], heading: Heading, place: str, findings: F
     if not whole and counts[0] < 1 and longest <= 15:
         return "years"
     # Beyond a year, months come in quarters.
-    if whole and longest > LONGEST_MATURITY and any(c > 12 and c % 3 for c in counts):
+    if whole and longest > MAX_MATURITY and any(c > 12 and c % 3 for c in counts):
         return "days"
     units = ["days", "years", "months"] if whole or longest > 15 else ["years", "days", "months"]
     raise DoubtError(
         place,
         f"maturities from {counts[0]:g} to {longest:g} do not show their unit",
         "quotes.maturity_unit",
-        [unit for unit in (*units, "trading_days") if longest / PER_YEAR[unit] <= LONGEST_MATURITY]
+        [unit for unit in (*units, "trading_days") if longest / PER_YEAR[unit] <= MAX_MATURITY]
         or ["days"],
     )
 
 
 def years_to_each(
-    expiries: Sequence[Expiry | None], as_of: Moment | None, place: Callable[[int], str]
+    expiries: Sequence[Expiry | None], as_of: ValuationTime | None, place: Callable[[int], str]
 ) -> Floats:
     years: dict[Expiry | None, float] = {}
     for expiry in dict.fromkeys(expiries):

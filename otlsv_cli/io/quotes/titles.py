@@ -7,7 +7,7 @@ from datetime import UTC, date, time
 from typing import NamedTuple
 
 from otlsv_cli.dates.maturities import parse_tenor
-from otlsv_cli.dates.spellings import Moment, find_dates, parse_moment
+from otlsv_cli.dates.timestamps import Timestamp, find_dates, parse_timestamp
 from otlsv_cli.io.tables.cells import is_number, is_type, plain
 from otlsv_cli.io.tables.table import Row
 
@@ -121,7 +121,7 @@ _INDEX_SERIES = re.compile(r"(SPX|NDX|RUT|VIX|XSP|DJX|OEX|XEO)(W|PM|P|Q|AM)")
 
 class Contract(NamedTuple):
     root: str
-    expiry: Moment
+    expiry: Timestamp
     is_call: bool
     strike: float
     is_crypto: bool = False
@@ -132,17 +132,19 @@ def parse_symbol(text: str) -> Contract:
     try:
         if found := _OCC.fullmatch(symbol):
             root, year, month, day, kind, strike = found.groups()
-            expiry = Moment(date(2000 + int(year), int(month), int(day)))
+            expiry = Timestamp(date(2000 + int(year), int(month), int(day)))
             scale = 1000 if len(strike) == 8 and "." not in strike else 1
             return Contract(root, expiry, kind == "C", float(strike) / scale)
         if found := _DERIBIT.fullmatch(symbol):
             root, day, strike, kind = found.groups()
-            expiry = Moment(parse_moment(f"20{day}" if day.isdigit() else day).day, _CRYPTO_EXPIRY)
+            expiry = Timestamp(
+                parse_timestamp(f"20{day}" if day.isdigit() else day).day, _CRYPTO_EXPIRY
+            )
             return Contract(root, expiry, kind == "C", float(strike.replace("D", ".")), True)
         if found := _CBOE.fullmatch(symbol):
             root, year, day, letter, strike = found.groups()
             is_put, months = divmod(ord(letter) - ord("A"), 12)
-            expiry = Moment(date(2000 + int(year), months + 1, int(day)))
+            expiry = Timestamp(date(2000 + int(year), months + 1, int(day)))
             return Contract(root, expiry, not is_put, float(strike))
     except ValueError:
         pass

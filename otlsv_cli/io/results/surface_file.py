@@ -14,9 +14,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import MODELS, PARAMETERS
-from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.dates.origin import Origin
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.tables import COLUMNS, QuoteFit
 from otlsv_cli.io.text import LARGEST_UNPACKED_SURFACE, MEGABYTE, unreadable
@@ -68,17 +66,17 @@ class Provenance:
         return "american" if is_american else "european"
 
     @property
-    def as_of(self) -> Moment | None:
+    def as_of(self) -> ValuationTime | None:
         """The valuation, from which the dates of trades are counted."""
         market = self.settings["market"]
-        return None if market["valuation_date"] is None else Origin.from_settings(market)
+        return None if market["valuation_date"] is None else ValuationTime.from_settings(market)
 
 
-def with_valuation(settings: dict[str, Any], as_of: Moment | None) -> dict[str, Any]:
+def with_valuation(settings: dict[str, Any], as_of: ValuationTime | None) -> dict[str, Any]:
     """Return a config's settings with the valuation that was used, for `Provenance.as_of`."""
     if as_of is None:
         return settings
-    return settings | {"market": settings["market"] | Origin.of(as_of).as_settings()}
+    return settings | {"market": settings["market"] | as_of.as_settings()}
 
 
 def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> None:
@@ -261,7 +259,7 @@ def _provenance(arrays: Arrays) -> Provenance | None:
             and (provenance.dual is None or provenance.dual.bias.shape == bias.shape)
             and all(map(_can_be_priced, provenance.kept))
             and isinstance(summary["status"], str)
-            and isinstance(provenance.as_of, Moment | None)
+            and isinstance(provenance.as_of, ValuationTime | None)
         )
     except (KeyError, TypeError, ValueError, RecursionError):
         sound = False

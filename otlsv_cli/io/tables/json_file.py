@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from otlsv_cli.dates.maturities import is_date_or_tenor
-from otlsv_cli.dates.spellings import find_dates
+from otlsv_cli.dates.timestamps import find_dates
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.headings import NAMES
 from otlsv_cli.io.tables.listing import (

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from otlsv_cli.dates.maturities import parse_tenor
-from otlsv_cli.dates.origin import Origin
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import is_type, parse_is_call, plain
 from otlsv_cli.io.trades.agreement import Cell, describes
@@ -104,7 +103,7 @@ class TradeReader(CellReader):
     def _pays_on_delivery(self, trade: Trade) -> bool:
         """An FX trade does so anyway, even where that day is beyond the surface's last expiry."""
         origin = self.as_of
-        if not (isinstance(origin, Origin) and origin.pair and trade.payment):
+        if not (origin and origin.pair and trade.payment):
             return False
         try:
             return origin.expiry_day(trade.payment) == origin.delivery(trade.maturity)

@@ -7,8 +7,8 @@ from functools import partial
 from itertools import takewhile
 from typing import Any, Self, TypeVar
 
-from otlsv_cli.dates.maturities import years_to
-from otlsv_cli.dates.spellings import Moment, find_dates
+from otlsv_cli.dates.maturities import ValuationTime, years_to
+from otlsv_cli.dates.timestamps import Timestamp, find_dates
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import (
     Numbers,
@@ -99,12 +99,12 @@ class CellReader:
     """Holds what the rest of the table says of how to read a row."""
 
     numbers: Numbers
-    as_of: Moment | None
+    as_of: ValuationTime | None
     date_order: str | None = None
     units: Mapping[str, str | None] = field(default_factory=dict)  # from the headings, by role
 
     @classmethod
-    def without_table(cls, name: str, as_of: Moment | None) -> Self:
+    def without_table(cls, name: str, as_of: ValuationTime | None) -> Self:
         """For flags and a config, whose numbers have a decimal point."""
         return cls(Numbers(Table(name, ()), "point"), as_of)
 
@@ -189,7 +189,7 @@ class CellReader:
         """Read a time. Those of every trade, from a flag or a cell, pass through here."""
         times = cell_times(self.numbers, self.date_order, self.units.get(term.name))
         expiry = times.expiry(text, self.as_of)
-        if not isinstance(expiry, Moment):
+        if not isinstance(expiry, Timestamp):
             return expiry
         if self.as_of is None:
             raise ValueError(
@@ -197,7 +197,9 @@ class CellReader:
                 "Give years or a tenor, or calibrate with market.valuation_date"
             )
         # Today's plain date is now for what starts, and the quotes' hour of expiry for what ends.
-        starts_now = term.sign != "positive" and expiry.is_plain and expiry.day == self.as_of.day
+        starts_now = (
+            term.sign != "positive" and expiry.is_date_only and expiry.day == self.as_of.day
+        )
         years = 0.0 if starts_now else years_to(expiry, self.as_of)
         if term == WINDOW_END and years <= 0:
             raise ValueError(

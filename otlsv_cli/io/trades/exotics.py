@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from otlsv_cli.dates.spellings import Moment
+from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.book import check_horizon
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
@@ -28,10 +28,10 @@ class Exotic:
     ask: float | None
     weight: float
     warnings: tuple[str, ...] = ()  # of how its file was read
-    as_of: Moment | None = None  # from which its dates count
+    as_of: ValuationTime | None = None  # from which its dates count
 
 
-def read_exotics(config: Config, as_of: Moment | None, horizon: float) -> tuple[Exotic, ...]:
+def read_exotics(config: Config, as_of: ValuationTime | None, horizon: float) -> tuple[Exotic, ...]:
     """Refuse every bad one at once: leaving it out would move the fitted mixing."""
     if not config.exotics:  # as usual, and the readers are slow to import
         return ()

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from otlsv_cli.dates.spellings import Moment, needs_order, shared_orders
+from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.dates.timestamps import needs_order, shared_orders
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import Numbers, is_blank, is_failure, is_number, is_type, plain
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
@@ -196,7 +197,7 @@ class TradeRow:
         return self.reader.trade(self.cells, position, self.extras)
 
 
-def read_trades(path: Path, as_of: Moment | None) -> list[Entry]:
+def read_trades(path: Path, as_of: ValuationTime | None) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use."""
     entries = []
     for position, row in enumerate(read_rows(path, as_of), 1):
@@ -207,7 +208,7 @@ def read_trades(path: Path, as_of: Moment | None) -> list[Entry]:
     return entries
 
 
-def read_rows(path: Path, as_of: Moment | None, *, quoted: bool = False) -> list[TradeRow]:
+def read_rows(path: Path, as_of: ValuationTime | None, *, quoted: bool = False) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
     found = [(t, None if t.hidden else find_layout(t, quoted=quoted)) for t in tables]
@@ -260,7 +261,7 @@ def _extras(layout: TradeColumns, row: Row) -> Iterator[Extra]:
 
 
 def _rows(
-    table: Table, layout: TradeColumns, as_of: Moment | None, skipped: list[str]
+    table: Table, layout: TradeColumns, as_of: ValuationTime | None, skipped: list[str]
 ) -> Iterator[TradeRow]:
     width = len(layout.header.cells)
     # A row may stop short, since most products leave the last columns empty.

@@ -1,16 +1,29 @@
-"""The spot, expiry and delivery dates of a currency pair. docs/fx.md states the rules."""
+"""Market calendars: the dates of a currency pair, and when listed US options settle.
+
+Holidays come from the `holidays` package. docs/fx.md states the rules for currencies.
+"""
 
 import calendar
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from datetime import date, timedelta
+from datetime import date, time, timedelta
 from functools import cache
 from itertools import count
 from typing import Any, Self
+from zoneinfo import ZoneInfo
 
-# MERGED dates.currencies
-# The days on which each currency cannot be paid, from the `holidays` package.
+from otlsv_cli.dates.timestamps import Timestamp, day_in
+
+_NEXT_DAY_AGAINST_USD = frozenset({"CAD", "PHP", "RUB", "TRY"})
+_LATIN_AMERICAN = frozenset({"ARS", "BRL", "CLP", "COP", "MXN", "PEN"})
+
+# Contract roots that settle on the opening prices. Every other one settles on the closing prices.
+AT_THE_OPEN = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "VIXW", "XSPAM"})
+INDICES = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "XSP", "XND", "MRUT", "OEX", "XEO"})
+NEW_YORK = "America/New_York"
+OPEN, CLOSE, _EARLY_CLOSE = time(9, 30), time(16), time(13)
+_FRIDAY, _SATURDAY = 4, 5
 
 
 @dataclass(frozen=True)
@@ -77,13 +90,6 @@ def holidays_of(currency: str, year: int) -> frozenset[date]:
         )
     closed = {day for day in listed if not source.banks_open(day)}
     return frozenset(closed | {date(year, *day) for day in source.also})
-
-
-# MERGED dates.fx_pair
-
-_NEXT_DAY_AGAINST_USD = frozenset({"CAD", "PHP", "RUB", "TRY"})
-_LATIN_AMERICAN = frozenset({"ARS", "BRL", "CLP", "COP", "MXN", "PEN"})
-_SATURDAY = 5
 
 
 def parse_pair(text: str) -> str:
@@ -202,3 +208,30 @@ def can_expire(day: date) -> bool:
 
 def _days_from(first: date, step: int = 1) -> Iterator[date]:
     return (first + timedelta(days) for days in count(0, step))
+
+
+def in_new_york(clock: time) -> time:
+    return clock.replace(tzinfo=ZoneInfo(NEW_YORK))
+
+
+def settlement(day: date, *, at_the_open: bool) -> Timestamp:
+    day = trading_day(day)
+    clock = OPEN if at_the_open else _EARLY_CLOSE if _closes_early(day) else CLOSE
+    return Timestamp(day, in_new_york(clock))
+
+
+def index_settles_at_the_open(index: str, day: date) -> bool:
+    """For quotes with no root: only an index's monthly options can settle at the open."""
+    is_monthly = index == "VIX" or trading_day(day) == day_in(day, "third_friday")
+    return index in AT_THE_OPEN and is_monthly
+
+
+def trading_day(expiry: date) -> date:
+    """Until 2015, monthly options bore the date of the Saturday after they settled."""
+    return expiry - timedelta(days=expiry.weekday() == _SATURDAY and expiry.year <= 2015)
+
+
+def _closes_early(day: date) -> bool:
+    if day.month == 11:  # the day after Thanksgiving
+        return day == day_in(day, "fourth_thursday") + timedelta(days=1)
+    return (day.month, day.day) in ((7, 3), (12, 24)) and day.weekday() < _FRIDAY

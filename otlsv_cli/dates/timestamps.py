@@ -59,17 +59,17 @@ def parse_zone(name: str | None, offset: str | None) -> tzinfo | None:
     )
 
 
-def place_of(clock: time) -> str | None:
+def zone_name(clock: time) -> str | None:
     """Return the name of a zone that follows daylight saving, which no offset can stand for."""
     return clock.tzinfo.key if isinstance(clock.tzinfo, ZoneInfo) else None
 
 
 def clock_text(clock: time) -> str:
     """Return a text that `parse_clock` reads back."""
-    return f"{clock} {place_of(clock) or ''}".strip()
+    return f"{clock} {zone_name(clock) or ''}".strip()
 
 
-# MERGED dates.spellings
+# MERGED dates.timestamps
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -97,11 +97,10 @@ _MOMENT = re.compile(
 _SERIAL_ORIGIN = datetime(1899, 12, 30)  # of spreadsheets' day numbers
 _SERIALS = (25_569, 80_000)  # 1970 to 2119
 _UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
-_YEAR_SECONDS = 365 * 86_400
 
 
 @dataclass(frozen=True, eq=False)
-class Moment:
+class Timestamp:
     day: date
     clock: time | None = None
 
@@ -110,7 +109,7 @@ class Moment:
 
     # Times alone compare equal across zones that have daylight saving, so the text decides.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Moment) and self._text == other._text
+        return isinstance(other, Timestamp) and self._text == other._text
 
     def __hash__(self) -> int:
         return hash(self._text)
@@ -120,7 +119,7 @@ class Moment:
         return str(self)
 
     @property
-    def is_plain(self) -> bool:
+    def is_date_only(self) -> bool:
         """Whether it is only a date, which programs write with its first or last second."""
         return self.clock is None or self.clock.replace(tzinfo=None) in (time(), time(23, 59, 59))
 
@@ -129,19 +128,8 @@ class Moment:
         clock = self.clock or time()
         return datetime.combine(self.day, clock, clock.tzinfo or zone)
 
-    def expiry_of(self, tenor: str) -> "Moment | None":
-        """Return the date of a tenor, where a calendar gives it one."""
-        return None
 
-    def years_until(self, expiry: "Moment") -> float:
-        """Act/365: to the second if both have a time of day, and else in whole days."""
-        if self.clock is None or expiry.clock is None or expiry.is_plain:
-            return (expiry.day - self.day).days / 365
-        zone = self.clock.tzinfo or expiry.clock.tzinfo or UTC  # one with none shares the other's
-        return (expiry.instant(zone).timestamp() - self.instant(zone).timestamp()) / _YEAR_SECONDS
-
-
-def latest(moments: Iterable[Moment]) -> Moment | None:
+def latest(moments: Iterable[Timestamp]) -> Timestamp | None:
     """A time with no zone shares that of the others."""
     distinct = list(dict.fromkeys(moments))
     zone = next((m.clock.tzinfo for m in distinct if m.clock and m.clock.tzinfo), UTC)
@@ -157,14 +145,16 @@ def find_dates(text: str) -> list[str]:
     return [match[0].strip() for match in _MOMENT.finditer(text)]
 
 
-def parse_moment(text: str, order: str | None = None) -> Moment:
+def parse_timestamp(text: str, order: str | None = None) -> Timestamp:
     match = _MOMENT.fullmatch(text)
     orders = [order] if order else possible_orders([text])
     if len(orders) > 1:
         raise ValueError(f"{text} does not show which is the day. Write it as YYYY-MM-DD")
     try:
         if match and orders:
-            return Moment(_day(match["date"], orders[0]), _clock(match) if match["hour"] else None)
+            return Timestamp(
+                _day(match["date"], orders[0]), _clock(match) if match["hour"] else None
+            )
     except UnknownZoneError:
         raise
     except ValueError:
@@ -183,15 +173,15 @@ def parse_clock(text: str) -> time:
     raise ValueError(f"{text[:40]!r} is not a time of day. Write one like 17:30 UTC")
 
 
-def moment_of_number(number: float) -> Moment | None:
+def timestamp_of_number(number: float) -> Timestamp | None:
     """Read a spreadsheet's day number, or Unix time in seconds down to nanoseconds."""
     if _SERIALS[0] <= number <= _SERIALS[1]:
         moment = _SERIAL_ORIGIN + timedelta(seconds=round(number * 86_400))
-        return Moment(moment.date(), moment.time() if number % 1 else None)
+        return Timestamp(moment.date(), moment.time() if number % 1 else None)
     for per_second in (1, 1e3, 1e6, 1e9):
         if _UNIX_SECONDS[0] <= number / per_second <= _UNIX_SECONDS[1]:
             moment = datetime.fromtimestamp(number / per_second, UTC)
-            return Moment(moment.date(), moment.timetz())
+            return Timestamp(moment.date(), moment.timetz())
     return None
 
 
