@@ -18,9 +18,8 @@ from otlsv_cli.engines.book import (
     inexact_among,
 )
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
-from otlsv_cli.errors import InputError, SolverError
+from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.results.surface_file import Provenance, read_surface_file
-from otlsv_cli.io.text import all_problems, listing
 from otlsv_cli.io.trades.trade_file import Entry, read_trades
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method

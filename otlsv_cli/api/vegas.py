@@ -18,9 +18,8 @@ from otlsv_cli.api.price import (
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.engines.book import Request, admit
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.results.tables import BookVegas, ExoticQuote, QuoteFit, Vegas
-from otlsv_cli.io.text import listing
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
 from otlsv_cli.progress import stage

@@ -7,9 +7,8 @@ import numpy as np
 from otlsv_cli.api.price import Model
 from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.engines.pde.local_vol import local_vol
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.results.tables import Columns
-from otlsv_cli.io.text import listing
 from otlsv_cli.market import black
 from otlsv_cli.model.leverage import cut_at_ex_dates, is_classical, leverage_table, pure_options
 from otlsv_cli.model.surface import Surface

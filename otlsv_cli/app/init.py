@@ -19,13 +19,13 @@ from otlsv_cli.cleaning.prepare import (
     find_noise,
 )
 from otlsv_cli.cleaning.price_checks import AMERICAN_SETTING
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.quotes.layout import Questions
 from otlsv_cli.io.quotes.quote_file import questions_before_reading, read_quotes
 from otlsv_cli.io.results.atomic import unwritable
-from otlsv_cli.io.tables.table import read_tables
-from otlsv_cli.io.text import DoubtError, listing, scalar
+from otlsv_cli.io.tables.read import read_tables
+from otlsv_cli.io.text import AmbiguousInputError, scalar
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
@@ -50,7 +50,7 @@ class Draft:
 
 @dataclass
 class _Survey:
-    doubts: list[DoubtError] = field(default_factory=list)
+    doubts: list[AmbiguousInputError] = field(default_factory=list)
     quotes: Quotes | None = None
     questions: Questions | None = None  # of a layout that cannot be read until they are answered
     failure: InputError | None = None
@@ -105,7 +105,7 @@ def _survey(quote_file: Path) -> _Survey:
             if survey.questions is None:
                 survey.quotes = read_quotes(config)
             return survey
-        except DoubtError as doubt:
+        except AmbiguousInputError as doubt:
             section, key = doubt.key.split(".")
             if key in trial[section]:
                 return survey

@@ -17,11 +17,11 @@ from otlsv_cli.dates.maturities import (
     years_to,
 )
 from otlsv_cli.dates.timestamps import Timestamp, needs_order, shared_orders
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.tables.cells import Numbers, has_percent, plain
-from otlsv_cli.io.tables.table import Table, check_widths, no_data, read_tables
-from otlsv_cli.io.text import all_problems, listing
+from otlsv_cli.io.tables.read import read_tables
+from otlsv_cli.io.tables.table import Table, check_widths, no_data
 from otlsv_cli.market.curves import CashDividends
 
 _KEY = "market.cash_dividends"

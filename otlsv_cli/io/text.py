@@ -1,4 +1,4 @@
-"""Reading a text file, and wording what is wrong with one."""
+"""Reading and decoding a file, and the error for a file that can be read in several ways."""
 
 import codecs
 import json
@@ -9,36 +9,11 @@ from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 
-from otlsv_cli.errors import InputError
-
-# MERGED files.limits
-# The largest inputs accepted: far above real use, and checked before memory is taken.
+from otlsv_cli.errors import InputError, listing
 
 MEGABYTE = 2**20
 
-LARGEST_CONFIG = 1 * MEGABYTE
-DEEPEST_YAML = 20
-MOST_YAML_ALIASES = 100
-MOST_YAML_VALUES = 100_000  # with every alias written out
-
-LARGEST_TABLE = 100 * MEGABYTE
-LARGEST_UNPACKED_WORKBOOK = 300 * MEGABYTE
-MOST_ROWS = 500_000
-MOST_CELLS = 20_000_000
-LARGEST_UNPACKED_PARQUET = 300 * MEGABYTE
-DEEPEST_JSON = 20
-MOST_JSON_CONTAINERS = 3_000_000  # objects and arrays
-
-MOST_SLICE_NODES = 500_000  # x_nodes * v_nodes
-LARGEST_UNPACKED_SURFACE = 2048 * MEGABYTE
-
-
-# MERGED files.text
-
-_PROBLEMS_SHOWN, _PLACES_SHOWN = 10, 3
-_PLACED = re.compile(r"(?P<file>.*?), (?P<place>(?:line|record) \d+.*?): (?P<cause>.*)", re.DOTALL)
-_VALUE = re.compile(r"'[^']*'|[-\d.]*\d")
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark starts this one
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -49,6 +24,32 @@ _ESCAPES_TO_CP1252 = {
 }
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _SUPPLIED: ContextVar[Mapping[str, bytes] | None] = ContextVar("supplied", default=None)
+
+
+class AmbiguousInputError(InputError):
+    """The input can be read in several ways, and one key of the config would settle which.
+
+    The parts of the message are kept, so that `otlsv init` can write them as commented lines.
+    """
+
+    def __init__(
+        self, place: str, cause: str, key: str, choices: Sequence[str], advice: str = ""
+    ) -> None:
+        self.place, self.cause, self.key, self.choices = place, cause, key, tuple(choices)
+        self.advice = advice
+        *_, section, name = key.split(".")
+        first, *others = map(self.as_yaml, choices)
+        or_else = f", or else {listing(others)}" if others else ""
+        cure = f"Set {key} in the config: under `{section}:` write `{name}: {first}`{or_else}."
+        super().__init__(f"{place}: {cause}. {cure} {advice}".rstrip())
+
+    def as_yaml(self, choice: str) -> str:
+        """Return a choice as it is written in a config. YAML takes the ticker ON for true."""
+        return scalar(choice) if self.key == "quotes.underlying" else choice
+
+    def __reduce__(self) -> tuple[type["AmbiguousInputError"], tuple[object, ...]]:
+        """Let it be pickled by a worker process."""
+        return type(self), (self.place, self.cause, self.key, self.choices, self.advice)
 
 
 @contextmanager
@@ -78,14 +79,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return data
 
 
+def unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its rights.")
+
+
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     """Return the text, with plain line ends and no code fence. Every line keeps its number.
 
     Bytes that are not UTF-8 are read as cp1252. Numbers, dates and separators are the same in
     every legacy code page, so a wrong one can garble only names.
     """
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(data)
+    marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    codec = next(marked, None) or encoding or _unmarked_utf16(data)
     try:
         text = data.decode(codec or "utf-8")
     except UnicodeError:
@@ -98,7 +103,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def is_legacy(data: bytes) -> bool:
     """Whether `decode`, given no encoding, has to fall back on cp1252."""
-    if data.startswith(tuple(_MARKS)) or _unmarked_utf16(data):
+    if data.startswith(tuple(_BYTE_ORDER_MARKS)) or _unmarked_utf16(data):
         return False
     return data.decode("utf-8", "ignore").encode() != data
 
@@ -111,87 +116,15 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
-def unreadable(path: Path, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its rights.")
-
-
-def all_problems(problems: Sequence[str]) -> InputError:
-    """Return one error for many problems, so that a file is mended in one go."""
-    kinds: dict[object, list[str]] = {}
-    for i, problem in enumerate(problems):
-        found = _PLACED.fullmatch(problem)
-        kind = (found["file"], _VALUE.sub("", found["cause"])) if found else i
-        kinds.setdefault(kind, []).append(problem)
-    reports = [report for alike in kinds.values() for report in _reports(alike)]
-    lines = [text for text, _ in reports[:_PROBLEMS_SHOWN]]
-    if others := sum(count for _, count in reports[_PROBLEMS_SHOWN:]):
-        lines.append(f"... and {others} more.")
-    return InputError("\n".join(lines))
-
-
-def _reports(alike: Sequence[str]) -> list[tuple[str, int]]:
-    """Word problems of one kind, each with how many it stands for. A few that differ stay apart."""
-    parts = [found for problem in alike if (found := _PLACED.fullmatch(problem))]
-    is_same = len({found["cause"] for found in parts}) == 1
-    if len(alike) == 1 or (not is_same and len(alike) <= _PLACES_SHOWN):
-        return [(problem, 1) for problem in alike]
-    places = [found["place"] for found in parts[1 : 1 + _PLACES_SHOWN]]
-    places += ["..."] if len(alike) > 1 + _PLACES_SHOWN else []
-    again = f"{'The same' if is_same else 'The like'} at {'; '.join(places)}"
-    return [(f"{alike[0]} {again} ({len(alike):,} in all).", len(alike))]
-
-
 def nearest(word: str, known: Iterable[str]) -> str | None:
+    """Return the known word that this one may be a misspelling of."""
     matches = get_close_matches(word.lower(), list(known), n=1, cutoff=0.5)
     return matches[0] if matches else None
 
 
-# MERGED files.doubt
-# The error for what a file leaves open and one line of config settles.
-
-_CHOICES_SHOWN = 6
-_MOVE_THE_NAME = " The file's name then goes under `file:`."
-
-
-class DoubtError(InputError):
-    """Its parts stay apart, so that `otlsv init` can write them as commented lines."""
-
-    def __init__(
-        self, place: str, cause: str, key: str, choices: Sequence[str], is_bare: bool = False
-    ) -> None:
-        """`is_bare` if the config has only a file's name after `quotes:`."""
-        self.is_bare = is_bare
-        self.place, self.cause, self.key, self.choices = place, cause, key, tuple(choices)
-        *_, section, name = key.split(".")
-        super().__init__(
-            f"{place}: {cause}. Set {key} in the config: under `{section}:` write "
-            f"`{name}: {self.as_yaml(self.choices[0])}`"
-            + (
-                f", or else {listing([*map(self.as_yaml, self.choices[1:])])}."
-                if self.choices[1:]
-                else "."
-            )
-            + (_MOVE_THE_NAME if is_bare and section == "quotes" else "")
-        )
-
-    def as_yaml(self, choice: str) -> str:
-        """A ticker may need quotation marks: YAML takes ON for true, and 0700 for octal."""
-        return scalar(choice) if self.key == "quotes.underlying" else choice
-
-    def __reduce__(self) -> tuple[type["DoubtError"], tuple[object, ...]]:
-        """Survive the trip from a worker process."""
-        return DoubtError, (self.place, self.cause, self.key, self.choices, self.is_bare)
-
-
 def scalar(text: str) -> str:
-    """Return text as YAML that reads back as the same text."""
-    import yaml  # late: pricing has no other use for it
+    """Return text as a YAML scalar that reads back as the same text."""
+    import yaml  # pricing has no other use for it
 
     is_plain = re.fullmatch(r"[A-Za-z_./][\w./-]*", text) and yaml.safe_load(text) == text
     return text if is_plain else json.dumps(text, ensure_ascii=False)
-
-
-def listing(items: Sequence[str]) -> str:
-    if len(items) > _CHOICES_SHOWN:
-        items = [*items[: _CHOICES_SHOWN - 2], "...", items[-1]]
-    return ", ".join(items)

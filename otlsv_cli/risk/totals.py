@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from otlsv_cli.io.text import listing
+from otlsv_cli.errors import listing
 from otlsv_cli.products.trade import GREEKS, Valuation, product_of, units_of
 
 

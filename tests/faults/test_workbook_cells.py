@@ -10,7 +10,7 @@ import pytest
 import xlwt
 
 from otlsv_cli import InputError
-from otlsv_cli.io.tables.table import read_tables
+from otlsv_cli.io.tables.read import read_tables
 
 HEADER = ["maturity", "strike", "implied_vol"]
 QUOTES = [HEADER, *([1, strike, 0.2] for strike in (90, 100, 110))]

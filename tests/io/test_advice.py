@@ -10,9 +10,9 @@ import yaml
 
 from otlsv_cli import InputError
 from otlsv_cli.cleaning.prepare import prepare_quotes
+from otlsv_cli.errors import all_problems
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.quotes.quote_file import read_quotes
-from otlsv_cli.io.text import all_problems
 
 # What only the user knows.
 ANSWERS = {"YYYY-MM-DD": "2030-01-01", "NUMBER": "100"}

@@ -7,10 +7,11 @@ import openpyxl
 import pytest
 
 from otlsv_cli import InputError, load_surface
-from otlsv_cli.io import text as limits
 from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.config.yaml_file import MAX_CONFIG_BYTES
 from otlsv_cli.io.quotes.quote_file import read_quotes
-from otlsv_cli.io.tables.table import read_tables
+from otlsv_cli.io.tables.read import read_tables
+from otlsv_cli.io.tables.table import MAX_ROWS, MAX_TABLE_BYTES
 
 MULTIPLYING = "a0: &a0 [1]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 9)}]\n" for i in range(9)
@@ -20,7 +21,7 @@ MULTIPLYING = "a0: &a0 [1]\n" + "".join(
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("#" * (limits.LARGEST_CONFIG + 1), "1 MB"),
+        ("#" * (MAX_CONFIG_BYTES + 1), "1 MB"),
         ("grid: " + "[" * 50 + "]" * 50, "20 levels of nesting"),
         ("a: &a 1\nb: [" + "*a, " * 101 + "]", "100 aliases"),
         (MULTIPLYING, "100,000 values"),
@@ -45,11 +46,11 @@ def test_grids(write_config):
 
 def test_size_and_rows_of_a_table():
     path = Path("q.csv")
-    path.write_text("1,2\n" * (limits.MOST_ROWS + 1))
+    path.write_text("1,2\n" * (MAX_ROWS + 1))
     with pytest.raises(InputError, match="limit of 500,000 rows"):
         read_tables(path)
     with path.open("wb") as file:
-        file.truncate(limits.LARGEST_TABLE + 1)
+        file.truncate(MAX_TABLE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 100 MB"):
         read_tables(path)
 
@@ -60,13 +61,13 @@ def test_span_and_unpacked_size_of_a_workbook(monkeypatch):
     book.save("q.xlsx")
     with pytest.raises(InputError, match="Delete stray cells"):
         read_tables(Path("q.xlsx"))
-    monkeypatch.setattr("otlsv_cli.io.tables.workbook.LARGEST_UNPACKED_WORKBOOK", 1000)
+    monkeypatch.setattr("otlsv_cli.io.tables.workbook.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to over the limit"):
         read_tables(Path("q.xlsx"))
 
 
 def test_unpacked_size_of_a_surface(heston_file, monkeypatch):
-    monkeypatch.setattr("otlsv_cli.io.results.surface_file.LARGEST_UNPACKED_SURFACE", 1000)
+    monkeypatch.setattr("otlsv_cli.io.results.surface_file.MAX_UNPACKED_SURFACE_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to over the limit"):
         load_surface(heston_file())
 

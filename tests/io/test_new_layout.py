@@ -15,7 +15,8 @@ from otlsv_cli.io.quotes.header import read_block
 from otlsv_cli.io.quotes.layout import Questions, QuoteLayout, join_quotes
 from otlsv_cli.io.quotes.quote_file import LAYOUTS, read_quotes
 from otlsv_cli.io.quotes.rows import interpret
-from otlsv_cli.io.tables.table import FORMATS
+from otlsv_cli.io.tables.read import FORMATS
+from otlsv_cli.io.tables.table import Table, make_rows
 
 BANNER = re.compile(r"<(?P<maturity>\S+) @ (?P<forward>\S+)>")
 BLOCKS = """<6m @ 101>
@@ -102,7 +103,8 @@ def test_init_writes_the_questions_of_a_layout(otlsv, register):
 def test_a_listed_file_format_gets_every_layout(register):
     def read_records(path, data):
         records = json.loads(data.removeprefix(b"toy"))
-        return [(None, [list(records[0]), *(list(map(str, r.values())) for r in records)])]
+        lines = [list(records[0]), *(list(map(str, r.values())) for r in records)]
+        return [Table(str(path), make_rows(path, enumerate(lines, 1)))]
 
     register(FORMATS, (lambda data: data.startswith(b"toy"), read_records))
     records = [{"tenor": "6m", "strike": strike, "iv": 0.2} for strike in (90, 100)]

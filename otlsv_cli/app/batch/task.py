@@ -19,10 +19,12 @@ from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettin
 from otlsv_cli.engines.book import Request, price_book
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.io.config.load import load_config, paths_as_on
+from otlsv_cli.io.config.yaml_file import MAX_CONFIG_BYTES
 from otlsv_cli.io.results.atomic import Writer
 from otlsv_cli.io.results.outputs import writers
 from otlsv_cli.io.results.tables import inert
-from otlsv_cli.io.text import LARGEST_CONFIG, LARGEST_TABLE, read_bytes, supplied
+from otlsv_cli.io.tables.table import MAX_TABLE_BYTES
+from otlsv_cli.io.text import read_bytes, supplied
 from otlsv_cli.io.trades.exotics import Exotic
 from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.quotes import Targets
@@ -165,12 +167,12 @@ class Inputs:
 
     def pack(self) -> dict[str, bytes]:
         """Read the tables now: those of a whole batch may not fit in memory together."""
-        tables = {path.as_posix(): read_bytes(path, LARGEST_TABLE) for path in self.tables}
+        tables = {path.as_posix(): read_bytes(path, MAX_TABLE_BYTES) for path in self.tables}
         return tables | {self.config.as_posix(): self.text}
 
 
 def find_inputs(path: Path) -> Inputs:
-    text = read_bytes(path, LARGEST_CONFIG)
+    text = read_bytes(path, MAX_CONFIG_BYTES)
     with supplied({path.as_posix(): text}):
         config = load_config(path)
     named = (config.quote_file, config.exotics, config.cash_dividends)

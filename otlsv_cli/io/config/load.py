@@ -16,12 +16,12 @@ from pydantic_core import ErrorDetails
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
 from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.dates.maturities import ValuationTime
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.schema import TAGS, ConfigSchema, CurveSection
 from otlsv_cli.io.config.sections import QuotesSection, Section
 from otlsv_cli.io.config.yaml_file import Document, KeyPath, read_yaml
 from otlsv_cli.io.tables.cells import is_number
-from otlsv_cli.io.text import all_problems, nearest
+from otlsv_cli.io.text import nearest
 from otlsv_cli.market.curves import Curve, PartialMarket
 
 # MERGED files.config.paths

@@ -30,9 +30,10 @@ from otlsv_cli.io.config.sections import (
     Tenor,
     check_rate,
 )
-from otlsv_cli.io.text import MOST_SLICE_NODES
 from otlsv_cli.products.table import QUOTED_TERMS
 from otlsv_cli.products.terms import MATURITY
+
+MAX_SLICE_NODES = 500_000  # x_nodes * v_nodes
 
 
 def _check_range(ends: tuple[float, float]) -> tuple[float, float]:
@@ -143,10 +144,10 @@ class GridSection(Section):
     def _check(self) -> Self:
         nodes = (self.x_nodes or 1) * (self.v_nodes or 1)
         steps = self.steps_per_maturity or 1
-        if nodes > MOST_SLICE_NODES or nodes * steps > MOST_GRID_NODES:
+        if nodes > MAX_SLICE_NODES or nodes * steps > MOST_GRID_NODES:
             raise ValueError(
                 f"{nodes:,} nodes a time step and {nodes * steps:,} a maturity are asked for, and "
-                f"the limits are {MOST_SLICE_NODES:,} and {MOST_GRID_NODES:,}. "
+                f"the limits are {MAX_SLICE_NODES:,} and {MOST_GRID_NODES:,}. "
                 "Lower x_nodes, v_nodes or steps_per_maturity"
             )
         return self

@@ -8,14 +8,12 @@ from pathlib import Path
 import yaml
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.text import (
-    DEEPEST_YAML,
-    LARGEST_CONFIG,
-    MOST_YAML_ALIASES,
-    MOST_YAML_VALUES,
-    decode,
-    read_bytes,
-)
+from otlsv_cli.io.text import MEGABYTE, decode, read_bytes
+
+MAX_CONFIG_BYTES = MEGABYTE
+MAX_YAML_DEPTH = 20
+MAX_YAML_ALIASES = 100
+MAX_YAML_VALUES = 100_000  # with every alias written out
 
 KeyPath = Sequence[str | int]
 
@@ -84,7 +82,7 @@ class Document:
 
 
 def read_yaml(path: Path) -> Document:
-    text = _UNPRINTABLE.sub("\ufffd", decode(read_bytes(path, LARGEST_CONFIG), str(path)))
+    text = _UNPRINTABLE.sub("\ufffd", decode(read_bytes(path, MAX_CONFIG_BYTES), str(path)))
     text = _ODD_SPACES.sub(lambda spaces: " " * len(spaces[0]), text)
     try:
         _check_size(path, text)
@@ -122,9 +120,9 @@ def _check_size(path: Path, text: str) -> None:
         else:
             values += 1
         for count, limit, what in (
-            (len(opened), DEEPEST_YAML, "levels of nesting"),
-            (aliases, MOST_YAML_ALIASES, "aliases"),
-            (values, MOST_YAML_VALUES, "values"),
+            (len(opened), MAX_YAML_DEPTH, "levels of nesting"),
+            (aliases, MAX_YAML_ALIASES, "aliases"),
+            (values, MAX_YAML_VALUES, "values"),
         ):
             if count > limit:
                 line = f", line {event.start_mark.line + 1}" if event.start_mark else ""

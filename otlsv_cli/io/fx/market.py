@@ -17,7 +17,7 @@ from otlsv_cli.io.fx.values import place
 from otlsv_cli.io.quotes.layout import Findings
 from otlsv_cli.io.tables.cells import Numbers, has_percent
 from otlsv_cli.io.tables.table import Table
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.curves import Curve, PartialMarket
 from otlsv_cli.market.fx_delta import CURRENCIES, DEPOSIT_YEAR, usual_pip
 
@@ -173,7 +173,7 @@ class TableMarket:
             cause = "no pair is named, so the currency that the spot is counted in is not known"
             codes = sorted({f.meaning.whose for f in self.facts} & CURRENCIES)
             codes += ["the other currency's code"] if len(codes) == 1 else []
-            raise DoubtError(self._place([fact.cell]), cause, "quotes.fx.domestic", codes)
+            raise AmbiguousInputError(self._place([fact.cell]), cause, "quotes.fx.domestic", codes)
         return "domestic" if whose == self.domestic else "foreign"
 
     def _in_percent(self, cells: Sequence[Entry]) -> bool:
@@ -191,7 +191,7 @@ class TableMarket:
                 unit = "decimal"
             else:
                 cause = f"a rate of {size:g} may mean {size:g}% or {100 * size:g}%"
-                raise DoubtError(self._place(cells), cause, "quotes.rate_unit", _UNITS)
+                raise AmbiguousInputError(self._place(cells), cause, "quotes.rate_unit", _UNITS)
         self.findings.notes.append(f"The rates' unit is {unit}.")
         return unit == "percent"
 
@@ -205,7 +205,9 @@ class TableMarket:
             return f"act{DEPOSIT_YEAR[currency]}"
         cause = "the rate may be continuous, a simple deposit rate on 360 or 365 days, or annual"
         choices = sorted(_COMPOUNDINGS, key=lambda rule: "dep" in name and "act" not in rule)
-        raise DoubtError(self._place([fact.cell]), cause, f"quotes.fx.{whose}_rate", choices)
+        raise AmbiguousInputError(
+            self._place([fact.cell]), cause, f"quotes.fx.{whose}_rate", choices
+        )
 
     def _pip(
         self,
@@ -230,7 +232,7 @@ class TableMarket:
             return usual
         cause = "neither the pair nor the rates settle the size of a forward point"
         choices = [f"{pip:g}" for pip in dict.fromkeys((usual or _PIPS[0], *_PIPS))]
-        raise DoubtError(self._place(cells), cause, "quotes.fx.pip", choices)
+        raise AmbiguousInputError(self._place(cells), cause, "quotes.fx.pip", choices)
 
 
 def _log_growth(rate: float, span: float, rule: str) -> float:
@@ -346,7 +348,7 @@ def _readings(stated: TableMarket, read: Read) -> Iterator[Curve]:
     try:
         if curve := read(_aside(stated)):
             yield curve
-    except DoubtError as doubt:
+    except AmbiguousInputError as doubt:
         for choice in doubt.choices:
             if settled := stated.settled(doubt.key, choice):
                 yield from _readings(settled, read)

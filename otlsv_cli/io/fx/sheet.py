@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import PurePath
 
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.sections import FxSection, QuotesSection, lines_to_add
 from otlsv_cli.io.fx import facts as foreign
 from otlsv_cli.io.fx.conventions import ATM, missing_conventions
@@ -14,9 +14,9 @@ from otlsv_cli.io.fx.entries import Rows, SmileTable, find_smiles
 from otlsv_cli.io.fx.facts import Fact, find_facts, meaning_of, without_facts
 from otlsv_cli.io.fx.market import TableMarket
 from otlsv_cli.io.quotes.layout import Findings, Questions
-from otlsv_cli.io.tables.cells import Numbers, is_number
-from otlsv_cli.io.tables.table import Row, Table, is_comment
-from otlsv_cli.io.text import DoubtError, listing
+from otlsv_cli.io.tables.cells import Numbers, is_comment, is_number
+from otlsv_cli.io.tables.table import Row, Table
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market import fx_delta as fx_pairs
 from otlsv_cli.market.fx_delta import pairs_in
 
@@ -167,13 +167,13 @@ def _usual(pair: str) -> dict[str, list[str]]:
     }
 
 
-def _choice(doubt: DoubtError) -> str:
+def _choice(doubt: AmbiguousInputError) -> str:
     first, *others = doubt.choices
     remark = f"or {listing(others)}; " if others else ""
     return _line(f"{doubt.key.rpartition('.')[2]}: {first}", f"{remark}for the file's rates")
 
 
-def _doubts(sheet: FxSheet, pair: str | None) -> Iterator[DoubtError]:
+def _doubts(sheet: FxSheet, pair: str | None) -> Iterator[AmbiguousInputError]:
     """Meet each doubt about the rates, by taking the first choice at the one before."""
     spans = dict.fromkeys((entry.tenor for entry in sheet.smiles.entries), 1.0)
     market = sheet.market(spans, None, "", Findings())
@@ -182,7 +182,7 @@ def _doubts(sheet: FxSheet, pair: str | None) -> Iterator[DoubtError]:
             try:
                 market.rate(whose)
                 break
-            except DoubtError as doubt:
+            except AmbiguousInputError as doubt:
                 if doubt.key == "quotes.fx.domestic" and pair and pair[3:] in doubt.choices:
                     doubt.choices = tuple(dict.fromkeys((pair[3:], *doubt.choices)))
                 if (settled := market.settled(doubt.key, doubt.choices[0])) is None:

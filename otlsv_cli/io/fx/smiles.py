@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import FxSection, lines_to_add
 from otlsv_cli.io.fx import facts as foreign
@@ -30,7 +30,6 @@ from otlsv_cli.io.fx.values import place, read_maturities, read_vols
 from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, QuoteLayout
 from otlsv_cli.io.tables.cells import Numbers, is_blank
 from otlsv_cli.io.tables.table import Table, check_widths, no_data
-from otlsv_cli.io.text import all_problems
 from otlsv_cli.market.curves import Market, PartialMarket
 from otlsv_cli.market.fx_delta import SmileError
 from otlsv_cli.market.fx_strangles import BrokerStrangle

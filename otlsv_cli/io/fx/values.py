@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from otlsv_cli.dates.maturities import PER_YEAR, ValuationTime
 from otlsv_cli.dates.timestamps import shared_orders
+from otlsv_cli.errors import all_problems
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.fx.entries import Entry, Kind
 from otlsv_cli.io.quotes.expiries import Series, count_hours
@@ -12,7 +13,7 @@ from otlsv_cli.io.quotes.times import days_of_months, years_to_each
 from otlsv_cli.io.tables.cells import Numbers, cell_times, has_percent, parse_column, plain
 from otlsv_cli.io.tables.headings import unit_in
 from otlsv_cli.io.tables.table import Table
-from otlsv_cli.io.text import DoubtError, all_problems
+from otlsv_cli.io.text import AmbiguousInputError
 
 _LARGEST_VOL = 5.0
 # Between these, 0.3 may be a floating pair's 30% or a pegged pair's 0.3%.
@@ -37,7 +38,9 @@ def read_maturities(
     date_order = config.quotes.date_order
     orders = [date_order] if date_order else shared_orders(map(plain, texts))
     if len(orders) > 1:
-        raise DoubtError(table.name, "the dates may be read two ways", "quotes.date_order", orders)
+        raise AmbiguousInputError(
+            table.name, "the dates may be read two ways", "quotes.date_order", orders
+        )
     unit = config.quotes.maturity_unit or unit_in(heading)
     times = cell_times(numbers, next(iter(orders), None), unit)
     days = days_of_months(texts, table.name, config, findings)
@@ -45,7 +48,7 @@ def read_maturities(
     counts = times.counts(written)
     if counts and unit not in PER_YEAR and all(count.is_integer() for count in counts.values()):
         cause = f"the tenor {next(iter(counts))} has no unit"
-        raise DoubtError(table.name, cause, "quotes.maturity_unit", list(PER_YEAR))
+        raise AmbiguousInputError(table.name, cause, "quotes.maturity_unit", list(PER_YEAR))
 
     def line_of(index: int) -> str:
         return table.place(table.rows[first[texts[index]].row].line)
@@ -104,4 +107,4 @@ def _evident_unit(table: Table, bare: Sequence[tuple[Entry, float]]) -> str:
         return "decimal" if decimal else "percent"
     entry, value = bare[0]
     cause = f"{entry.text} may be {100 * value:g}% or {value:g}%"
-    raise DoubtError(place(table, entry), cause, "quotes.vol_unit", ["decimal", "percent"])
+    raise AmbiguousInputError(place(table, entry), cause, "quotes.vol_unit", ["decimal", "percent"])

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 
 from otlsv_cli.dates.maturities import parse_tenor
 from otlsv_cli.dates.timestamps import ORDERS, find_dates, is_date, needs_order, parse_timestamp
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.quotes.banners import Banner, Section, find_sections, first_header
@@ -20,7 +20,6 @@ from otlsv_cli.io.quotes.vendor_cells import read_vendor_columns, ticker_root
 from otlsv_cli.io.tables.cells import is_blank, is_number, plain
 from otlsv_cli.io.tables.headings import Heading
 from otlsv_cli.io.tables.table import Row, Table, no_data
-from otlsv_cli.io.text import listing
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.layouts.chain.facts

@@ -11,13 +11,14 @@ from otlsv_cli.dates import calendars as listed
 from otlsv_cli.dates.calendars import AT_THE_OPEN, INDICES
 from otlsv_cli.dates.maturities import Expiry, ValuationTime
 from otlsv_cli.dates.timestamps import Timestamp, clock_text, zone_name
+from otlsv_cli.errors import listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.quotes.layout import Findings, Records
 from otlsv_cli.io.quotes.times import check_against_symbols, read_expiries, years_to_each
 from otlsv_cli.io.quotes.titles import Contract, underlying_of
 from otlsv_cli.io.tables.cells import Numbers, is_blank, plain
-from otlsv_cli.io.text import DoubtError, listing
+from otlsv_cli.io.text import AmbiguousInputError
 
 # MERGED files.quotes.hours
 # Giving expiries their hour, and saying how the time to them is counted.
@@ -199,7 +200,9 @@ def with_stated_expiry(records: Records, config: Config, findings: Findings) -> 
             "expiries, give its heading as quotes.columns.maturity instead)"
         )
         header = records.table.rows[len(records.titles)]
-        raise DoubtError(records.table.place(header.line), cause, "quotes.expiry", ["YYYY-MM-DD"])
+        raise AmbiguousInputError(
+            records.table.place(header.line), cause, "quotes.expiry", ["YYYY-MM-DD"]
+        )
     return records.with_constant("maturity", expiry, "(quotes.expiry)")
 
 

@@ -15,7 +15,7 @@ from otlsv_cli.io.quotes.vendor_cells import read_vendor_columns, type_in
 from otlsv_cli.io.tables.cells import Numbers, is_blank, is_type, keyword
 from otlsv_cli.io.tables.headings import NAMES, SIDED, SIDES, Heading, parse_heading
 from otlsv_cli.io.tables.table import Row
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 
 # MERGED files.quotes.layouts.chain.halves
 
@@ -201,12 +201,14 @@ def _left_side(
             f"the calls are marked as on the {_WHERE[labelled]}, but the prices there rise with "
             "the strike, as those of puts do"
         )
-        raise DoubtError(place, cause, "quotes.calls_on", [_WHERE[by_prices], _WHERE[labelled]])
+        raise AmbiguousInputError(
+            place, cause, "quotes.calls_on", [_WHERE[by_prices], _WHERE[labelled]]
+        )
     if labelled:
         return labelled
     if by_prices is None:
         cause = "the headings repeat, and neither a label nor the prices show which are the calls"
-        raise DoubtError(place, cause, "quotes.calls_on", ["left", "right"])
+        raise AmbiguousInputError(place, cause, "quotes.calls_on", ["left", "right"])
     findings.notes.append(
         f"the calls are on the {_WHERE[by_prices]}, since their prices fall with the strike"
     )

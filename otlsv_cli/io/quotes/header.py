@@ -75,7 +75,7 @@ def split_body(header: Row, rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
 def unknown_header(table: Table) -> InputError:
     """Say what a table lacks that no layout recognises: a header, or names that are known."""
     widest = max(table.rows[:5], key=lambda row: sum(map(bool, row.cells)))
-    if not table.of_records and any(map(is_number, widest.cells)):
+    if widest.line and any(map(is_number, widest.cells)):
         return no_header(table, widest)
     return missing_columns(table, widest, ["strike", "maturity"])
 

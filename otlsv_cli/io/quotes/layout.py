@@ -13,7 +13,7 @@ from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.tables.cells import parse_column
 from otlsv_cli.io.tables.headings import Heading
 from otlsv_cli.io.tables.table import Row, Table
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.layout
@@ -223,7 +223,7 @@ def with_pair(valuation: ValuationTime | None, config: Config, place: str) -> Va
         return valuation
     if valuation is None:
         cause = f"the dates of {config.pair.name} count from the trade date, which is not given"
-        raise DoubtError(place, cause, "market.valuation_date", ["YYYY-MM-DD"])
+        raise AmbiguousInputError(place, cause, "market.valuation_date", ["YYYY-MM-DD"])
     try:
         config.pair.spot_date(valuation.day)
     except ValueError as error:

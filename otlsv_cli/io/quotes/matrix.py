@@ -15,7 +15,7 @@ from otlsv_cli.io.quotes.rows import interpret
 from otlsv_cli.io.tables.cells import Numbers, has_percent, is_blank, is_number, plain
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.io.tables.table import Row, Table, check_widths, no_data
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.quotes import Quotes
 
 _WIDEST_VOL_RATIO = 5  # prices span orders of magnitude; vols do not
@@ -130,7 +130,9 @@ def _require_vols(records: Records, numbers: Numbers) -> None:
     is_wide = bool(known) and max(known) > _WIDEST_VOL_RATIO * min(known)
     if "price" in titles or "premium" in titles or is_wide:
         cause = "the matrix does not say whether it holds vols or prices"
-        raise DoubtError(records.table.name, cause, "quotes.matrix_of", ["price", "implied_vol"])
+        raise AmbiguousInputError(
+            records.table.name, cause, "quotes.matrix_of", ["price", "implied_vol"]
+        )
 
 
 def _trimmed(row: Row) -> Sequence[str]:

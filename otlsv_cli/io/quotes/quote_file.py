@@ -6,7 +6,7 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
 
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import Config, check_grid_size
 from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.fx.smiles import FX_SMILES
@@ -22,10 +22,10 @@ from otlsv_cli.io.quotes.layout import (
 )
 from otlsv_cli.io.quotes.matrix import MATRIX
 from otlsv_cli.io.quotes.titles import is_anonymous, read_sheet_name
-from otlsv_cli.io.tables.cells import is_failure
-from otlsv_cli.io.tables.table import Table, read_tables
-from otlsv_cli.io.tables.workbook import RECALCULATE, UNCALCULATED
-from otlsv_cli.io.text import DoubtError, listing
+from otlsv_cli.io.tables.cells import RECALCULATE, UNCALCULATED, is_error_cell
+from otlsv_cli.io.tables.read import read_tables
+from otlsv_cli.io.tables.table import Table
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.layouts
@@ -52,7 +52,7 @@ def failed_cells(table: Table) -> list[str]:
         (row.line, column, cell)
         for row in table.rows
         for column, cell in enumerate(row.cells, 1)
-        if cell.startswith("#") and is_failure(cell)
+        if cell.startswith("#") and is_error_cell(cell)
     ]
     if not failed:
         return []
@@ -72,10 +72,13 @@ def failed_cells(table: Table) -> list[str]:
 def read_quotes(config: Config) -> Quotes:
     try:
         return _read_file(config)
-    except DoubtError as doubt:
-        if config.has_quotes_section:
+    except AmbiguousInputError as error:
+        if config.has_quotes_section or error.key.split(".")[-2] != "quotes":
             raise
-        raise DoubtError(doubt.place, doubt.cause, doubt.key, doubt.choices, True) from None
+        advice = "The file's name then goes under `file:`."
+        raise AmbiguousInputError(
+            error.place, error.cause, error.key, error.choices, advice
+        ) from None
 
 
 def _read_file(config: Config) -> Quotes:
@@ -156,13 +159,15 @@ def _chosen_tables(tables: Sequence[Table], config: Config) -> Sequence[Table]:
         for pattern in options.sheet:
             if not any(_matches(name, pattern) for name in names):
                 cause = f"no sheet with cells is named {pattern!r}"
-                raise DoubtError(str(path), cause, "quotes.sheet", list(map(_quoted, names)))
+                raise AmbiguousInputError(
+                    str(path), cause, "quotes.sheet", list(map(_quoted, names))
+                )
         return [t for t in tables if any(_picks(p, t, tables) for p in options.sheet)]
     shown = [table for table in tables if not table.hidden]
     hidden = [str(t.sheet) for t in tables if t.hidden and (not shown or _recognise(t, options))]
     if hidden and not any(_recognise(table, options) for table in shown):
         cause = "only its hidden sheets may hold quotes"
-        raise DoubtError(str(path), cause, "quotes.sheet", list(map(_quoted, hidden)))
+        raise AmbiguousInputError(str(path), cause, "quotes.sheet", list(map(_quoted, hidden)))
     tables = shown
     if len(tables) == 1:
         return tables
@@ -183,7 +188,7 @@ def _chosen_tables(tables: Sequence[Table], config: Config) -> Sequence[Table]:
             if not any(underlyings):
                 choices.insert(0, _pattern([str(t.sheet) for t in named or tables], names))
         cause = f"its sheets hold different sets of quotes ({listing(list(surfaces))})"
-        raise DoubtError(str(path), cause, "quotes.sheet", choices)
+        raise AmbiguousInputError(str(path), cause, "quotes.sheet", choices)
     return named or tables
 
 

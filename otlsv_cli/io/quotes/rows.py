@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.errors import all_problems, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.expiries import read_maturities, with_stated_expiry
 from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, Records, with_pair
@@ -31,7 +32,7 @@ from otlsv_cli.io.quotes.titles import (
 )
 from otlsv_cli.io.quotes.units import Values, read_rates, rough_numbers
 from otlsv_cli.io.tables.cells import Numbers, cell_times, is_blank, parse_is_call
-from otlsv_cli.io.text import DoubtError, all_problems, listing
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.curves import rates_to_expiry
 from otlsv_cli.market.quotes import Quotes
 
@@ -287,7 +288,7 @@ def _select_underlying(
     if not kept:
         cause = f"it has quotes on {listing(names)}"
         cause += f", and none on {listing(sorted(wanted))}" if wanted else ""
-        raise DoubtError(records.table.name, cause, "quotes.underlying", names)
+        raise AmbiguousInputError(records.table.name, cause, "quotes.underlying", names)
     if others := len(labels) - len(kept):
         findings.notes.append(f"left out {others} quotes that are not on {listing(sorted(wanted))}")
     return records.take(kept), [contracts[i] for i in kept], family[labels[kept[0]]]
@@ -307,7 +308,9 @@ def _vols(values: Values, strike: Floats, maturity: Floats) -> Floats:
     if "bid" in roles:
         try:
             return values.vols("implied_vol", strike, maturity)
-        except DoubtError as doubt:  # not worth stopping for, since bids and asks come first
+        except (
+            AmbiguousInputError
+        ) as doubt:  # not worth stopping for, since bids and asks come first
             if doubt.key != "quotes.vol_unit":
                 raise
             values.findings.notes.append(f"vols are not read: {doubt.cause} ({doubt.key})")

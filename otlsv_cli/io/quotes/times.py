@@ -18,14 +18,14 @@ from otlsv_cli.dates.maturities import (
     years_to,
 )
 from otlsv_cli.dates.timestamps import Timestamp, day_in, parse_month
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.layout import Findings, Records
 from otlsv_cli.io.quotes.titles import Contract, Titles
 from otlsv_cli.io.quotes.units import Values
 from otlsv_cli.io.tables.cells import Numbers, cell_times, plain
 from otlsv_cli.io.tables.headings import Heading
-from otlsv_cli.io.text import DoubtError, all_problems, listing
+from otlsv_cli.io.text import AmbiguousInputError
 
 # MERGED files.quotes.time_units
 # The unit of bare maturities, held against the symbols' expiries and the reach of the strikes.
@@ -65,7 +65,7 @@ def unit_by_symbols(
         unit = stated if stated in fitting else min(fitting, key=misfit.__getitem__)
         if stated and unit != stated:
             cause = f"the symbols' expiries show that it counts {unit}, not {stated}"
-            raise DoubtError(place, cause, _KEY, [unit])
+            raise AmbiguousInputError(place, cause, _KEY, [unit])
         first = np.argmin(count)
         if (day := round(expiry[first] - 365 * count[first] / PER_YEAR[unit])) > 0:
             findings.notes.append(
@@ -133,7 +133,9 @@ def check_width(values: Values, maturity: Floats, strike: Floats, vol: Floats) -
         "standard deviations"
     )
     if is_long and width < _TINY:
-        raise DoubtError(records.place("maturity"), cause, _KEY, ["days", "trading_days", "years"])
+        raise AmbiguousInputError(
+            records.place("maturity"), cause, _KEY, ["days", "trading_days", "years"]
+        )
     if width < (_NARROW if is_long else _TINY):
         values.findings.warnings.append(
             f"{records.place('maturity')}: {cause}. They are read so: set {_KEY} to days if that "
@@ -162,7 +164,7 @@ def date_order(records: Records, titles: Titles, config: Config, findings: Findi
         return orders[0]
     possible = [text for text in numeric if dates.possible_orders([text])]
     cause = "do not show which is the day" if orders else "fit no single order of day and month"
-    raise DoubtError(
+    raise AmbiguousInputError(
         records.table.name,
         f"the dates {listing(possible)} {cause}",
         "quotes.date_order",
@@ -195,7 +197,9 @@ def select_date(
             if wanted not in days:
                 cause = f"quotes of {len(days)} dates" + (f", none {wanted}" if wanted else "")
                 choices = [str(day) for day in days]
-                raise DoubtError(source, f"it has {cause}", "market.valuation_date", choices)
+                raise AmbiguousInputError(
+                    source, f"it has {cause}", "market.valuation_date", choices
+                )
             kept = [i for i, moment in enumerate(moments) if moment.day == wanted]
             findings.notes.append(f"left out {len(moments) - len(kept)} quotes of other dates")
             records, moments = records.take(kept), [moments[i] for i in kept]
@@ -270,7 +274,7 @@ def days_of_months(
     if (rule := config.quotes.month_expiry) is None:
         text, month = next(iter(months.items()))
         cause = f"the expiry {text} names a month ({month:%Y-%m}) and no day"
-        raise DoubtError(place, cause, "quotes.month_expiry", _USUAL_RULES)
+        raise AmbiguousInputError(place, cause, "quotes.month_expiry", _USUAL_RULES)
     days = {text: str(day_in(month, rule)) for text, month in months.items()}
     findings.notes.append(
         f"months expire on their {rule.replace('_', ' ')}, even if that is a holiday: "
@@ -295,7 +299,7 @@ def _evident_unit(counts: list[float], heading: Heading, place: str, findings: F
     if whole and longest > MAX_MATURITY and any(c > 12 and c % 3 for c in counts):
         return "days"
     units = ["days", "years", "months"] if whole or longest > 15 else ["years", "days", "months"]
-    raise DoubtError(
+    raise AmbiguousInputError(
         place,
         f"maturities from {counts[0]:g} to {longest:g} do not show their unit",
         "quotes.maturity_unit",
@@ -312,7 +316,7 @@ def years_to_each(
         try:
             years[expiry] = math.nan if expiry is None else years_to(expiry, as_of)
         except MissingValuationDateError:
-            raise DoubtError(
+            raise AmbiguousInputError(
                 place(expiries.index(expiry)),
                 "the expiries are dates, so the day of the quotes is needed, and the file gives "
                 "no valuation date",

@@ -10,7 +10,7 @@ from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import HIGHEST_RATE, LOWEST_RATE
 from otlsv_cli.io.quotes.layout import Findings, Records
 from otlsv_cli.io.tables.cells import Numbers, has_percent
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 
 # MERGED files.quotes.units
 
@@ -27,7 +27,7 @@ def rough_numbers(records: Records, role: str, numbers: Numbers) -> Floats:
     def parse(text: str) -> float:
         try:
             return numbers.parse(text)
-        except (ValueError, DoubtError):
+        except (ValueError, AmbiguousInputError):
             return np.nan
 
     cells = records.columns[role].cells if role in records.columns else [""] * len(records.lines)
@@ -80,7 +80,9 @@ class Values:
             return strike / 1000 if unit == "thousandths" else strike
         if spot is None:
             cause = "the strikes are relative to a spot that the file does not give"
-            raise DoubtError(self.records.place("strike"), cause, "market.spot", ["NUMBER"])
+            raise AmbiguousInputError(
+                self.records.place("strike"), cause, "market.spot", ["NUMBER"]
+            )
         hundredths = ~self.in_percent("strike") & (unit == "percent")
         return np.asarray(spot * np.where(hundredths, strike / 100, strike))
 
@@ -91,7 +93,7 @@ class Values:
         if marked or heading.name == "moneyness":
             units = ["percent", "moneyness"] if marked or middle > 10 else ["moneyness", "percent"]
             cause = "the strikes are relative, and otlsv can take them only as shares of the spot"
-            raise DoubtError(place, cause, "quotes.strike_unit", units)
+            raise AmbiguousInputError(place, cause, "quotes.strike_unit", units)
         distance = np.quantile(np.abs(np.log(strike / (spot or middle))), 0.25, method="lower")
         is_far = distance > np.log(_FARTHEST_STRIKE)
         # OptionMetrics' names, whose strike_price is in thousandths unless somebody divided it.
@@ -103,13 +105,15 @@ class Values:
             return "thousandths"
         if spot is None and suspect:
             cause = f"strikes such as {middle:g} may be in thousandths"
-            raise DoubtError(place, cause, "quotes.strike_unit", ["thousandths", "currency"])
+            raise AmbiguousInputError(
+                place, cause, "quotes.strike_unit", ["thousandths", "currency"]
+            )
         if spot and is_far and len(set(strike)) > 2:
             likely = (
                 "thousandths" if middle > 300 * spot else "percent" if middle > 10 else "moneyness"
             )
             cause = f"no strike is near the spot, {spot:g}: either that or their unit is wrong"
-            raise DoubtError(place, cause, "quotes.strike_unit", [likely, "currency"])
+            raise AmbiguousInputError(place, cause, "quotes.strike_unit", [likely, "currency"])
         return "currency"
 
     def vols(self, role: str, strike: Floats, maturity: Floats) -> Floats:
@@ -144,7 +148,7 @@ class Values:
                     "percent if that is wrong, or to decimal if it is right."
                 )
         elif narrow or middle > _SURELY_DECIMAL or heading.unit == "percent":
-            raise DoubtError(place, cause, "quotes.vol_unit", ["percent", "decimal"])
+            raise AmbiguousInputError(place, cause, "quotes.vol_unit", ["percent", "decimal"])
         return "decimal"
 
     def in_coin(
@@ -169,7 +173,7 @@ class Values:
         is_tiny = np.quantile(price[known] / level[known], 0.75) < 5e-5
         if known.sum() > 2 and fits_coin and is_tiny and np.median(level) > 500:
             cause = "the prices are tiny beside the strikes, as premiums in coin are"
-            raise DoubtError(
+            raise AmbiguousInputError(
                 self.records.place(role), cause, "quotes.premium", ["coin", "currency"]
             )
         return False
@@ -182,7 +186,9 @@ class Values:
         falls, rises = -steps[steps < 0].sum(), steps[steps > 0].sum()
         if np.count_nonzero(steps) < 2 or min(falls, rises) > 0.01 * max(falls, rises):
             cause = "no column says call or put. Add one, unless all the prices are of one type"
-            raise DoubtError(self.records.table.name, cause, "quotes.type", ["call", "put"])
+            raise AmbiguousInputError(
+                self.records.table.name, cause, "quotes.type", ["call", "put"]
+            )
         kind, trend = ("calls", "fall") if falls > rises else ("puts", "rise")
         self.findings.notes.append(f"all are {kind}, since their prices {trend} with the strike")
         return bool(falls > rises)
@@ -214,7 +220,9 @@ def read_rates(values: Values, maturity: Floats) -> tuple[Floats | None, Floats 
         unit = config.quotes.rate_unit or records.columns[role].heading.unit
         cause = f"a rate of {size:g} may mean {size:g}% or {100 * size:g}%"
         if unit is None and _USUAL_RATE < size < 2 * HIGHEST_RATE:
-            raise DoubtError(records.place(role), cause, "quotes.rate_unit", ["percent", "decimal"])
+            raise AmbiguousInputError(
+                records.place(role), cause, "quotes.rate_unit", ["percent", "decimal"]
+            )
         if unit == "percent" or (unit is None and size > _USUAL_RATE):
             findings.notes.append(f"the {role} is in percent")
             rate[bare[role]] /= 100

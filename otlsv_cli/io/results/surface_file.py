@@ -17,10 +17,12 @@ from otlsv_cli.calibration.settings import MODELS, PARAMETERS
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.tables import COLUMNS, QuoteFit
-from otlsv_cli.io.text import LARGEST_UNPACKED_SURFACE, MEGABYTE, unreadable
+from otlsv_cli.io.text import MEGABYTE, unreadable
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
+
+MAX_UNPACKED_SURFACE_BYTES = 2048 * MEGABYTE
 
 FORMAT_VERSION = 2  # the newest; a surface is written in the oldest that can hold it
 
@@ -149,9 +151,9 @@ def _read_archive(path: Path) -> Arrays:
 
 def _check_size(path: Path, archive: ZipFile) -> None:
     """NumPy allocates what an array's header claims, so each claim is checked first."""
-    if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_SURFACE:
+    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_SURFACE_BYTES:
         raise InputError(
-            f"{path}: unpacks to over the limit of {LARGEST_UNPACKED_SURFACE // MEGABYTE} MB. "
+            f"{path}: unpacks to over the limit of {MAX_UNPACKED_SURFACE_BYTES // MEGABYTE} MB. "
             "Calibrate on a smaller grid."
         )
     npy = np.lib.format

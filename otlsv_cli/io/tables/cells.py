@@ -5,20 +5,19 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import Literal, TypeVar
 
 from otlsv_cli.dates.maturities import PER_YEAR, TimeParser
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.workbook import RECALCULATE, UNCALCULATED
-from otlsv_cli.io.text import DoubtError
-
-# MERGED files.tables.cells
-
-if TYPE_CHECKING:  # reading a table needs headings, which need this module
-    from otlsv_cli.io.tables.table import Table
+from otlsv_cli.io.tables.table import Table
+from otlsv_cli.io.text import AmbiguousInputError
 
 T = TypeVar("T")
 DecimalMark = Literal["point", "comma"]
+
+# Stands for a formula that a workbook holds no result of. Like Excel's errors, it starts with #.
+UNCALCULATED = "#UNCALCULATED"
+RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it"
 
 _BLANKS = {
     "",
@@ -63,9 +62,13 @@ def is_blank(text: str) -> bool:
     return text in _BLANKS or text.startswith(_SPREADSHEET_ERRORS)
 
 
-def is_failure(text: str) -> bool:
+def is_error_cell(text: str) -> bool:
     """Whether a cell is a spreadsheet's error, or a formula with no stored value."""
     return text == UNCALCULATED or text.lower().startswith(_SPREADSHEET_ERRORS)
+
+
+def is_comment(text: str) -> bool:
+    return text.startswith("#") and not is_blank(text)
 
 
 def has_percent(text: str) -> bool:
@@ -91,7 +94,7 @@ class Numbers:
     """Reads one table's numbers. Its other cells tell whether 1,234 is near one or a thousand."""
 
     def __init__(
-        self, table: "Table", mark: DecimalMark | None = None, key: str = "quotes.decimal_mark"
+        self, table: Table, mark: DecimalMark | None = None, key: str = "quotes.decimal_mark"
     ) -> None:
         self._table, self._stated, self._key = table, mark, key
 
@@ -119,7 +122,7 @@ class Numbers:
         if mark := self._stated or self._evident_mark:
             return mark
         line = next((row.line for row in self._table.rows if text in row.cells), None)
-        raise DoubtError(
+        raise AmbiguousInputError(
             self._table.place(line) if line else self._table.name,
             f"the mark in {text} may be a decimal one or may group thousands",
             self._key,
@@ -172,10 +175,6 @@ def _marks(bare: str) -> list[str]:
     if not bare.strip("+-.,") or bare[0] in "eE":
         return []
     return [mark for mark, pattern in _WRITTEN_WITH.items() if pattern.fullmatch(bare)]
-
-
-# MERGED files.tables.times
-# Times in cells: the parser of `dates`, told how one table writes its numbers.
 
 
 def cell_times(numbers: Numbers, order: str | None = None, unit: str | None = None) -> TimeParser:

@@ -1,10 +1,11 @@
 """The records of a JSON file as tables: a row a record, and a column a field."""
 
+import dataclasses
 import json
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,18 +13,21 @@ from typing import Any
 from otlsv_cli.dates.maturities import is_date_or_tenor
 from otlsv_cli.dates.timestamps import find_dates
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.headings import NAMES
-from otlsv_cli.io.tables.listing import (
+from otlsv_cli.io.tables.fields import (
+    RECORD_NUMBERS,
     Field,
-    Listing,
     has_role,
     head_fields,
     is_schedule,
     list_text,
     number_text,
-    too_long,
+    record_rows,
 )
-from otlsv_cli.io.text import DEEPEST_JSON, MOST_CELLS, MOST_JSON_CONTAINERS, MOST_ROWS
+from otlsv_cli.io.tables.headings import NAMES
+from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, Table, too_long
+
+MAX_JSON_DEPTH = 20
+MAX_JSON_CONTAINERS = 3_000_000  # objects and arrays
 
 # MERGED files.tables.json_records
 # Finding the records in a JSON document, with what the objects and keys around them say.
@@ -44,7 +48,9 @@ class Surroundings:
     path: str = ""  # as a program would write it
     group: tuple[str, ...] = ()  # the keys on the way that are names, and not data
     envelopes: tuple[Fields, ...] = ()  # the fields of the objects around, outermost first
-    keys: Mapping[str, str] = field(default_factory=dict)  # that are data, by what they may be
+    keys: Mapping[str, str] = dataclasses.field(
+        default_factory=dict
+    )  # that are data, by what they may be
 
     def item(self, index: int) -> "Surroundings":
         return Surroundings(f"{self.path}[{index}]", self.group, self.envelopes, self.keys)
@@ -234,14 +240,8 @@ class JsonObject(dict[str, Any]):
 
 
 def is_json(text: str) -> bool:
-    return _START.match(text) is not None
-
-
-def without_script(text: str) -> str | None:
-    """Return the value that JavaScript wraps, in its place on the page; None for other text."""
-    if not (opening := _SCRIPT.match(text)):
-        return None
-    return re.sub(r".", " ", opening[0]) + text[opening.end() :].rstrip("); \t\r\n")
+    """Whether the text is JSON, JSON lines, or JavaScript that wraps a JSON value."""
+    return bool(_START.match(text) or _SCRIPT.match(text))
 
 
 def parse_json(path: Path, text: str) -> Any:
@@ -279,7 +279,7 @@ def parse_json(path: Path, text: str) -> Any:
 def _object_lines(path: Path, text: str) -> list[int]:
     """Check the limits, and return each object's first line, in the order in which they close."""
     bare = _STRING.sub("", text)
-    if bare.count(",") > MOST_CELLS or bare.count("{") + bare.count("[") > MOST_JSON_CONTAINERS:
+    if bare.count(",") > MAX_CELLS or bare.count("{") + bare.count("[") > MAX_JSON_CONTAINERS:
         raise too_long(path)
     line, opened, closed = 1, list[int](), []
     for found in _MARK.finditer(bare):
@@ -287,9 +287,9 @@ def _object_lines(path: Path, text: str) -> list[int]:
             line += len(mark)
         elif mark in "{[":
             opened.append(line)
-            if len(opened) > DEEPEST_JSON:
+            if len(opened) > MAX_JSON_DEPTH:
                 raise InputError(
-                    f"{path}, line {line}: nested over the limit of {DEEPEST_JSON} levels. "
+                    f"{path}, line {line}: nested over the limit of {MAX_JSON_DEPTH} levels. "
                     "Save only the list of quotes."
                 )
         elif opened:
@@ -307,7 +307,21 @@ _SPOT_FIELD = re.compile(r"(current|regular_?market)_?price", re.IGNORECASE)  # 
 _TYPE_WORDS = {"call", "calls", "c", "ce", "put", "puts", "p", "pe"}
 
 
-def read_json(path: Path, text: str) -> list[Listing]:
+def read_json(path: Path, text: str) -> list[Table]:
+    if _START.match(text) or not (script := _SCRIPT.match(text)):
+        return _tables(path, text)
+    # Blanks stand for the code, so that the value keeps its lines and columns.
+    value = re.sub(r".", " ", script[0]) + text[script.end() :].rstrip("); \t\r\n")
+    try:
+        return _tables(path, value)
+    except InputError as error:
+        raise InputError(
+            f"{error} The file is JavaScript, which is read only if it holds one JSON value: "
+            "remove any other code, and put keys and text in double quotation marks."
+        ) from None
+
+
+def _tables(path: Path, text: str) -> list[Table]:
     """Lists of quotes under different names stay apart, like the sheets of a workbook."""
     try:
         records = find_records(parse_json(path, text), Surroundings())
@@ -315,7 +329,7 @@ def read_json(path: Path, text: str) -> list[Listing]:
         raise
     except ValueError as error:
         raise InputError(f"{path}: {error}.") from None
-    if len(records) > MOST_ROWS:
+    if len(records) > MAX_ROWS:
         raise too_long(path)
     groups: dict[str, list[Record]] = {}
     for record in records:
@@ -323,30 +337,39 @@ def read_json(path: Path, text: str) -> list[Listing]:
     quoted = {name: group for name, group in groups.items() if any(r.is_quote for r in group)}
     others = [name or "the top" for name in groups if quoted and name not in quoted]
     notes = (f"no quotes were found under {', '.join(others)[:200]}",) if others else ()
-    groups, listings, room = quoted or groups, [], MOST_CELLS
+    groups, tables, cells_left = quoted or groups, [], MAX_CELLS
     for name, group in groups.items():
-        columns = _columns(path, group, room)
-        room -= len(columns) * len(group)
-        lines = [record.line for record in group]
-        listings.append(
-            Listing(
-                header=list(columns),
-                rows=list(zip(*columns.values(), strict=True)),
-                lines=lines if columns and all(lines) and len(set(lines)) == len(lines) else None,
-                paths=[record.around.path.removeprefix(".") for record in group],
-                name=(name or "top") if len(groups) > 1 else None,
-                notes=notes,
-            )
-        )
-    return listings
+        columns = _columns(path, group, cells_left)
+        cells_left -= len(columns) * len(group)
+        sheet = (name or "top") if len(groups) > 1 else None
+        tables.append(_table(path, sheet, group, columns, notes))
+    return tables
 
 
-def _columns(path: Path, records: Sequence[Record], room: int) -> Columns:
+def _table(
+    path: Path, sheet: str | None, records: list[Record], columns: Columns, notes: tuple[str, ...]
+) -> Table:
+    """Number the rows by their lines if each record starts on its own, and otherwise from 1."""
+    name = str(path) if sheet is None else f"{path}, under {sheet[:100]!r}"
+    lines = [record.line for record in records]
+    has_lines = all(lines) and len(set(lines)) == len(lines)
+    numbers = lines if has_lines else range(1, len(lines) + 1)
+    cells = zip(*columns.values(), strict=True)
+    rows = record_rows(path, list(columns), zip(numbers, cells, strict=False))
+    table = Table(name, rows, sheet=sheet, column_word="field", notes=notes)
+    if has_lines:
+        return table
+    paths = [record.around.path.removeprefix(".") for record in records]
+    labels = paths if all(paths) else ()
+    return replace(table, row_word="record", row_labels=labels, notes=(*notes, RECORD_NUMBERS))
+
+
+def _columns(path: Path, records: Sequence[Record], cells_left: int) -> Columns:
     own = list(dict.fromkeys(field for record in records for field in record.fields))
     envelopes = {id(fields): fields for r in records for fields in r.around.envelopes}
     # Deeper fields of an envelope describe something else, such as the underlying's last trade.
     outer = list(dict.fromkeys(f for e in envelopes.values() for f in e if _is_inherited(f)))
-    if (len(own) + len(outer)) * len(records) > room:
+    if (len(own) + len(outer)) * len(records) > cells_left:
         raise too_long(path)
     columns = {
         heading: [record.fields.get(field, "") for record in records]

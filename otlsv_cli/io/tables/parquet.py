@@ -5,17 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.listing import (
+from otlsv_cli.io.tables.fields import (
+    RECORD_NUMBERS,
     UNREAD_LISTS,
     Field,
-    Listing,
     head_fields,
     is_schedule,
     list_text,
     number_text,
-    too_long,
+    record_rows,
 )
-from otlsv_cli.io.text import LARGEST_UNPACKED_PARQUET, MEGABYTE, MOST_CELLS, MOST_ROWS
+from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES, Table, too_long
+from otlsv_cli.io.text import MEGABYTE
 
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
@@ -24,7 +25,7 @@ def is_parquet(data: bytes) -> bool:
     return data.startswith(b"PAR1") and b"\0" in data
 
 
-def read_parquet(path: Path, data: bytes) -> list[Listing]:
+def read_parquet(path: Path, data: bytes) -> list[Table]:
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -57,22 +58,24 @@ def read_parquet(path: Path, data: bytes) -> list[Listing]:
             f"{path}: not a Parquet file that can be read ({str(error).strip()[:200]}). "
             "Write it again, or save the table as CSV."
         ) from None
-    notes = (f"{UNREAD_LISTS}: {', '.join(lists)}",) if lists else ()
+    notes: tuple[str, ...] = (f"{UNREAD_LISTS}: {', '.join(lists)}",) if lists else ()
     header = head_fields([field for field, _ in columns])
-    return [Listing(header, list(zip(*cells, strict=True)), notes=notes)]
+    rows = record_rows(path, header, enumerate(zip(*cells, strict=True), 1))
+    notes = (*notes, RECORD_NUMBERS)
+    return [Table(str(path), rows, row_word="record", column_word="field", notes=notes)]
 
 
 def _check_size(path: Path, metadata: Any) -> None:
     groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
     chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
-    if metadata.num_rows > MOST_ROWS or sum(chunk.num_values for chunk in chunks) > MOST_CELLS:
+    if metadata.num_rows > MAX_ROWS or sum(chunk.num_values for chunk in chunks) > MAX_CELLS:
         raise too_long(path)
     schema = [metadata.schema.column(i) for i in range(metadata.num_columns)]
     # Values of a fixed length are written out in full, however well they packed.
     fixed = metadata.num_rows * sum(max(column.length or 0, 0) for column in schema)
-    if fixed + sum(chunk.total_uncompressed_size for chunk in chunks) > LARGEST_UNPACKED_PARQUET:
+    if fixed + sum(chunk.total_uncompressed_size for chunk in chunks) > MAX_UNPACKED_BYTES:
         raise InputError(
-            f"{path}: unpacks to over the limit of {LARGEST_UNPACKED_PARQUET // MEGABYTE} MB. "
+            f"{path}: unpacks to over the limit of {MAX_UNPACKED_BYTES // MEGABYTE} MB. "
             "Save only the rows and columns that are needed."
         )
 

@@ -14,14 +14,12 @@ from zipfile import ZipFile
 import olefile
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.text import LARGEST_UNPACKED_WORKBOOK, MEGABYTE, MOST_CELLS
+from otlsv_cli.io.tables.cells import UNCALCULATED
+from otlsv_cli.io.tables.table import MAX_CELLS, MAX_UNPACKED_BYTES, Table, make_rows
+from otlsv_cli.io.text import MEGABYTE
 
 # MERGED files.tables.survey
 # What calamine does not tell of a workbook: its size before it is loaded, and its failed cells.
-
-# Stands for a formula that the file holds no result of. Like Excel's errors, it starts with #.
-UNCALCULATED = "#UNCALCULATED"
-RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it"
 
 Failures = dict[tuple[int, int], str]  # such as #N/A, by row and column from 0
 
@@ -42,15 +40,15 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLD_EXCEL))
 
 
-def read_sheets(path: Path, data: bytes) -> list[tuple[str, list[list[str]], bool]]:
-    """Return each worksheet's name, its cells from A1, and whether it is hidden."""
+def read_workbook(path: Path, data: bytes) -> list[Table]:
+    """Return a table for each worksheet."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
         survey = _survey(path, data)
-        if survey.cells > MOST_CELLS:
+        if survey.cells > MAX_CELLS:
             raise InputError(
-                f"{path}: its sheets span over the limit of {MOST_CELLS:,} cells. "
+                f"{path}: its sheets span over the limit of {MAX_CELLS:,} cells. "
                 "Delete stray cells far from the table, or save it as CSV."
             )
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -68,7 +66,15 @@ def read_sheets(path: Path, data: bytes) -> list[tuple[str, list[list[str]], boo
             f"{path}: not a workbook that can be read ({error}). "
             "Save it again as .xlsx with no password, or as CSV."
         ) from None
-    return sheets
+    return [
+        Table(
+            f"{path}, sheet {name!r}",
+            make_rows(path, enumerate(cells, 1)),
+            sheet=name,
+            hidden=hidden,
+        )
+        for name, cells, hidden in sheets
+    ]
 
 
 def _survey(path: Path, data: bytes) -> Survey:
@@ -205,9 +211,9 @@ def _check_archive(path: Path, archive: ZipFile) -> None:
             f"{path}: an archive, but not an .xlsx file. Pass .xlsx or CSV; "
             "save an .xlsb or .ods workbook as one of those."
         )
-    if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED_WORKBOOK:
+    if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
         raise InputError(
-            f"{path}: unpacks to over the limit of {LARGEST_UNPACKED_WORKBOOK // MEGABYTE} MB. "
+            f"{path}: unpacks to over the limit of {MAX_UNPACKED_BYTES // MEGABYTE} MB. "
             "Save only the sheets that are needed."
         )
 

@@ -11,6 +11,8 @@ from otlsv_cli.dates.maturities import ValuationTime, years_to
 from otlsv_cli.dates.timestamps import Timestamp, find_dates
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import (
+    RECALCULATE,
+    UNCALCULATED,
     Numbers,
     cell_times,
     has_percent,
@@ -21,8 +23,7 @@ from otlsv_cli.io.tables.cells import (
     plain,
 )
 from otlsv_cli.io.tables.table import Table
-from otlsv_cli.io.tables.workbook import RECALCULATE, UNCALCULATED
-from otlsv_cli.io.text import DoubtError
+from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.io.trades.agreement import AT_HIT, AT_MATURITY, NO, TODAY, UNTOUCHED, names_a_touch
 from otlsv_cli.io.trades.names import SIZES, letters, notional_of, parse_side
 from otlsv_cli.io.trades.variations import BY_NAME, Cells
@@ -71,7 +72,9 @@ def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
         raise InputError(f"{role}: {text[:40]} is a spreadsheet's error. Mend its formula.")
     try:
         return None if is_blank(plain(text)) else parse(text)
-    except DoubtError as doubt:  # its own cure is a key of the config, which a book does not have
+    except (
+        AmbiguousInputError
+    ) as doubt:  # its own cure is a key of the config, which a book does not have
         raise InputError(
             f"{role}: {doubt.cause}. Add a fourth decimal, or drop the mark."
         ) from None

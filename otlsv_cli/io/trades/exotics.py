@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.book import check_horizon
-from otlsv_cli.errors import InputError
+from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.io.config.load import Config
-from otlsv_cli.io.text import all_problems, listing
 from otlsv_cli.products.schedules import is_knocked
 from otlsv_cli.products.table import QUOTED
 from otlsv_cli.products.trade import Trade, product_of

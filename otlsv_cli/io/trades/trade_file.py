@@ -8,12 +8,12 @@ from pathlib import Path
 
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.dates.timestamps import needs_order, shared_orders
-from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.cells import Numbers, is_blank, is_failure, is_number, is_type, plain
+from otlsv_cli.errors import InputError, all_problems
+from otlsv_cli.io.tables.cells import Numbers, is_blank, is_error_cell, is_number, is_type, plain
+from otlsv_cli.io.tables.fields import UNREAD_LISTS
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
-from otlsv_cli.io.tables.listing import UNREAD_LISTS
-from otlsv_cli.io.tables.table import Row, Table, no_data, read_tables
-from otlsv_cli.io.text import all_problems
+from otlsv_cli.io.tables.read import read_tables
+from otlsv_cli.io.tables.table import Row, Table, no_data
 from otlsv_cli.io.trades.builder import TradeReader
 from otlsv_cli.io.trades.cells import split_times
 from otlsv_cli.io.trades.names import SIZES, describe, find_product, is_scaled, is_side, letters
@@ -69,7 +69,7 @@ def find_layout(table: Table, *, quoted: bool) -> TradeColumns | None:
     usable = {
         i: h
         for i, h in enumerate(headings)
-        if not (h.side or is_failure(h.text) or _is_qualified(h))
+        if not (h.side or is_error_cell(h.text) or _is_qualified(h))
     }
     for role, known in roles.items():
         free = {i: h for i, h in usable.items() if i not in columns.values()}
@@ -163,7 +163,7 @@ def _filled(rows: Sequence[Row], column: int) -> list[str]:
 def _is_aside(row: Row, header: Row) -> bool:
     """Whether a row is the header again, a comment, or a ruled line."""
     first = row.cells[0]
-    is_comment = first.startswith("#") and not (is_failure(first) or any(row.cells[1:]))
+    is_comment = first.startswith("#") and not (is_error_cell(first) or any(row.cells[1:]))
     is_rule = not "".join(row.cells).strip("-=:+ ")
     return row.cells == header.cells or is_comment or is_rule
 
@@ -254,7 +254,7 @@ def _extras(layout: TradeColumns, row: Row) -> Iterator[Extra]:
     for i, variation in layout.others.items():
         text = row.cells[i] if i < len(row.cells) else ""
         # A column whose heading failed may be any term, but an error in an unknown one is harmless.
-        if text and is_failure(heading := layout.header.cells[i]):
+        if text and is_error_cell(heading := layout.header.cells[i]):
             yield Extra(f"the heading of column {i + 1}", UNNAMED, heading)
         elif text and (variation or TELLING.fullmatch(letters(text))):
             yield Extra(_label(layout, i), variation or UNNAMED, text)

@@ -1,17 +1,15 @@
-"""What a format of named fields gives in place of lines of cells, and how fields are headed."""
+"""Tables of named fields, as JSON, Parquet and Python give them: their headings and cells."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
-from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.headings import NAMES, parse_heading
-from otlsv_cli.io.text import MOST_CELLS, MOST_ROWS
+from otlsv_cli.io.tables.table import Row, make_rows
 
 Field = tuple[str, ...]  # the keys that lead to a value within its record
 
+RECORD_NUMBERS = "a quote's `line` is the number of its record, from 1 in the order of the file"
 UNREAD_LISTS = "columns of lists are not read"
 
 _SCHEDULE = re.compile(
@@ -24,14 +22,12 @@ _OF_THE_UNDERLYING = re.compile(r"underl|stock|^index", re.IGNORECASE)
 _NOT_CURRENT = re.compile(r"trade|prev|prior|da(y|ily)|bar$|stats|change", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Listing:
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    lines: Sequence[int] | None = None  # where each record starts, if on a line of its own
-    paths: Sequence[str] = ()  # of each record, such as result[2]
-    name: str | None = None  # among several in one file
-    notes: tuple[str, ...] = ()
+def record_rows(
+    name: object, header: Sequence[str], records: Iterable[tuple[int, Sequence[str]]]
+) -> tuple[Row, ...]:
+    """Return the header and the numbered records as rows, or nothing if there are no records."""
+    rows = make_rows(name, records)
+    return (Row(0, tuple(map(str.strip, header))), *rows) if rows else ()
 
 
 def number_text(text: str) -> str:
@@ -75,10 +71,3 @@ def _short_heading(field: Field) -> str:
     joined = f"{parent}.{key}"
     is_qualified = has_role(joined, *NAMES) or has_role(parent, "bid", "ask")
     return joined if is_qualified or _NOT_CURRENT.search(parent) else key
-
-
-def too_long(path: Path) -> InputError:
-    return InputError(
-        f"{path}: over the limit of {MOST_ROWS:,} rows or {MOST_CELLS:,} cells. "
-        "Cut it to one underlying on one date."
-    )
