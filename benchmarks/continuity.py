@@ -42,7 +42,7 @@ def moved_config(job, path, model, vols=1.0, spot=1.0, date=0.0):
         name: {"tenors": curve.tenors, "values": curve.integral(curve.tenors) / curve.tenors}
         for name, curve in (("rate", market.rate), ("dividend", market.dividend))
     }
-    kept = {name: job.config.settings[name] for name in ("heston", "mixing", "solver")}
+    kept = {name: job.settings.config[name] for name in ("heston", "mixing", "solver")}
     return kept | {"model": model, "quotes": path, "market": {"spot": market.spot * spot} | curves}
 
 

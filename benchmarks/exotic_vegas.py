@@ -24,9 +24,9 @@ TRADES = [
 
 def main():
     job = load_job(CONFIG)
-    reference = replace(job.config.reference, mixing=MIXING)
-    job = replace(job, config=replace(job.config, reference=reference, fits_mixing=False))
-    config, targets = job.config, job.prepared.targets
+    reference = replace(job.settings.reference, mixing=MIXING)
+    job = replace(job, settings=replace(job.settings, reference=reference, fits_mixing=False))
+    config, targets = job.settings, job.prepared.targets
     base, start = run_job(job), time.process_time()
     found = book_vegas(base, TRADES).per_unit
     print(f"from the dual {time.process_time() - start:.0f} s")

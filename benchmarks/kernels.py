@@ -28,7 +28,7 @@ def main():
     job = load_job(CONFIG)
     surface, targets = run_job(job).surface, job.prepared.targets
     targets = targets.take(np.concatenate(targets.smiles()))
-    settings = job.prepared.market, job.config.reference, job.config.grid, job.config.solver
+    settings = job.prepared.market, job.settings.reference, job.settings.grid, job.settings.solver
     state = first_state(Problem(targets, np.zeros(len(targets)), *settings), Log(100))
     descent = state.minimised(1e-5).descent
     mesh = descent.mesh

@@ -24,7 +24,7 @@ TRADES = [
 
 def main():
     job = load_job(CONFIG)
-    config, targets, base = job.config, job.prepared.targets, run_job(job)
+    config, targets, base = job.settings, job.prepared.targets, run_job(job)
     quote_vegas(base, TRADES)  # loads the kernels
     start = time.perf_counter()
     vegas = quote_vegas(base, TRADES)

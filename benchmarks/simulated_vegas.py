@@ -46,7 +46,7 @@ RULES = [rule_of(trade) for trade in TRADES]
 
 
 def bumped_surfaces(job, quote, bump):
-    config, targets = job.config, job.prepared.targets
+    config, targets = job.settings, job.prepared.targets
     for side in (bump, -bump):
         vols = targets.vol + side * (np.arange(len(targets)) == quote)
         bumped = Targets.exact(targets.maturity, targets.k, vols)

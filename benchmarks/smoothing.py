@@ -48,8 +48,8 @@ def main():
     print("| rounds | s | solves | max bp | variation | gamma noise | density noise |")
     print("|---" * 7 + "|")
     for rounds in (0, 2, 4, 8, 12):
-        config = replace(job.config, solver=replace(job.config.solver, smoothing=rounds))
-        results = [run_job(replace(job, config=config)) for _ in range(5)]
+        config = replace(job.settings, solver=replace(job.settings.solver, smoothing=rounds))
+        results = [run_job(replace(job, settings=config)) for _ in range(5)]
         seconds = median(result.summary["seconds"] for result in results)
         summary, surface = results[0].summary, results[0].surface
         gamma, density = greek_noise(surface)

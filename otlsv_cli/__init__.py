@@ -12,13 +12,14 @@ from otlsv_cli.version import VERSION
 
 if TYPE_CHECKING:
     from otlsv_cli.api.calibrate import calibrate
+    from otlsv_cli.api.models import Calibration, CalibrationError
     from otlsv_cli.api.price import price
-    from otlsv_cli.api.result import Calibration, CalibrationError
     from otlsv_cli.api.simulate import SimulatedPaths, simulate
     from otlsv_cli.api.vegas import book_vegas, quote_vegas
     from otlsv_cli.calibration.fit import Progress
+    from otlsv_cli.calibration.market.result import QuoteFit
     from otlsv_cli.io.results.surface_file import load_surface
-    from otlsv_cli.io.results.tables import BookVegas, QuoteFit, Vegas
+    from otlsv_cli.io.results.tables import BookVegas, Vegas
     from otlsv_cli.model.surface import Surface
     from otlsv_cli.products.trade import Trade, Valuation
     from otlsv_cli.risk.totals import Total, totals
@@ -51,11 +52,11 @@ _HOMES = {
     "BookVegas": "io.results.tables",
     "Total": "risk.totals",
     "totals": "risk.totals",
-    "Calibration": "api.result",
-    "CalibrationError": "api.result",
+    "Calibration": "api.models",
+    "CalibrationError": "api.models",
     "Trade": "products.trade",
     "Progress": "calibration.fit",
-    "QuoteFit": "io.results.tables",
+    "QuoteFit": "calibration.market.result",
     "SimulatedPaths": "api.simulate",
     "Surface": "model.surface",
     "Valuation": "products.trade",

@@ -12,10 +12,14 @@ Bools = NDArray[np.bool_]
 
 
 def freeze_arrays(instance: Any) -> None:
-    """Give a frozen dataclass its own read-only copy of each array field."""
+    """Make each array field of a frozen dataclass read-only, copying any that could change."""
     for field in fields(instance):
         value = getattr(instance, field.name)
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray) and not _is_frozen(value):
             owned = np.array(value, order="C")
             owned.flags.writeable = False
             object.__setattr__(instance, field.name, owned)
+
+
+def _is_frozen(array: NDArray[Any]) -> bool:
+    return array.flags.owndata and array.flags.c_contiguous and not array.flags.writeable

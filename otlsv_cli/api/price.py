@@ -1,14 +1,13 @@
 """From a surface and trades to prices."""
 
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from otlsv_cli.api.result import Calibration
-from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.engines.book import (
     DEFAULT_ACCURACY,
     Failure,
@@ -19,26 +18,12 @@ from otlsv_cli.engines.book import (
 )
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
-from otlsv_cli.io.results.surface_file import Provenance, read_surface_file
 from otlsv_cli.io.trades.trade_file import Entry, read_trades
-from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.totals import level_warnings
 
-SurfaceSource = Calibration | Surface | str | os.PathLike[str]
 TradeSource = Iterable[Trade] | str | os.PathLike[str]
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    name: str  # what messages call it
-    surface: Surface
-    provenance: Provenance | None
-
-    @property
-    def as_of(self) -> ValuationTime | None:
-        return self.provenance.as_of if self.provenance else None
 
 
 @dataclass(frozen=True)
@@ -76,21 +61,7 @@ def price(
     return book.valuations
 
 
-def warn_caller(messages: Iterable[str]) -> None:
-    """Warn at the line that called a function of the API."""
-    for message in messages:
-        warnings.warn(message, UserWarning, stacklevel=3)
-
-
-def open_model(source: SurfaceSource) -> Model:
-    if isinstance(source, Calibration):
-        return Model("calibration", source.surface, source._provenance)
-    if isinstance(source, Surface):
-        return Model("surface", source, None)
-    return Model(os.fspath(source), *read_surface_file(Path(source)))
-
-
-def open_book(model: Model, trades: TradeSource) -> list[Entry]:
+def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:
     if isinstance(trades, str | os.PathLike):
         return read_trades(Path(trades), model.as_of)
     book = list(trades) if isinstance(trades, Iterable) else None
@@ -102,9 +73,9 @@ def open_book(model: Model, trades: TradeSource) -> list[Entry]:
     ]
 
 
-def price_entries(model: Model, entries: Sequence[Entry], request: Request) -> PricedBook:
+def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Request) -> PricedBook:
     trades = [entry.trade for entry in entries if isinstance(entry.trade, Trade)]
-    results = iter(price_on_dates(model.surface, model.as_of, trades, request))
+    results = iter(price_on_dates(model.surface, trades, request))
     book = PricedBook([], [])
     for entry in entries:
         result = next(results) if isinstance(entry.trade, Trade) else entry.trade
@@ -116,7 +87,7 @@ def price_entries(model: Model, entries: Sequence[Entry], request: Request) -> P
     return book
 
 
-def reprice_quotes(model: Model, request: Request) -> PricedBook:
+def reprice_quotes(model: CalibratedModel, request: Request) -> PricedBook:
     if model.provenance is None:
         raise InputError(
             f"{model.name}: it holds no quotes to reprice. Give a trade, or a file of them."
@@ -144,7 +115,7 @@ def raise_failures(failures: Sequence[Failure]) -> None:
         raise error if is_input else SolverError(str(error))
 
 
-def accuracy_warnings(model: Model, book: PricedBook, request: Request) -> list[str]:
+def accuracy_warnings(model: CalibratedModel, book: PricedBook, request: Request) -> list[str]:
     inexact = inexact_among(model.surface, book.valuations, request.accuracy)
     wording = {
         "pde": ("error estimate", "The engine went no finer: judge each by its estimate."),
@@ -167,13 +138,13 @@ def greek_warnings(book: PricedBook) -> list[str]:
     ]
 
 
-def meaning_warnings(model: Model, book: PricedBook, request: Request) -> list[str]:
+def meaning_warnings(model: CalibratedModel, book: PricedBook, request: Request) -> list[str]:
     """Of results that are not quite what their reader would take them for."""
     found = level_warnings(book.valuations)
     shifts = {
         value.id: shift
         for value in book.valuations
-        if (shift := missed_carry(model.surface, model.as_of, value.trade, request.accuracy))
+        if (shift := missed_carry(model.surface, value.trade, request.accuracy))
     }
     if shifts:
         found.append(
@@ -200,7 +171,9 @@ def book_warnings(entries: Sequence[Entry]) -> list[str]:
     return found
 
 
-def admitted_trades(model: Model, entries: Sequence[Entry], method: Method | None) -> list[Trade]:
+def admitted_trades(
+    model: CalibratedModel, entries: Sequence[Entry], method: Method | None
+) -> list[Trade]:
     """Return the trades as the engines expect them, or raise for all that they would refuse."""
     trades, problems = [], []
     for position, entry in enumerate(entries, 1):

@@ -7,7 +7,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from otlsv_cli.api.price import SurfaceSource, open_model, warn_caller
+from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.engines.book import MOST_PATHS, MOST_SEED, check_whole

@@ -5,21 +5,19 @@ from functools import partial
 
 import numpy as np
 
+from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
 from otlsv_cli.api.price import (
-    Model,
-    SurfaceSource,
     TradeSource,
     admitted_trades,
     book_warnings,
     open_book,
-    open_model,
-    warn_caller,
 )
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import CalibratedModel, QuoteFit
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.engines.book import Request, admit
 from otlsv_cli.errors import InputError, listing
-from otlsv_cli.io.results.tables import BookVegas, ExoticQuote, QuoteFit, Vegas
+from otlsv_cli.io.results.tables import BookVegas, ExoticQuote, Vegas
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
 from otlsv_cli.progress import stage
@@ -60,7 +58,7 @@ def _for_caller(
     return vegas, [*book_warnings(entries), *warnings, *(sum_warnings(admitted) if summed else ())]
 
 
-def vega_record(model: Model) -> tuple[list[QuoteFit], DualRecord]:
+def vega_record(model: CalibratedModel) -> tuple[list[QuoteFit], DualRecord]:
     if model.provenance is None or model.provenance.dual is None:
         raise InputError(
             f"{model.name}: it holds no record of its calibration, which vegas by quote need. "
@@ -69,7 +67,7 @@ def vega_record(model: Model) -> tuple[list[QuoteFit], DualRecord]:
     return model.provenance.kept, model.provenance.dual
 
 
-def _exotics_of(model: Model) -> tuple[ExoticQuote, ...]:
+def _exotics_of(model: CalibratedModel) -> tuple[ExoticQuote, ...]:
     """Return those that the calibration was to match."""
     flags = vega_record(model)[1].held_exotics
     if not (flags.size and model.provenance):
@@ -92,7 +90,7 @@ def _exotics_of(model: Model) -> tuple[ExoticQuote, ...]:
 
 
 def vegas_of(
-    model: Model, trades: Sequence[Trade], request: Request
+    model: CalibratedModel, trades: Sequence[Trade], request: Request
 ) -> tuple[BookVegas, list[str]]:
     """Return the vegas, and warnings of those whose errors are large."""
     quotes, dual = vega_record(model)
@@ -134,7 +132,7 @@ def vegas_of(
     return vegas, warnings + _linear_warnings(model, held) + _missed_warnings(model, exotics)
 
 
-def _linear_warnings(model: Model, held: Sequence[ExoticQuote]) -> list[str]:
+def _linear_warnings(model: CalibratedModel, held: Sequence[ExoticQuote]) -> list[str]:
     if not held:
         return []
     return [
@@ -144,7 +142,7 @@ def _linear_warnings(model: Model, held: Sequence[ExoticQuote]) -> list[str]:
     ]
 
 
-def _missed_warnings(model: Model, exotics: Sequence[ExoticQuote]) -> list[str]:
+def _missed_warnings(model: CalibratedModel, exotics: Sequence[ExoticQuote]) -> list[str]:
     missed = [str(exotic.trade.id) for exotic in exotics if exotic.status != "matched"]
     if not missed:
         return []

@@ -11,7 +11,7 @@ from otlsv_cli.calibration.market.exotics import describe_quote
 from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.dates.maturities import ValuationTime
-from otlsv_cli.io.trades.exotics import Exotic
+from otlsv_cli.market.data import Exotic
 
 # MERGED workflow.calibrating.proposals
 # The cash dividends that parity shows, as `check` and `init` propose them.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otlsv_cli.api.price import Model
 from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.engines.pde.local_vol import local_vol
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.results.tables import Columns
@@ -70,7 +70,7 @@ def local_vol_table(surface: Surface) -> ExportTable:
     return ExportTable(columns, _drops(surface))
 
 
-def classical_table(model: Model) -> ExportTable:
+def classical_table(model: CalibratedModel) -> ExportTable:
     if not is_classical(model.surface):
         raise InputError(
             f"{model.name}: this is not a classical model: its leverage depends on the variance "
@@ -90,7 +90,7 @@ def classical_table(model: Model) -> ExportTable:
 
 
 def implied_vol_table(
-    model: Model, maturities: Floats | None, strikes: Floats | None
+    model: CalibratedModel, maturities: Floats | None, strikes: Floats | None
 ) -> ExportTable:
     """Return prices and vols, less the options whose price does not fix a vol."""
     surface = model.surface
@@ -120,7 +120,7 @@ def implied_vol_table(
     return ExportTable(columns, _warnings(maturity, strike, uncertainty, kept))
 
 
-def _default_maturities(model: Model) -> Floats:
+def _default_maturities(model: CalibratedModel) -> Floats:
     last = model.surface.t[-1]
     if model.provenance:
         return np.unique(np.minimum(np.array([q.maturity for q in model.provenance.kept]), last))

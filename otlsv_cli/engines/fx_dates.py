@@ -15,7 +15,7 @@ from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.engines.book import Failure, Request, price_book
 from otlsv_cli.engines.payment import last_payment
 from otlsv_cli.market.curves import accruals
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.numerics.threads import in_parallel, thread_count
 from otlsv_cli.products.schedules import MONITORING
 from otlsv_cli.products.terms import FIXINGS, fixing_dates
@@ -28,9 +28,10 @@ Times = tuple[float, float]  # a maturity and a payment
 
 
 def price_on_dates(
-    surface: Surface, as_of: ValuationTime | None, trades: Sequence[Trade], request: Request
+    surface: Model, trades: Sequence[Trade], request: Request
 ) -> list[Valuation | Failure]:
     """Do as `price_book` does, on the calendar of the valuation's pair if it has one."""
+    as_of = surface.as_of
     if not (as_of and as_of.pair):
         return price_book(surface, trades, request)
     groups: dict[Times | None, list[int]] = {}
@@ -58,13 +59,12 @@ def price_on_dates(
     return [results[i] for i in range(len(trades))]
 
 
-def missed_carry(
-    surface: Surface, as_of: ValuationTime | None, trade: Trade, accuracy: float
-) -> float:
+def missed_carry(surface: Model, trade: Trade, accuracy: float) -> float:
     """Return how far the forwards of a trade's dates are, on average, from their deliveries'.
 
     That is a share of the spot, or 0 where it is within the accuracy of the spot's usual move.
     """
+    as_of = surface.as_of
     counted = next((term for term in (FIXINGS, MONITORING) if term.of(trade, default=0)), None)
     if not (as_of and as_of.pair and (counted or trade.dates)):
         return 0.0

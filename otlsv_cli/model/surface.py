@@ -1,13 +1,13 @@
 """The calibrated model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, Ints, freeze_arrays
-from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
@@ -138,6 +138,21 @@ class Surface:
                 f"the surface ends at {self.t[-1]:.10g} years. Ask for an earlier time."
             )
         return years
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Surface):
+    """All that a price depends on: the surface, and the valuation from which its times count.
+
+    The valuation has the date, the expiry hours and any currency pair with its calendars.
+    """
+
+    as_of: ValuationTime | None = None
+
+    @classmethod
+    def of(cls, surface: Surface, as_of: ValuationTime | None) -> "Model":
+        members = {each.name: getattr(surface, each.name) for each in fields(Surface)}
+        return cls(**members, as_of=as_of)
 
 
 # MERGED model.gradient

@@ -114,6 +114,12 @@ def given_terms(trade: Trade) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def term_sheet(trade: Trade) -> dict[str, Any]:
+    """Return the terms that the product has, under the names of a trade file's columns."""
+    named = {} if trade.id is None else {"id": trade.id}
+    return named | {"product": trade.product} | given_terms(trade)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Valuation:
     """One trade's price. A field that does not apply, or was not asked for, is None."""

@@ -11,7 +11,7 @@ from scipy.stats import lognorm
 
 from models import EQUITY, cash_surface
 from otlsv_cli import Trade, price
-from otlsv_cli.api.price import open_model
+from otlsv_cli.api.models import open_model
 from otlsv_cli.app import export
 from otlsv_cli.app.report.page import render
 from otlsv_cli.engines.pde import dynamics as figures

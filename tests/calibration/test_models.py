@@ -32,7 +32,7 @@ BARRIERS = [
 STRONG = Reference(kappa=1.5, theta=0.09, xi=0.8, eta_bar=-0.8, v0=0.09)
 
 
-def fit(targets, reference=JOB.config.reference, model="transport", market=None, warm=None):
+def fit(targets, reference=JOB.settings.reference, model="transport", market=None, warm=None):
     settings = reference, GridSettings(), SolverSettings(model)
     return calibrate_model(targets, market or flat_market(), *settings, warm=warm)
 
@@ -70,7 +70,7 @@ def test_the_papers_examples_keep_the_papers_model_in_version_1(name):
     [
         (flat([0.25, 1.0, 2.0]), STRONG),
         (flat([0.25, 1.0]), replace(STRONG, eta_bar=0.85)),
-        (FX, replace(JOB.config.reference, eta_bar=-0.9)),
+        (FX, replace(JOB.settings.reference, eta_bar=-0.9)),
     ],
 )
 def test_no_correlation_is_out_of_reach(targets, reference, model):
@@ -97,7 +97,7 @@ def test_the_classical_model_has_one_correlation_and_the_prices_of_a_particle_me
 
 
 def test_with_no_correlation_even_the_classical_model_needs_no_coupling():
-    result = fit(FX, replace(JOB.config.reference, eta_bar=0.0), "classical")
+    result = fit(FX, replace(JOB.settings.reference, eta_bar=0.0), "classical")
     assert result.surface.coupling is None
     assert np.ptp(result.surface.leverage(), axis=2).max() < 1e-12
     assert true_miss_bp(result, FX) < 1
@@ -126,7 +126,7 @@ def test_quote_vegas_follow_the_centre_as_a_cold_calibration_does(factor, model)
 
 @pytest.mark.parametrize("model", ["transport", "classical"])
 def test_a_warm_start_moves_the_centre_to_where_a_cold_one_would(model):
-    reference, targets = replace(JOB.config.reference, eta_bar=-0.8), scaled(1.03)
+    reference, targets = replace(JOB.settings.reference, eta_bar=-0.8), scaled(1.03)
     old = fit(FX, reference, model)
     warm = fit(targets, reference, model, warm=WarmStart(old.record, old.surface.heston))
     assert warm.warm

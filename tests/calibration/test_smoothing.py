@@ -9,7 +9,9 @@ from otlsv_cli.market import black
 from otlsv_cli.numerics.european import european_prices
 
 JOB = load_job(Path(__file__).parents[2] / "configs" / "eurusd_2012-08-23.yaml")
-SMOOTHED = replace(JOB, config=replace(JOB.config, solver=replace(JOB.config.solver, smoothing=8)))
+SMOOTHED = replace(
+    JOB, settings=replace(JOB.settings, solver=replace(JOB.settings.solver, smoothing=8))
+)
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market.quotes import Targets
 
 JOB = load_job(Path(__file__).parents[2] / "configs" / "eurusd_2012-08-23.yaml")
-FX_TARGETS, PINNED = JOB.prepared.targets, JOB.config.reference
+FX_TARGETS, PINNED = JOB.prepared.targets, JOB.settings.reference
 
 
 def fit(targets, old=None, reference=PINNED):

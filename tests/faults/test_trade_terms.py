@@ -13,8 +13,8 @@ import pytest
 import otlsv_cli
 from models import heston_surface
 from otlsv_cli import InputError, Trade
-from otlsv_cli.api.price import Model
 from otlsv_cli.app.cli.console import COMPILING
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.engines.pde.gradient import trade_gradient
 from otlsv_cli.io.trades.trade_file import read_trades
@@ -39,7 +39,7 @@ ROWS = {
 @pytest.fixture
 def price(otlsv, surface_file, monkeypatch):
     """Run the command on a vol of 20%, a rate of 5% and a yield of 1%."""
-    monkeypatch.setattr(Model, "as_of", TODAY)
+    monkeypatch.setattr(CalibratedModel, "as_of", TODAY)
     return lambda *words: otlsv("price", "--surface", surface_file(FLAT), *words)
 
 

@@ -10,10 +10,11 @@ from subprocess import PIPE
 import pytest
 
 from otlsv_cli import InputError
+from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.io.results import atomic as drafts
 from otlsv_cli.io.results import atomic as locks
 from otlsv_cli.io.results.atomic import write_together
-from otlsv_cli.io.results.tables import COLUMNS, QuoteFit, errors_csv
+from otlsv_cli.io.results.tables import COLUMNS, errors_csv
 
 A = Path("a")
 

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.api.calibrate import load_job, run_job
-from otlsv_cli.api.result import is_accepted
+from otlsv_cli.api.calibrate import is_accepted, load_job, run_job
 from otlsv_cli.calibration.market.summary import summarise_unsolved
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.engines.book import Request, price_book
@@ -25,8 +24,8 @@ from otlsv_cli.io.results.outputs import writers
 from otlsv_cli.io.results.tables import inert
 from otlsv_cli.io.tables.table import MAX_TABLE_BYTES
 from otlsv_cli.io.text import read_bytes, supplied
-from otlsv_cli.io.trades.exotics import Exotic
 from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.data import Exotic
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
@@ -122,7 +121,7 @@ def _match_a_touch() -> None:
         Reference(1.0, 0.04, 0.3, 0.0, 0.04),
         GridSettings(x_nodes=21, v_nodes=7, steps_per_maturity=4),
         SolverSettings(tolerance_bp=20.0),
-        exotics=QuotedExotics([Exotic(touch, price=0.3, bid=0.1, ask=0.5, weight=1.0)]),
+        exotics=QuotedExotics([Exotic(touch, price=0.3, bid=0.1, ask=0.5, weight=1.0)], None),
     )
 
 
@@ -136,7 +135,7 @@ def _calibrate(task: Task) -> Outcome:
     try:
         result = run_job(job)
     except SolverError as error:
-        summary = summarise_unsolved(job.config, job.prepared, (str(error),))
+        summary = summarise_unsolved(job.settings, job.prepared, (str(error),))
         return Outcome("failed", f"{task.config}: {error}", summary=summary)
     accepted = is_accepted(result, strict=task.strict)
     lines = list(result.summary["warnings"])
@@ -177,7 +176,7 @@ def find_inputs(path: Path) -> Inputs:
         config = load_config(path)
     named = (config.quote_file, config.exotics, config.cash_dividends)
     tables = tuple(file for file in named if isinstance(file, Path))
-    work = ExoticWork.MATCH if config.matches_exotics else ExoticWork.PRICE
+    work = ExoticWork.MATCH if config.settings.matches_exotics else ExoticWork.PRICE
     return Inputs(path, text, tables, work if config.exotics else ExoticWork.NONE)
 
 

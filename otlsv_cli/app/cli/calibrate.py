@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import typer
 
-from otlsv_cli.api.calibrate import Job, load_job, run_job
-from otlsv_cli.api.result import Calibration, is_accepted
+from otlsv_cli.api.calibrate import ConfiguredJob, is_accepted, load_job, run_job
+from otlsv_cli.api.models import Calibration, open_model
 from otlsv_cli.app.cli.console import COMPILING, REJECTED, tell, warn
 from otlsv_cli.app.cli.progress import show_progress
 from otlsv_cli.app.cli.tables import dynamics_lines, exotic_table, maturity_table, noise_lines
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.calibration.market.summary import summarise_unsolved
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.io.results.atomic import write_together
@@ -23,13 +23,8 @@ from otlsv_cli.market.curves import accruals
 # MERGED cli.report
 # `otlsv report`, and the page that `calibrate --report` adds.
 
-if TYPE_CHECKING:
-    from otlsv_cli.api.price import Model
-
 
 def run_report(surface: Path, out: Path | None) -> None:
-    from otlsv_cli.api.price import open_model  # late: `calibrate` seldom needs it
-
     model = open_model(surface)
     path = out or surface.with_suffix(".html")
     check_page(path, [surface])
@@ -44,7 +39,7 @@ def check_page(path: Path, inputs: Iterable[Path]) -> None:
         raise InputError(f"{path}: a report's name ends in .html. Use one like report.html.")
 
 
-def build_page(model: "Model") -> bytes:
+def build_page(model: CalibratedModel) -> bytes:
     # Imported late, so that bad input is refused without waiting for LLVM.
     from otlsv_cli.app.report.page import render
     from otlsv_cli.numerics.jit import on_compile
@@ -79,7 +74,7 @@ def run_calibrate(
         with show_progress(quiet=quiet) as progress:
             result = run_job(job, progress, warm_start)
     except SolverError as error:
-        summary = summarise_unsolved(job.config, job.prepared, (str(error),))
+        summary = summarise_unsolved(job.settings, job.prepared, (str(error),))
         diagnostics.write_summary_alone(summary)
         if as_json:
             typer.echo(to_json(summary), nl=False)
@@ -109,8 +104,6 @@ def _save(result: Calibration, outputs: Outputs, report: Path | None) -> str:
     if report is None:
         result.save(outputs.surface)
         return ", ".join(map(str, outputs.paths))
-    from otlsv_cli.api.price import open_model
-
     page = build_page(replace(open_model(result), name=str(outputs.surface)))
     outputs.write(result.surface, result._provenance, {report: lambda file: file.write(page)})
     return ", ".join(map(str, (*outputs.paths, report)))
@@ -120,9 +113,9 @@ def _failed(report: Path) -> Path:
     return report.with_suffix(f".failed{report.suffix}")
 
 
-def _market_lines(job: Job) -> list[str]:
+def _market_lines(job: ConfiguredJob) -> list[str]:
     """State the market, unless the config gave all of it."""
-    given, prepared = job.config.market, job.prepared
+    given, prepared = job.given, job.prepared
     if given.spot and given.rate and given.dividend:
         return []
     market, sources, time = prepared.market, prepared.resolved.sources, prepared.targets.maturity
@@ -145,7 +138,7 @@ def _span(rates: Floats) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def _closing(result: Calibration, job: Job, names: str) -> str:
+def _closing(result: Calibration, job: ConfiguredJob, names: str) -> str:
     summary = result.summary
     fitted = f"{summary['quotes_fitted']} of {summary['quotes_read']} quotes fitted"
     if job.prepared.drops_only_parity_duplicates:
@@ -173,7 +166,7 @@ def _closing(result: Calibration, job: Job, names: str) -> str:
     heston = ", ".join(f"{name} {value:.4g}" for name, value in summary["heston"].items())
     if summary["heston_fitted"]:
         lines.append(f"Heston reference: {heston} (fitted: {', '.join(summary['heston_fitted'])})")
-    if not job.config.solver.correction:
+    if not job.settings.solver.correction:
         vol_error = summary["grid_max_error_bp"]
         lines.append(
             f"Error on the calibration grid: max {summary['grid_max_price_error']:.2e} in price"

@@ -21,7 +21,7 @@ _REPAIRS_SHOWN = 10
 
 def run_check(config: Path, as_json: bool) -> None:
     job = load_job(config)
-    report = describe(job.prepared, job.exotics, match_exotics=job.config.matches_exotics)
+    report = describe(job.prepared, job.exotics, match_exotics=job.settings.matches_exotics)
     if as_json:
         typer.echo(to_json(report), nl=False)
     else:

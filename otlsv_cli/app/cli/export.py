@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from otlsv_cli.api.price import Model
 from otlsv_cli.app.cli.console import COMPILING, tell, warn
 from otlsv_cli.app.cli.price import open_and_warn
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.dates.maturities import (
     SAME_TIME,
     MissingValuationDateError,
@@ -139,7 +139,7 @@ def _strike(text: str) -> float:
     raise ValueError(f"{text[:40]!r} is not a strike. Write a number in the spot's currency")
 
 
-def _maturities(text: str, model: Model) -> Floats:
+def _maturities(text: str, model: CalibratedModel) -> Floats:
     flag, last = "--maturities", float(model.surface.t[-1])
     if model.as_of and model.as_of.pair:
         text = spell_out_tenors(text, _MOST_MATURITIES)
@@ -153,7 +153,7 @@ def _maturities(text: str, model: Model) -> Floats:
     return np.unique(np.minimum(times, last))
 
 
-def _parse_years(flag: str, text: str, model: Model) -> float:
+def _parse_years(flag: str, text: str, model: CalibratedModel) -> float:
     try:
         return parse_maturity(text, model.as_of)
     except MissingValuationDateError as error:

@@ -9,12 +9,14 @@ from typing import Any, BinaryIO
 import typer
 
 from otlsv_cli.api import price as workflow
-from otlsv_cli.api.price import Model, PricedBook
+from otlsv_cli.api.models import open_model
+from otlsv_cli.api.price import PricedBook
 from otlsv_cli.api.vegas import sum_warnings, vega_record, vegas_of
 from otlsv_cli.app.cli.commands import flag_of
 from otlsv_cli.app.cli.console import BAD_INPUT, COMPILING, print_csv, tell, warn
 from otlsv_cli.app.cli.progress import show_bar
 from otlsv_cli.app.cli.tables import price_table, totals_table, vega_table
+from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.engines.book import Request
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.atomic import write_together
@@ -74,7 +76,7 @@ class VegaFiles:
 
 
 def check_vega_files(
-    files: VegaFiles, model: Model, inputs: Sequence[Path], totals: Path | None
+    files: VegaFiles, model: CalibratedModel, inputs: Sequence[Path], totals: Path | None
 ) -> None:
     """The first of `inputs` is the surface."""
     vega_record(model)
@@ -91,7 +93,7 @@ def check_vega_files(
 
 def give_vegas(
     files: VegaFiles,
-    model: Model,
+    model: CalibratedModel,
     book: PricedBook,
     request: Request,
     *,
@@ -118,7 +120,7 @@ def _write(text: str, file: BinaryIO) -> None:
     file.write(text.encode())
 
 
-def _centre_warnings(model: Model) -> list[str]:
+def _centre_warnings(model: CalibratedModel) -> list[str]:
     _, dual = vega_record(model)
     if not (dual.smoothed or (dual.recentred and not (dual.weight or dual.easing))):
         return []
@@ -179,8 +181,8 @@ def run(
         raise typer.Exit(BAD_INPUT)
 
 
-def open_and_warn(surface: Path) -> Model:
-    model = workflow.open_model(surface)
+def open_and_warn(surface: Path) -> CalibratedModel:
+    model = open_model(surface)
     summary = model.provenance.summary if model.provenance else None
     if summary and summary["status"] != "calibrated":
         doubt = "it may not match all of its quotes"
@@ -193,7 +195,7 @@ def open_and_warn(surface: Path) -> Model:
 
 
 def _price(
-    model: Model, trades: Path | None, flags: Flags, request: Request, *, quiet: bool
+    model: CalibratedModel, trades: Path | None, flags: Flags, request: Request, *, quiet: bool
 ) -> PricedBook:
     if trades or flags:
         entries = workflow.open_book(model, trades or [_trade(flags, model)])
@@ -209,7 +211,7 @@ def _price(
     return book
 
 
-def _comment(model: Model, book: PricedBook, request: Request) -> None:
+def _comment(model: CalibratedModel, book: PricedBook, request: Request) -> None:
     for warning in (
         *workflow.accuracy_warnings(model, book, request),
         *workflow.greek_warnings(book),
@@ -226,7 +228,7 @@ def _comment(model: Model, book: PricedBook, request: Request) -> None:
         )
 
 
-def _trade(flags: Flags, model: Model) -> Trade:
+def _trade(flags: Flags, model: CalibratedModel) -> Trade:
     cells = {"product": Trade.product} | {name: str(value) for name, value in flags.items()}
     product = None
     try:

@@ -5,8 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.dates.maturities import schedule_text, tenor
-from otlsv_cli.io.results.tables import BookVegas, QuoteFit, record
+from otlsv_cli.io.results.tables import BookVegas, record
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Valuation

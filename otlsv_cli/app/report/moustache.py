@@ -17,7 +17,7 @@ from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.market import black
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.numerics.european import european_prices
 from otlsv_cli.products.schedules import pays_at_hit, watch_of
 from otlsv_cli.products.table import QUOTED_TERMS
@@ -172,7 +172,7 @@ class _Pricer:
 
     def _prices(self, surface: Surface, trades: Sequence[Trade], request: Request) -> Floats:
         prices = []
-        for value in price_on_dates(surface, self._as_of, trades, request):
+        for value in price_on_dates(Model.of(surface, self._as_of), trades, request):
             if not isinstance(value, Valuation):
                 raise value
             prices.append(value.price)

@@ -22,12 +22,12 @@ from otlsv_cli.app.report.plots import densities
 from otlsv_cli.app.report.record import Record, miss, open_record
 from otlsv_cli.app.report.smiles import Smile, solve_curves
 from otlsv_cli.app.report.tables import PageTable, table
+from otlsv_cli.calibration.market.result import Provenance
 from otlsv_cli.dates.maturities import tenor
 from otlsv_cli.engines.pde import dynamics as figures
 from otlsv_cli.errors import SolverError
-from otlsv_cli.io.results.surface_file import Provenance
 from otlsv_cli.model.leverage import is_classical
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.version import VERSION
 
 # MERGED report.dynamics
@@ -84,13 +84,13 @@ def solve(surface: Surface) -> list[tuple[str, PageTable]]:
 _ASSETS = files(__package__) / "assets"
 
 
-def render(name: str, surface: Surface, provenance: Provenance | None) -> bytes:
+def render(name: str, surface: Model, provenance: Provenance | None) -> bytes:
     """Return the page for the surface file of this name."""
     record = open_record(name, provenance) if provenance else None
     smiles = quotes.gather(surface, record)
     plots = _plots(surface, record, quotes.thin_smiles(smiles))
     exotics = record.summary.exotics if record else []
-    plots["touches"] = moustache(surface, exotics, provenance.as_of if provenance else None)
+    plots["touches"] = moustache(surface, exotics, surface.as_of)
     page = _environment().get_template("page.html")
     html = page.render(
         name=PurePath(name).name,

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.calibration.market.result import Provenance, QuoteFit
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.results.surface_file import Provenance
-from otlsv_cli.io.results.tables import QuoteFit
 
 # MERGED report.record
 

@@ -10,8 +10,8 @@ import numpy as np
 from otlsv_cli.app.report import record as budget
 from otlsv_cli.app.report.record import Record, miss
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.dates.maturities import tenor
-from otlsv_cli.io.results.tables import QuoteFit
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.model.heston import heston_prices

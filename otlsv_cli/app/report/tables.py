@@ -10,8 +10,8 @@ from typing import Any
 from otlsv_cli.app.report import record as budget
 from otlsv_cli.app.report.record import Record, miss
 from otlsv_cli.app.report.smiles import Smile, describe
+from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.dates.maturities import schedule_text, tenor
-from otlsv_cli.io.results.tables import QuoteFit
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.table import QUOTED_TERMS
 

@@ -8,12 +8,11 @@ from scipy.interpolate import CubicSpline
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration.fit import Fit
+from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.cleaning.american import ONE_FACTOR_ERROR, EarlyExercise, restate
 from otlsv_cli.cleaning.cash_dividends import without_cash
 from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.engines.pde.engine import exercise_premium
-from otlsv_cli.io.config.load import Config
-from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.numerics.european import floored_vega
 from otlsv_cli.products.declaration import Claim
 
@@ -24,13 +23,13 @@ _GROWTH, _DRIFT = 1.1, 0.2  # nor does one that grew by this factor, and this mu
 
 
 def revise_premiums(
-    config: Config, prepared: PreparedQuotes, fit: Fit, is_final: bool
+    job: Job, prepared: PreparedQuotes, fit: Fit, is_final: bool
 ) -> PreparedQuotes | None:
     """Judge the fit by its own American prices, or else prepare the quotes again with them."""
     if (old := prepared.exercise) is None:
         return None
 
-    tolerance = config.solver.tolerance_bp * BASIS_POINT
+    tolerance = job.settings.tolerance
     allowed = allowed_errors(prepared, fit, tolerance)
     new = measure(prepared, old, fit, allowed)
     values = without_cash(restate(prepared.values.quoted, prepared.kept, old, new), prepared.market)
@@ -45,7 +44,7 @@ def revise_premiums(
     moves_parity = np.any(moved > 2 * allowed[old.in_parity])
     if is_final or (np.all(after <= limit) and not moves_parity):
         return restated
-    again = prepare_quotes(old.quotes, config.market, config.quotes.noise_bp, new)
+    again = prepare_quotes(old.quotes, job.given, job.settings.noise_bp, new)
     others = [warning for warning in prepared.warnings if warning not in old.warnings]
     return replace(again, warnings=(*again.warnings, *others))
 

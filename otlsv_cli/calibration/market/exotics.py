@@ -17,11 +17,10 @@ from otlsv_cli.engines.bounds import Bounds, price_bounds
 from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError
-from otlsv_cli.io.results.tables import terms
-from otlsv_cli.io.trades.exotics import Exotic
-from otlsv_cli.model.surface import Gradient, Surface
+from otlsv_cli.market.data import Exotic
+from otlsv_cli.model.surface import Gradient, Model, Surface
 from otlsv_cli.products.schedules import REBATE
-from otlsv_cli.products.trade import Trade, Valuation, product_of
+from otlsv_cli.products.trade import Trade, Valuation, product_of, term_sheet
 
 # MERGED workflow.judging.exotics
 # How far a surface's prices are from the quoted touches and barriers.
@@ -30,41 +29,9 @@ _USUAL_HALF_SPREAD = 0.01  # of the most that the trade can be worth
 _LEAST_WORTH = 1e-6  # of the spot; keeps a worthless option's scale above zero
 
 
-def value_exotics(
-    surface: Surface, exotics: Sequence[Exotic], accuracy: float = DEFAULT_ACCURACY
-) -> list[Valuation]:
-    as_of = exotics[0].as_of if exotics else None
-    return _value(surface, [exotic.trade for exotic in exotics], as_of, accuracy)
-
-
-def most_worth(surface: Surface, exotics: Sequence[Exotic]) -> Floats:
-    """Return a touch's payout and a barrier option's vanilla, by which their errors compare."""
-    worth = np.ones(len(exotics))
-    options = {
-        i: Trade(id=trade.id, type=trade.type, strike=trade.strike, maturity=trade.maturity)
-        for i, exotic in enumerate(exotics)
-        if product_of(trade := exotic.trade).quoted_against == "vanilla"
-    }
-    for i, vanilla in zip(options, _value(surface, list(options.values())), strict=True):
-        rebate = REBATE.of(exotics[i].trade, default=0.0)
-        worth[i] = max(vanilla.price, rebate, _LEAST_WORTH * surface.spot)
-    return worth
-
-
-def error_scales(surface: Surface, exotics: Sequence[Exotic]) -> Floats:
-    """Return the price error that counts as 1 on each: half its spread, or a usual one."""
-    scales = _USUAL_HALF_SPREAD * most_worth(surface, exotics)
-    for i, exotic in enumerate(exotics):
-        if exotic.bid is not None and exotic.ask is not None and exotic.ask > exotic.bid:
-            scales[i] = (exotic.ask - exotic.bid) / 2
-        elif product_of(exotic.trade).quoted_against == "vanilla":
-            scales[i] = max(scales[i], _USUAL_HALF_SPREAD * abs(exotic.price))
-    return scales
-
-
 def describe_quote(exotic: Exotic) -> dict[str, Any]:
     quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
-    return terms(exotic.trade) | quote | {"weight": exotic.weight}
+    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
 
 
 def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str, Any]:
@@ -74,21 +41,6 @@ def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str,
         "price_error": value.price - exotic.price if value else None,
         "error_estimate": value.error_estimate if value else None,
     }
-
-
-def _value(
-    surface: Surface,
-    trades: list[Trade],
-    as_of: ValuationTime | None = None,
-    accuracy: float = DEFAULT_ACCURACY,
-) -> list[Valuation]:
-    values = []
-    results = price_on_dates(surface, as_of, trades, Request(accuracy=accuracy))
-    for trade, result in zip(trades, results, strict=True):
-        if not isinstance(result, Valuation):
-            raise SolverError(f"exotic {trade.id} could not be priced: {result}")
-        values.append(result)
-    return values
 
 
 # MERGED workflow.judging.matching
@@ -232,23 +184,49 @@ _CERTAIN = 0.5  # tolerances of error in a price; the matching leaves 0.3 more
 _GIVE_OF_BOUND, _GIVE_OF_SIZE = 0.1, 0.01
 
 
-def beside_vanillas(surface: Surface, exotics: Sequence[Exotic]) -> list[Quoted]:
-    shares = [_TOLERANCES[str(product_of(exotic.trade).quoted_against)] for exotic in exotics]
-    tolerances = (shares * most_worth(surface, exotics)).tolist()
-    bounds = price_bounds(surface, [exotic.trade for exotic in exotics])
-    return list(map(Quoted, exotics, tolerances, bounds))
-
-
 class QuotedExotics:
-    """An `ExoticPricer`. It keeps each surface's prices, so that none is found twice."""
+    """Prices the quoted exotics on any surface, and is the solver's `ExoticPricer`."""
 
-    def __init__(self, exotics: Sequence[Exotic]) -> None:
-        self._exotics = exotics
+    def __init__(self, exotics: Sequence[Exotic], as_of: ValuationTime | None) -> None:
+        self._exotics, self._as_of = exotics, as_of
         self._quoted: list[Quoted] = []
         self._values: WeakKeyDictionary[Surface, list[Valuation]] = WeakKeyDictionary()
 
+    def value(self, surface: Surface) -> list[Valuation]:
+        """Return what `price` gives by default."""
+        return self._price(surface, [exotic.trade for exotic in self._exotics])
+
+    def max_prices(self, surface: Surface) -> Floats:
+        """Return a touch's payout and a barrier option's vanilla, by which their errors compare."""
+        prices = np.ones(len(self._exotics))
+        vanillas = {
+            i: Trade(id=trade.id, type=trade.type, strike=trade.strike, maturity=trade.maturity)
+            for i, exotic in enumerate(self._exotics)
+            if product_of(trade := exotic.trade).quoted_against == "vanilla"
+        }
+        for i, vanilla in zip(vanillas, self._price(surface, list(vanillas.values())), strict=True):
+            rebate = REBATE.of(self._exotics[i].trade, default=0.0)
+            prices[i] = max(vanilla.price, rebate, _LEAST_WORTH * surface.spot)
+        return prices
+
+    def error_scales(self, surface: Surface) -> Floats:
+        """Return the price error that counts as 1 on each: half its spread, or a usual one."""
+        scales = _USUAL_HALF_SPREAD * self.max_prices(surface)
+        for i, exotic in enumerate(self._exotics):
+            if exotic.bid is not None and exotic.ask is not None and exotic.ask > exotic.bid:
+                scales[i] = (exotic.ask - exotic.bid) / 2
+            elif product_of(exotic.trade).quoted_against == "vanilla":
+                scales[i] = max(scales[i], _USUAL_HALF_SPREAD * abs(exotic.price))
+        return scales
+
+    def beside_vanillas(self, surface: Surface) -> list[Quoted]:
+        trades = [exotic.trade for exotic in self._exotics]
+        shares = [_TOLERANCES[str(product_of(trade).quoted_against)] for trade in trades]
+        tolerances = (shares * self.max_prices(surface)).tolist()
+        return list(map(Quoted, self._exotics, tolerances, price_bounds(surface, trades)))
+
     def aims(self, unmatched: Surface) -> ExoticAims:
-        self._quoted = quoted = beside_vanillas(unmatched, self._exotics)
+        self._quoted = quoted = self.beside_vanillas(unmatched)
         tolerance = np.array([each.tolerance for each in quoted])
         low, high = np.transpose([each.accepted for each in quoted])
         half_width = np.maximum((high - low) / 2 - tolerance, 0.0)
@@ -281,14 +259,25 @@ class QuotedExotics:
     def _valued(self, surface: Surface) -> list[Valuation]:
         """Return what `price` gives by default, or closer prices where a match needs them."""
         if surface not in self._values:
-            values = value_exotics(surface, self._exotics)
+            values = self.value(surface)
             for row, (value, quoted) in enumerate(zip(values, self._quoted, strict=True)):
                 if value.error_estimate > (allowed := _CERTAIN * quoted.tolerance):
                     accuracy = allowed / max(value.price, allowed / DEFAULT_ACCURACY)
-                    closer = value_exotics(surface, [quoted.exotic], max(accuracy, FINEST_ACCURACY))
-                    values[row] = closer[0]
+                    accuracy = max(accuracy, FINEST_ACCURACY)
+                    [values[row]] = self._price(surface, [quoted.exotic.trade], accuracy)
             self._values[surface] = values
         return self._values[surface]
+
+    def _price(
+        self, surface: Surface, trades: list[Trade], accuracy: float = DEFAULT_ACCURACY
+    ) -> list[Valuation]:
+        values = []
+        results = price_on_dates(Model.of(surface, self._as_of), trades, Request(accuracy=accuracy))
+        for trade, result in zip(trades, results, strict=True):
+            if not isinstance(result, Valuation):
+                raise SolverError(f"exotic {trade.id} could not be priced: {result}")
+            values.append(result)
+        return values
 
 
 def _give(surface: Surface, quoted: Quoted) -> float:

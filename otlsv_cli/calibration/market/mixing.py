@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.api.result import Status
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit, Progress
-from otlsv_cli.calibration.market.exotics import error_scales, value_exotics
-from otlsv_cli.calibration.market.revising import Reporter, calibrate_settled
+from otlsv_cli.calibration.market.exotics import QuotedExotics
+from otlsv_cli.calibration.market.job import Job
+from otlsv_cli.calibration.market.result import Status
+from otlsv_cli.calibration.market.revising import Reporter, fit_quotes
 from otlsv_cli.calibration.market.verdict import judge
 from otlsv_cli.calibration.problem import fit_reference
 from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
-from otlsv_cli.io.config.load import Config
-from otlsv_cli.io.trades.exotics import Exotic
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.trade import Valuation
@@ -107,18 +106,12 @@ class _Trial:
 
 
 class MixingSearch:
-    def __init__(
-        self,
-        config: Config,
-        prepared: PreparedQuotes,
-        exotics: Sequence[Exotic],
-        progress: Reporter,
-    ) -> None:
-        self._config, self._prepared, self._exotics = config, prepared, exotics
-        self._progress = progress
+    def __init__(self, job: Job, progress: Reporter) -> None:
+        self._job, self._progress = job, progress
+        self._exotics = QuotedExotics(job.exotics, job.as_of)
         # Fitted once, so that the trials differ in nothing but the mixing.
-        self._reference = fit_reference(prepared.repair.targets, config.reference)
-        self._root_weights = np.sqrt([exotic.weight for exotic in exotics])
+        self._reference = fit_reference(job.prepared.repair.targets, job.settings.reference)
+        self._root_weights = np.sqrt([exotic.weight for exotic in job.exotics])
         self._scales: Floats | None = None  # from the first surface, the same for every trial
         self._trials: list[_Trial] = []
         self._broken: dict[float, SolverError] = {}  # the mixings that gave no prices
@@ -144,7 +137,7 @@ class MixingSearch:
         return BestMixing(reference, best.prepared, fit, best.values, self._log(), told)
 
     def _try(self, mixing: float) -> None:
-        earlier, prepared = self._evaluations, self._prepared
+        earlier = self._evaluations
 
         def report(step: Progress) -> None:
             self._evaluations = earlier + step.evaluations  # counts a trial that breaks, too
@@ -153,30 +146,28 @@ class MixingSearch:
                 self._progress(Progress(stage, self._evaluations, step.worst_bp))
 
         try:
-            config = replace(self._config, reference=replace(self._reference, mixing=mixing))
-            prepared, fit = calibrate_settled(config, prepared, report)
+            job = self._job.with_reference(replace(self._reference, mixing=mixing))
+            prepared, fit = fit_quotes(job, report)
             self._evaluations = earlier + fit.evaluations
-            values = value_exotics(fit.surface, self._exotics)
+            values = self._exotics.value(fit.surface)
             if self._scales is None:
-                self._scales = error_scales(fit.surface, self._exotics)
+                self._scales = self._exotics.error_scales(fit.surface)
                 self._ignore_impossible(fit.surface)
         except SolverError as error:
             self._broken[mixing] = error
             return
-        status = judge(prepared, fit, self._config.solver.tolerance_bp).status
+        status = judge(prepared, fit, self._job.settings.solver.tolerance_bp).status
         aims = prepared.repair.targets
         nearest = prepared.as_quoted(np.clip(fit.model_vol, aims.low, aims.high))
         miss = float(np.abs(prepared.as_quoted(fit.model_vol) - nearest).max()) / BASIS_POINT
-        errors = np.subtract([v.price for v in values], [e.price for e in self._exotics])
+        errors = np.subtract([v.price for v in values], [e.price for e in job.exotics])
         errors = errors / self._scales
         self._trials.append(_Trial(mixing, prepared, fit, status, miss, values, errors))
 
     def _ignore_impossible(self, surface: Surface) -> None:
         """The matching will name them, and they must not drag the mixing from the others."""
-        from otlsv_cli.calibration.market.exotics import beside_vanillas  # late, for LLVM
-
-        if self._config.matches_exotics:
-            possible = [not each.beyond_bounds for each in beside_vanillas(surface, self._exotics)]
+        if self._job.settings.matches_exotics:
+            possible = [not each.beyond_bounds for each in self._exotics.beside_vanillas(surface)]
             self._root_weights *= possible if any(possible) else 1.0
 
     def _accepted(self) -> list[_Trial]:
@@ -184,7 +175,7 @@ class MixingSearch:
         status = min((trial.status for trial in self._trials), key=_STATUSES.index)
         peers = [trial for trial in self._trials if trial.status == status]
         least = min(trial.miss_bp for trial in peers)
-        limit = _MISS_ALLOWANCE * least + self._config.solver.tolerance_bp
+        limit = _MISS_ALLOWANCE * least + self._job.settings.solver.tolerance_bp
         return [trial for trial in peers if trial.miss_bp <= limit]
 
     def _rejected(self) -> list[float]:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.api.result import Status
 from otlsv_cli.calibration.fit import Fit
+from otlsv_cli.calibration.market.job import Job
+from otlsv_cli.calibration.market.result import Status
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.config.load import Config
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.fx_delta import SmileError
@@ -110,17 +110,17 @@ _SLOPES = (0.8, 2.5)  # of a strangle in its own step; beyond them, others' step
 
 
 def revise_strangles(
-    config: Config, prepared: PreparedQuotes, fit: Fit, is_final: bool
+    job: Job, prepared: PreparedQuotes, fit: Fit, is_final: bool
 ) -> PreparedQuotes | None:
     if not prepared.quotes.strangles:
         return None
-    tolerance = config.solver.tolerance_bp * BASIS_POINT
+    tolerance = job.settings.tolerance
     priced = price_strangles(prepared, fit.surface, tolerance)
     gaps = {p.quote: _gap(p, prepared, fit, tolerance) for p in priced if p.is_kept}
     while not is_final and any(abs(gap) > _SETTLED * tolerance for gap in gaps.values()):
         try:
             quotes = _moved(prepared.quotes, gaps)
-            moved = prepare_quotes(quotes, config.market, config.quotes.noise_bp)
+            moved = prepare_quotes(quotes, job.given, job.settings.noise_bp)
         except (SmileError, InputError):  # no smile lies that way, and the status tells the miss
             break
         harmed = (moved.kept != prepared.kept) | (moved.repaired & ~prepared.repaired)

@@ -7,11 +7,11 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit
+from otlsv_cli.calibration.market.job import Settings
 from otlsv_cli.calibration.market.strangles import describe_strangle
 from otlsv_cli.calibration.market.verdict import Verdict, finite_or_none, quoted_fit
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
-from otlsv_cli.io.config.load import Config
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.model.surface import Surface
@@ -19,7 +19,7 @@ from otlsv_cli.version import VERSION
 
 
 def summarise(
-    config: Config, prepared: PreparedQuotes, fit: Fit, verdict: Verdict, seconds: float
+    settings: Settings, prepared: PreparedQuotes, fit: Fit, verdict: Verdict, seconds: float
 ) -> dict[str, Any]:
     targets, (model_vol, uncertainty) = prepared.quoted_targets, quoted_fit(prepared, fit)
     error = (model_vol - targets.vol) / BASIS_POINT
@@ -27,7 +27,7 @@ def summarise(
     # A cause that did not keep the quotes from being matched is still worth telling.
     aside = [cause for cause in fit.causes if cause not in verdict.causes]
     dynamics, trouble = _dynamics(fit.surface)
-    return summarise_unsolved(config, prepared, verdict.causes) | {
+    return summarise_unsolved(settings, prepared, verdict.causes) | {
         "status": verdict.status,
         "max_error_bp": _largest(error),
         "rms_error_bp": float(np.sqrt(np.mean(error**2))),
@@ -51,16 +51,16 @@ def summarise(
 
 
 def summarise_unsolved(
-    config: Config, prepared: PreparedQuotes, causes: tuple[str, ...]
+    settings: Settings, prepared: PreparedQuotes, causes: tuple[str, ...]
 ) -> dict[str, Any]:
     """Return the summary of a run that made no surface: every key, with None for the unknown."""
     return {
         "status": "failed",
-        "model": config.solver.model,
+        "model": settings.solver.model,
         "max_error_bp": None,
         "rms_error_bp": None,
         "max_miss_bp": None,
-        "tolerance_bp": config.solver.tolerance_bp,
+        "tolerance_bp": settings.solver.tolerance_bp,
         **prepared.noise.figures(),
         "pricing_uncertainty_bp": None,
         "grid_max_error_bp": None,
@@ -78,10 +78,10 @@ def summarise_unsolved(
         "centre_weight": None,
         "seconds": None,
         "heston": None,
-        "heston_fitted": list(config.reference.unpinned),
-        "mixing": None if config.fits_mixing else config.reference.mixing,
+        "heston_fitted": list(settings.reference.unpinned),
+        "mixing": None if settings.fits_mixing else settings.reference.mixing,
         "mixing_trials": [],
-        "match_exotics": config.matches_exotics,
+        "match_exotics": settings.matches_exotics,
         "exotics": [],
         "exotics_missed": None,
         "strangles": [describe_strangle(prepared, priced) for priced in prepared.strangles],

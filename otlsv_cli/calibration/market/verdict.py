@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from otlsv_cli.api.result import Status
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit
+from otlsv_cli.calibration.market.result import QuoteFit, Status
 from otlsv_cli.cleaning.prepare import PreparedQuotes
-from otlsv_cli.io.results.tables import QuoteFit
 from otlsv_cli.market.black import BASIS_POINT
 
 _QUOTES_NAMED = 5

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from otlsv_cli.calibration.market.job import Settings
 from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
 from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.dates.maturities import ValuationTime
@@ -63,15 +64,10 @@ class Config:
     quote_file: Path
     quotes: QuotesSection  # how to read that file
     has_quotes_section: bool  # and not only the file's name
-    reference: Reference
-    fits_mixing: bool  # if so, the reference's mixing is not used
     exotics: Path | Listed
-    matches_exotics: bool
-    grid: GridSettings
-    solver: SolverSettings
+    settings: Settings
     output: Path | None
     inputs: tuple[Path, ...]  # the files that no output may replace
-    settings: dict[str, Any]  # every key with its value or default, fit for JSON
 
     @property
     def as_of(self) -> ValuationTime | None:
@@ -98,7 +94,6 @@ def load_config(source: ConfigSource) -> Config:
     exotics = _file_or_list(schema.exotics, ["exotics"], document, path)
     cash = _file_or_list(market.cash_dividends, ["market", "cash_dividends"], document, path)
     files += [file for file in (quote_file, exotics, cash) if isinstance(file, Path)]
-    mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
     return Config(
         name=document.name,
         market=PartialMarket(
@@ -113,21 +108,30 @@ def load_config(source: ConfigSource) -> Config:
         quote_file=quote_file,
         quotes=schema.quotes,
         has_quotes_section=isinstance(data, Mapping) and isinstance(data["quotes"], Mapping),
-        reference=Reference(**schema.heston.model_dump(), mixing=mixing),
-        fits_mixing=schema.mixing == "fit",
         exotics=exotics,
-        matches_exotics=schema.match_exotics,
-        grid=GridSettings(**schema.grid.model_dump()),
-        solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
+        settings=_settings(schema),
         output=None if schema.output is None else beside(path, schema.output),
         inputs=tuple(file.absolute() for file in files),
-        settings=schema.model_dump(mode="json"),
+    )
+
+
+def _settings(schema: ConfigSchema) -> Settings:
+    mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
+    return Settings(
+        reference=Reference(**schema.heston.model_dump(), mixing=mixing),
+        grid=GridSettings(**schema.grid.model_dump()),
+        solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
+        fits_mixing=schema.mixing == "fit",
+        matches_exotics=schema.match_exotics,
+        noise_bp=schema.quotes.noise_bp,
+        checks_exercise="exercise" not in schema.quotes.model_fields_set,
+        config=schema.model_dump(mode="json"),
     )
 
 
 def check_grid_size(config: Config, maturities: int) -> None:
     """Refuse a grid that is too large whatever is chosen for the sizes left out."""
-    grid = config.grid
+    grid = config.settings.grid
     nodes = (grid.x_nodes or 1) * (grid.v_nodes or 1) * (grid.steps_per_maturity or 1) * maturities
     if nodes > MOST_GRID_NODES:
         raise InputError(

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from otlsv_cli.calibration.market.result import Provenance
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.atomic import Writer, unwritable, write_together
-from otlsv_cli.io.results.surface_file import Provenance, write_surface
+from otlsv_cli.io.results.surface_file import write_surface
 from otlsv_cli.io.results.tables import errors_csv
 from otlsv_cli.model.surface import Surface
 

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 from zipfile import ZipFile
@@ -12,15 +12,16 @@ from zipfile import ZipFile
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import Provenance, QuoteFit
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import MODELS, PARAMETERS
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.results.tables import COLUMNS, QuoteFit
+from otlsv_cli.io.results.tables import COLUMNS
 from otlsv_cli.io.text import MEGABYTE, unreadable
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Model, Surface
 
 MAX_UNPACKED_SURFACE_BYTES = 2048 * MEGABYTE
 
@@ -42,43 +43,6 @@ _MATCHING = (
 _ROUNDING = 1e-6  # relative; lets a surface saved in single precision pass
 
 Arrays = Mapping[str, Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Provenance:
-    """How a surface was made. Files from other programs have none."""
-
-    quotes: tuple[QuoteFit, ...]  # every row read
-    multipliers: Floats  # (m,) one for each quote that was not dropped, in order
-    bias: Floats  # (m,) likewise
-    history: Floats  # (evaluations,)
-    settings: dict[str, Any]
-    summary: dict[str, Any]
-    dual: DualRecord | None = None
-
-    @property
-    def kept(self) -> list[QuoteFit]:
-        return [quote for quote in self.quotes if quote.status != "dropped"]
-
-    @property
-    def exercise(self) -> str:
-        """The product that the quotes are: `european` or `american`."""
-        options = self.settings.get("quotes")
-        is_american = isinstance(options, dict) and options.get("exercise") == "american"
-        return "american" if is_american else "european"
-
-    @property
-    def as_of(self) -> ValuationTime | None:
-        """The valuation, from which the dates of trades are counted."""
-        market = self.settings["market"]
-        return None if market["valuation_date"] is None else ValuationTime.from_settings(market)
-
-
-def with_valuation(settings: dict[str, Any], as_of: ValuationTime | None) -> dict[str, Any]:
-    """Return a config's settings with the valuation that was used, for `Provenance.as_of`."""
-    if as_of is None:
-        return settings
-    return settings | {"market": settings["market"] | as_of.as_settings()}
 
 
 def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> None:
@@ -110,16 +74,17 @@ def load_surface(path: str | os.PathLike[str]) -> Surface:
     return read_surface_file(Path(path))[0]
 
 
-def read_surface_file(path: Path) -> tuple[Surface, Provenance | None]:
+def read_surface_file(path: Path) -> tuple[Model, Provenance | None]:
     arrays = _read_archive(path)
     try:
-        surface, provenance = _surface(arrays), _provenance(arrays)
+        model = Model.of(_surface(arrays), _valuation(arrays))
+        provenance = _provenance(arrays)
     except ValueError as error:
         raise InputError(
             f"{path}: not a valid surface: {error}. Write it again with `otlsv calibrate`."
         ) from None
     quoted = [quote.maturity for quote in provenance.kept] if provenance else []
-    return replace(surface, maturities=np.unique(quoted)), provenance
+    return replace(model, maturities=np.unique(quoted)), provenance
 
 
 def _read_archive(path: Path) -> Arrays:
@@ -245,6 +210,16 @@ def _check_correlation(surface: Surface, eta: Floats) -> None:
     )
 
 
+def _valuation(arrays: Arrays) -> ValuationTime | None:
+    if "settings" not in arrays:
+        return None
+    try:
+        market = json.loads(arrays["settings"].item())["market"]
+        return None if market["valuation_date"] is None else ValuationTime.from_settings(market)
+    except (KeyError, TypeError, ValueError, RecursionError):
+        raise ValueError("its record of the quotes and settings is damaged") from None
+
+
 def _provenance(arrays: Arrays) -> Provenance | None:
     if not all(name in arrays for name in (*_RECORDS, *_DOCUMENTS)):
         return None
@@ -261,7 +236,6 @@ def _provenance(arrays: Arrays) -> Provenance | None:
             and (provenance.dual is None or provenance.dual.bias.shape == bias.shape)
             and all(map(_can_be_priced, provenance.kept))
             and isinstance(summary["status"], str)
-            and isinstance(provenance.as_of, ValuationTime | None)
         )
     except (KeyError, TypeError, ValueError, RecursionError):
         sound = False

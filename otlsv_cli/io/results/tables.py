@@ -5,40 +5,19 @@ import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.results.atomic import write_together
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, given_terms, product_of
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of, term_sheet
 
 # MERGED files.results.quote_fits
 # The table of how each quote was matched, and its CSV form.
-
-
-@dataclass(frozen=True, kw_only=True)
-class QuoteFit:
-    """A row of errors.csv. Prices are in currency, errors are model less market, None is empty."""
-
-    maturity: float  # years
-    strike: float
-    type: Literal["call", "put"]
-    market_price: float | None  # the mid, where there are a bid and an ask
-    model_price: float | None
-    price_error: float | None
-    market_vol: float | None
-    model_vol: float | None
-    error_bp: float | None
-    bid: float | None
-    ask: float | None
-    status: Literal["fitted", "repaired", "dropped"]
-    reason: str
-    line: int
-    miss_bp: float | None  # outside the bid and ask, or the room for noise; else error_bp
-    uncertainty_bp: float | None  # the estimated numerical error of model_vol
 
 
 COLUMNS = tuple(field.name for field in fields(QuoteFit))
@@ -69,12 +48,6 @@ _RESULTS = ("method", "price", "error_estimate", "stderr", "implied_vol")
 _MARKET = ("market_price", "market_vol", "error_in_stderr")
 
 
-def terms(trade: Trade) -> dict[str, Any]:
-    """Return the terms that the product has, under the names of a trade file's columns."""
-    named = {} if trade.id is None else {"id": trade.id}
-    return named | {"product": trade.product} | given_terms(trade)
-
-
 def record(valuation: Valuation) -> dict[str, Any]:
     """Return the trade's terms and its results as one object, less what does not apply."""
     results = vars(valuation) | {"error_in_stderr": None, "value": valuation.value}
@@ -83,7 +56,7 @@ def record(valuation: Valuation) -> dict[str, Any]:
     always = ("implied_vol",) if product_of(valuation.trade).has_implied_vol else ()
     known = (*_RESULTS, "value", *_MARKET, *GREEKS, *GREEKS.values())
     keys = [k for k in known if results[k] is not None or k in (*always, *valuation.withheld)]
-    return {"id": valuation.id} | terms(valuation.trade) | {key: results[key] for key in keys}
+    return {"id": valuation.id} | term_sheet(valuation.trade) | {key: results[key] for key in keys}
 
 
 def prices_csv(valuations: Sequence[Valuation], *, greeks: bool, market: bool) -> str:

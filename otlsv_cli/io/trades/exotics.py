@@ -1,17 +1,15 @@
 """The touch and barrier quotes of a config, from its own list or from a file of trades."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from otlsv_cli.dates.maturities import ValuationTime
-from otlsv_cli.engines.book import check_horizon
-from otlsv_cli.errors import InputError, all_problems, listing
+from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.load import Config
+from otlsv_cli.market.data import Exotic
 from otlsv_cli.products.schedules import is_knocked
 from otlsv_cli.products.table import QUOTED
-from otlsv_cli.products.trade import Trade, product_of
+from otlsv_cli.products.trade import product_of
 
 if TYPE_CHECKING:
     from otlsv_cli.io.trades.trade_file import TradeRow
@@ -19,18 +17,7 @@ if TYPE_CHECKING:
 _DEAREST_TOUCH = 1.1  # negative rates lift a discounted 1 a little
 
 
-@dataclass(frozen=True)
-class Exotic:
-    trade: Trade  # with an id
-    price: float  # as given, or else the mid
-    bid: float | None
-    ask: float | None
-    weight: float
-    warnings: tuple[str, ...] = ()  # of how its file was read
-    as_of: ValuationTime | None = None  # from which its dates count
-
-
-def read_exotics(config: Config, as_of: ValuationTime | None, horizon: float) -> tuple[Exotic, ...]:
+def read_exotics(config: Config, as_of: ValuationTime | None) -> tuple[Exotic, ...]:
     """Refuse every bad one at once: leaving it out would move the fitted mixing."""
     if not config.exotics:  # as usual, and the readers are slow to import
         return ()
@@ -45,7 +32,7 @@ def read_exotics(config: Config, as_of: ValuationTime | None, horizon: float) ->
     exotics, problems = [], []
     for position, row in enumerate(rows, 1):
         try:
-            exotics.append(_exotic(row, position, horizon))
+            exotics.append(_exotic(row, position))
         except InputError as error:
             problems.append(f"{row.place}: {error}")
     if problems:
@@ -53,17 +40,7 @@ def read_exotics(config: Config, as_of: ValuationTime | None, horizon: float) ->
     return tuple(exotics)
 
 
-def warnings_on(exotics: Sequence[Exotic]) -> list[str]:
-    found = list(dict.fromkeys(warning for exotic in exotics for warning in exotic.warnings))
-    if sized := [str(e.trade.id) for e in exotics if e.trade.notional or e.trade.side]:
-        found.append(
-            f"exotics {listing(sized)}: the notional and the side are not used. "
-            "Each price is taken for that of one unit, bought."
-        )
-    return found
-
-
-def _exotic(row: "TradeRow", position: int, horizon: float) -> Exotic:
+def _exotic(row: "TradeRow", position: int) -> Exotic:
     trade = row.trade(position)
     product = product_of(trade)
     if not product.quoted_against:
@@ -72,7 +49,6 @@ def _exotic(row: "TradeRow", position: int, horizon: float) -> Exotic:
         )
     if is_knocked(trade):
         raise InputError("knocked: its price no longer depends on the model. Remove the quote.")
-    check_horizon(trade.maturity, horizon, trade.payment)
     is_touch, least = product.quoted_against == "payout", product.least_price
     price, bid, ask = (
         row.reader.amount(row.cells, role, is_share=is_touch) for role in ("price", "bid", "ask")
@@ -100,4 +76,4 @@ def _exotic(row: "TradeRow", position: int, horizon: float) -> Exotic:
     weight = row.reader.amount(row.cells, "weight", is_share=True)
     if weight is not None and weight <= 0:
         raise InputError(f"weight: {weight:g} is not above 0. Raise it, or remove the quote.")
-    return Exotic(trade, price, bid, ask, weight or 1.0, row.warnings, row.reader.as_of)
+    return Exotic(trade, price, bid, ask, weight or 1.0, row.place, row.warnings)

@@ -1,17 +1,17 @@
-"""What a calibration returns."""
+"""A model as Python callers hold it: a calibration, a bare surface, or the path of a file."""
 
 import os
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
+from otlsv_cli.calibration.market.result import CalibratedModel, Provenance, QuoteFit, Status
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.results.outputs import Outputs
-from otlsv_cli.io.results.surface_file import Provenance
-from otlsv_cli.io.results.tables import QuoteFit
-from otlsv_cli.model.surface import Surface
-
-Status = Literal["calibrated", "best_fit", "failed"]
+from otlsv_cli.io.results.surface_file import read_surface_file
+from otlsv_cli.model.surface import Model, Surface
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +19,7 @@ class Calibration:
     """A calibrated model, and how well it matches its quotes. Made by `calibrate`."""
 
     status: Status
-    surface: Surface
+    surface: Model
     _provenance: Provenance
     _inputs: tuple[Path, ...]
 
@@ -57,5 +57,19 @@ class CalibrationError(SolverError):
         return "\n".join([f"status {self.result.status}.", *self.result.summary["causes"]])
 
 
-def is_accepted(result: Calibration, *, strict: bool) -> bool:
-    return result.status == "calibrated" or (result.status == "best_fit" and not strict)
+SurfaceSource = Calibration | Surface | str | os.PathLike[str]
+
+
+def open_model(source: SurfaceSource) -> CalibratedModel:
+    if isinstance(source, Calibration):
+        return CalibratedModel("calibration", source.surface, source._provenance)
+    if isinstance(source, Surface):
+        model = source if isinstance(source, Model) else Model.of(source, None)
+        return CalibratedModel("surface", model, None)
+    return CalibratedModel(os.fspath(source), *read_surface_file(Path(source)))
+
+
+def warn_caller(messages: Iterable[str]) -> None:
+    """Warn at the line that called a function of the API."""
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=3)

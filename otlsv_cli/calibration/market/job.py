@@ -1,0 +1,94 @@
+"""One calibration's inputs: the market data, the settings, and the quotes once cleaned."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.cleaning.noise import NoiseSetting
+from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
+from otlsv_cli.cleaning.price_checks import check_looks_american
+from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.engines.book import check_horizon
+from otlsv_cli.errors import InputError, all_problems, listing
+from otlsv_cli.market.black import BASIS_POINT
+from otlsv_cli.market.curves import PartialMarket
+from otlsv_cli.market.data import Exotic, MarketData
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """Every choice that a calibration leaves to the user."""
+
+    reference: Reference = field(default_factory=Reference)
+    grid: GridSettings = field(default_factory=GridSettings)
+    solver: SolverSettings = field(default_factory=SolverSettings)
+    fits_mixing: bool = False  # if so, the reference's mixing is not used
+    matches_exotics: bool = False
+    noise_bp: NoiseSetting = None
+    checks_exercise: bool = True  # warn if quotes that are read as European look American
+    config: Mapping[str, Any] = field(default_factory=dict)  # as written, only for the record
+
+    @property
+    def tolerance(self) -> float:
+        """The error in vol within which a quote is matched."""
+        return self.solver.tolerance_bp * BASIS_POINT
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    data: MarketData
+    settings: Settings
+    given: PartialMarket  # that of `data`, with its curves in the model's time
+    prepared: PreparedQuotes
+    seconds: float  # spent on cleaning the quotes
+
+    @property
+    def exotics(self) -> tuple[Exotic, ...]:
+        return self.data.exotics
+
+    @property
+    def as_of(self) -> ValuationTime | None:
+        """The valuation, without the expiries after the last one that keeps a quote."""
+        as_of = self.data.as_of
+        return as_of and as_of.up_to(float(self.prepared.targets.maturity.max()))
+
+    def with_reference(self, reference: Reference) -> "Job":
+        return replace(self, settings=replace(self.settings, reference=reference))
+
+
+def prepare_job(data: MarketData, settings: Settings) -> Job:
+    """Clean the quotes. Raise InputError if they cannot be calibrated to."""
+    quotes, given = data.options()
+    start = time.perf_counter()
+    prepared = prepare_quotes(quotes, given, settings.noise_bp)
+    seconds = time.perf_counter() - start
+    _check_exotics_end_by(data.exotics, float(prepared.targets.maturity.max()))
+    warnings = (*prepared.warnings, *exotic_warnings(data.exotics))
+    if settings.checks_exercise and (
+        american := check_looks_american(quotes, prepared.values.maturity, prepared.market.spot)
+    ):
+        warnings = (american.warning, *warnings)
+    return Job(data, settings, given, replace(prepared, warnings=warnings), seconds)
+
+
+def exotic_warnings(exotics: Sequence[Exotic]) -> list[str]:
+    found = list(dict.fromkeys(warning for exotic in exotics for warning in exotic.warnings))
+    if sized := [str(e.trade.id) for e in exotics if e.trade.notional or e.trade.side]:
+        found.append(
+            f"exotics {listing(sized)}: the notional and the side are not used. "
+            "Each price is taken for that of one unit, bought."
+        )
+    return found
+
+
+def _check_exotics_end_by(exotics: Sequence[Exotic], horizon: float) -> None:
+    problems = []
+    for exotic in exotics:
+        try:
+            check_horizon(exotic.trade.maturity, horizon, exotic.trade.payment)
+        except InputError as error:
+            problems.append(f"{exotic.place}: {error}")
+    if problems:
+        raise all_problems(problems)

@@ -1,0 +1,68 @@
+"""What a calibration gives: the model, and the record of how well it matches each quote."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.model.surface import Model
+
+Status = Literal["calibrated", "best_fit", "failed"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuoteFit:
+    """A row of errors.csv. Prices are in currency, errors are model less market, None is empty."""
+
+    maturity: float  # years
+    strike: float
+    type: Literal["call", "put"]
+    market_price: float | None  # the mid, where there are a bid and an ask
+    model_price: float | None
+    price_error: float | None
+    market_vol: float | None
+    model_vol: float | None
+    error_bp: float | None
+    bid: float | None
+    ask: float | None
+    status: Literal["fitted", "repaired", "dropped"]
+    reason: str
+    line: int
+    miss_bp: float | None  # outside the bid and ask, or the allowance for noise; else error_bp
+    uncertainty_bp: float | None  # the estimated numerical error of model_vol
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """How a model was calibrated."""
+
+    quotes: tuple[QuoteFit, ...]  # every row read
+    multipliers: Floats  # (m,) one for each quote that was not dropped, in order
+    bias: Floats  # (m,) likewise
+    history: Floats  # (evaluations,) the largest miss after each HJB solve, in bp
+    settings: dict[str, Any]  # the config, with its defaults and the valuation that was used
+    summary: dict[str, Any]  # the contents of summary.json
+    dual: DualRecord | None = None
+
+    @property
+    def kept(self) -> list[QuoteFit]:
+        return [quote for quote in self.quotes if quote.status != "dropped"]
+
+    @property
+    def exercise(self) -> str:
+        """The product that the quotes are: `european` or `american`."""
+        options = self.settings.get("quotes")
+        is_american = isinstance(options, dict) and options.get("exercise") == "american"
+        return "american" if is_american else "european"
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedModel:
+    name: str  # what messages call it
+    surface: Model
+    provenance: Provenance | None  # None for a bare surface, or a file from another program
+
+    @property
+    def as_of(self) -> ValuationTime | None:
+        return self.surface.as_of
