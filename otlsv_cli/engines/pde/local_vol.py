@@ -41,7 +41,7 @@ def conditional_variance(surface: Surface, mesh: Mesh) -> tuple[Floats, Floats]:
     still = np.zeros(len(mesh.t))  # x is measured from the forward, so nothing drifts
     mass = mesh.work(1)[0]
     mass[mesh.origin[0], mesh.origin[1] + 1] = 1.0
-    stepper = Forward(Grid(surface, mesh, still, still, (False, False)), mass)
+    stepper = Forward(Grid(surface, mesh, still, still, (False, False)), mass[None])
     variance, reach = np.empty(mesh.shape[:2]), np.empty((len(mesh.dt), 2))
     worth = np.maximum(np.exp(mesh.x), 1.0)  # a call pays in proportion to the spot
     for k in range(len(mesh.dt)):

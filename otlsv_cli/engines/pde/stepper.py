@@ -7,22 +7,22 @@ leaves Douglas's scheme.
 
 import numpy as np
 
-from otlsv_cli.arrays import Bools, Floats
+from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.engines.pde.plan import Grid
 from otlsv_cli.model.surface import Gradient
 from otlsv_cli.numerics import adi, operators, spot
 from otlsv_cli.numerics.forward import aligned, interpolate, leverage_lookup
+from otlsv_cli.numerics.jit import kernel
 from otlsv_cli.numerics.lanes import WIDTH
-from otlsv_cli.numerics.routine import Each, Routine
 from otlsv_cli.numerics.threads import in_spells
 
 
 class _Stepper:
-    """Lists the calls that make up a step, beginning with those that set its operators up."""
+    """The operators of a grid's steps, and work arrays, in the order that the kernels take them."""
 
     def __init__(self, grid: Grid, transposed: bool) -> None:
         mesh, surface = grid.mesh, grid.surface
-        (steps, nx, nv), self._slices = mesh.shape, surface.slices(mesh.t)
+        (_, nx, nv), self._slices = mesh.shape, surface.slices(mesh.t)
         y = mesh.x[None] if grid.moving is None else (grid.moving[1:] + grid.moving[:-1]) / 2
         moneyness = y - (grid.forward[1:] + grid.forward[:-1])[:, None] / 2
         saved, self._below, self._share, *to_v = leverage_lookup(surface, moneyness, mesh.v)
@@ -30,39 +30,19 @@ class _Stepper:
         if surface.coupling is not None:
             low, high = (surface.coupling[self._slices[:, None], self._below + n] for n in (0, 1))
             self._coupling = low + self._share * (high - low)
-        self._backward_x, drift, least = _along_x(grid, y, self._coupling)
+        self._backward_x, drift, floors = _along_x(grid, y, self._coupling)
         stencils = self._backward_x, mesh.cross, mesh.along_v
         along_x, cross, along_v = map(operators.transpose, stencils) if transposed else stencils
 
-        self.sigma2 = aligned(nx, nv)  # on the last step
-        self._grid, self._routine, self._turned = grid, Routine(steps), int(transposed)
+        self._grid, self.sigma2 = grid, aligned(nx, nv)  # sigma2 is that of the last step
         # Fields with two more zeros after each row, which keep every row's vectors aligned.
-        self._pivots, self._right, self._solved = aligned(3 * nx, nv + 4, 1).reshape(3, nx, -1)
-        self._factors = np.empty((3, mesh.shape[2]))
-        self._columns = np.empty((mesh.shape[2], WIDTH))
-        halfway = np.empty((len(surface.x), nv))
-        self._lookups = *map(Each, (self._below, self._share, *to_v)), halfway
-        self._a1 = Each(along_x), Each(drift), self.sigma2
-        self._others, self._dt = (cross, Each(along_v)), Each(mesh.dt)
-        self._implicit, self._corrected = Each(mesh.dt * mesh.implicitness), mesh.implicitness < 1
-        self._b = Each(mesh.dt / 2), Each(mesh.dt * (0.5 - mesh.implicitness))
-
-        call = self._routine.call
-        call(interpolate, Each(saved, self._slices), *self._lookups, self.sigma2)
-        call(spot.raise_ends, Each(least), self.sigma2)
-        call(adi.factor_v, Each(along_v), self._implicit, self._factors)
-        call(spot.factor, *self._a1, self._turned, self._implicit, self._pivots)
-
-    def _run(self, steps: range) -> None:
-        for spell in in_spells(steps, self.sigma2.size):
-            self._routine.run(spell)
-
-    def _solve_x(self, right: Floats, on: Bools | None = None) -> None:
-        fields = self._pivots, right, self._solved
-        self._routine.call(spot.solve, *self._a1, self._turned, self._implicit, *fields, on=on)
-
-    def _solve_v(self, right: Floats, out: Floats, on: Bools | None = None) -> None:
-        self._routine.call(adi.solve_v, self._factors, right, self._columns, out, on=on)
+        self._fields = aligned(4 * nx, nv + 4, 1).reshape(4, nx, -1)
+        halfway, factors, columns = map(np.empty, [(len(surface.x), nv), (3, nv), (nv, WIDTH)])
+        self._arguments = (
+            *(mesh.dt, mesh.implicitness, along_x, drift, floors, cross, along_v),
+            *(saved, self._slices, self._below, self._share, *to_v),
+            *(halfway, self.sigma2, self._fields, factors, columns),
+        )
 
 
 class Backward(_Stepper):
@@ -82,52 +62,36 @@ class Backward(_Stepper):
         middles: Floats | None = None,
     ) -> None:
         super().__init__(grid, transposed=False)
-        call, solved, corrected = self._routine.call, self._solved, self._corrected
-        theta, right = grid.mesh.implicitness, self._right
         # The premium is the rate at which exercise added value on the last step.
-        nothing, source, self.premium = grid.mesh.work(3)
-        if earnings is not None:
-            call(spot.feed, *map(Each, earnings), self.sigma2, source)
-        if gains is not None:
-            call(spot.add, nothing, self._dt, self.premium, source)
-        call(spot.apply, *self._a1, *self._others, self._dt, self._dt, value, source, right)
-        self._solve_x(right, corrected)
-        self._solve_v(solved, solved, corrected)
-        if middles is not None:
-            call(spot.add, value, Each((0.5 - theta) * corrected), solved, Each(middles))
-        call(spot.apply, *self._a1, *self._others, *self._b, solved, right, right, on=corrected)
-        self._solve_x(right)
-        if middles is not None:
-            call(spot.add, Each(middles), Each(theta), solved, Each(middles))
-        self._solve_v(solved, solved)
-        call(spot.add, value, 1.0, solved, value)
-        if gains is not None:
-            call(spot.exercise, Each(gains), self._dt, source, value, self.premium)
+        source, self.premium = grid.mesh.work(2)
+        self._own = (
+            value[None],
+            source,
+            np.zeros((0, 0, 0)) if earnings is None else earnings,
+            np.zeros((0, 0)) if gains is None else gains,
+            self.premium[None],
+            np.zeros((0, 0, 0, 0)) if middles is None else middles[None],
+        )
 
     def carry(self, stop: int, start: int) -> None:
         """Go from the time t[stop] back to t[start]."""
-        self._run(range(stop - 1, start - 1, -1))
+        for steps in in_spells(range(stop - 1, start - 1, -1), self.sigma2.size):
+            _backward_steps(steps.start, steps.stop, *self._arguments, *self._own)
 
 
 class Forward(_Stepper):
-    """Steps masses forward in place."""
+    """Steps masses forward in place: (layers, nx, nv + 2)."""
 
-    def __init__(self, grid: Grid, *masses: Floats) -> None:
+    def __init__(self, grid: Grid, masses: Floats) -> None:
         super().__init__(grid, transposed=True)
-        self.worth = self._solved[:, :-2]  # of a unit of source on the last step, to the last mass
-        call, solved, right = self._routine.call, self._solved, self._right
-        corrected, terms = self._corrected, (self._a1[0], *self._others, self._implicit)
-        for mass in masses:
-            self._solve_v(mass, right)
-            self._solve_x(right)
-            call(spot.apply_solved, *terms, *self._b, right, solved, mass, right, on=corrected)
-            self._solve_v(right, right, corrected)
-            self._solve_x(right, corrected)
-            call(spot.apply_solved, *terms, self._dt, self._dt, right, solved, mass, mass)
+        self.worth = self._fields[2, :, :-2]  # of a unit of source on the last step
+        self._masses = masses
+        self._own = tuple(np.zeros((0,) * rank) for rank in (4, 3, 2, 2, 3, 3))
 
     def carry(self, start: int, stop: int) -> None:
         """Go from the time t[start] to t[stop]."""
-        self._run(range(start, stop))
+        for steps in in_spells(range(start, stop), self._masses.size):
+            _forward_steps(steps.start, steps.stop, *self._arguments, self._masses, *self._own)
 
 
 class Gathering(Forward):
@@ -144,25 +108,12 @@ class Gathering(Forward):
         gradient: Gradient,
         shares: Floats | None = None,
     ) -> None:
-        super().__init__(grid, mass)
-        call, mesh, along_x = self._routine.call, grid.mesh, Each(self._backward_x)
-        direct = Each(np.zeros((1, len(mesh.x))) if shares is None else shares)
-        saved, self._gradient = Each(gradient.packed, self._slices), gradient
-        call(
-            spot.scatter,
-            along_x,
-            Each(middles),
-            direct,
-            self._solved,
-            self._dt,
-            *self._lookups,
-            saved,
-        )
-        if self._coupling is not None:
-            self._mixed, nothing = np.empty(self._coupling.shape), mesh.work(1)[0]
-            a0 = along_x, 0.0, self.sigma2, mesh.cross, self._others[1], self._dt, 0.0
-            call(spot.apply, *a0, Each(middles), nothing, self._right)
-            call(spot.dot_rows, self._solved, self._right, Each(self._mixed))
+        super().__init__(grid, mass[None])
+        shares = np.zeros((1, len(grid.mesh.x))) if shares is None else shares
+        self._mixed = np.zeros((0, 0) if self._coupling is None else self._coupling.shape)
+        mixed = self._mixed[None][: len(self._mixed)]
+        self._gradient, stencils = gradient, (self._backward_x, grid.mesh.cross)
+        self._own = middles[None], *stencils, shares, gradient.packed, mixed
 
     def carry(self, start: int, stop: int) -> None:
         super().carry(start, stop)
@@ -188,3 +139,135 @@ def _along_x(grid: Grid, y: Floats, coupling: Floats | None) -> tuple[Floats, Fl
     mixed = slope if coupling is None else slope * np.sqrt(coupling)[:, None]
     along_x = np.concatenate(np.broadcast_arrays(gamma, drifting, mixed), axis=1)
     return np.ascontiguousarray(along_x), drift, np.column_stack(least)
+
+
+@kernel
+def _backward_steps(
+    first: int,
+    stop: int,
+    dt: Floats,
+    theta: Floats,
+    along_x: Floats,
+    drift: Floats,
+    floors: Floats,
+    cross: Floats,
+    along_v: Floats,
+    saved: Floats,
+    slices: Ints,
+    x_below: Ints,
+    x_share: Floats,
+    to_v: Ints,
+    v_weights: Floats,
+    halfway: Floats,
+    sigma2: Floats,
+    fields: Floats,
+    factors: Floats,
+    columns: Floats,
+    values: Floats,
+    source: Floats,
+    earnings: Floats,
+    gains: Floats,
+    premium: Floats,
+    middles: Floats,
+) -> None:
+    """Take the steps from `first` down to, but not including, `stop`. An empty array is unused."""
+    pivots, right, solved, zeros = fields[0], fields[1], fields[2], fields[3]
+    turned = 0
+    for k in range(first, stop, -1):
+        in_x, in_v, pull = along_x[min(k, len(along_x) - 1)], along_v[k], drift[k]
+        step, implicit, rest = dt[k], dt[k] * theta[k], dt[k] * (0.5 - theta[k])
+        interpolate(
+            saved[slices[k]], x_below[k], x_share[k], to_v[k], v_weights[k], halfway, sigma2
+        )
+        spot.raise_ends(floors[k], sigma2)
+        adi.factor_v(in_v, implicit, factors)
+        spot.factor(in_x, pull, sigma2, turned, implicit, pivots)
+        if len(earnings):
+            spot.feed(earnings[0, k], earnings[1, k], sigma2, source)
+        for layer in range(len(values)):
+            value = values[layer]
+            if len(gains):
+                spot.add(zeros, step, premium[layer], source)
+            spot.apply(in_x, pull, sigma2, cross, in_v, step, step, value, source, right)
+            if theta[k] < 1:
+                spot.solve(in_x, pull, sigma2, turned, implicit, pivots, right, solved)
+                adi.solve_v(factors, solved, columns, solved)
+                spot.apply(in_x, pull, sigma2, cross, in_v, step / 2, rest, solved, right, right)
+            if len(middles):
+                weight = 0.5 - theta[k] if theta[k] < 1 else 0.0
+                spot.add(value, weight, solved, middles[layer, k])
+            spot.solve(in_x, pull, sigma2, turned, implicit, pivots, right, solved)
+            if len(middles):
+                spot.add(middles[layer, k], theta[k], solved, middles[layer, k])
+            adi.solve_v(factors, solved, columns, solved)
+            spot.add(value, 1.0, solved, value)
+            if len(gains):
+                spot.exercise(gains[k], step, source, value, premium[layer])
+
+
+@kernel
+def _forward_steps(
+    first: int,
+    stop: int,
+    dt: Floats,
+    theta: Floats,
+    along_x: Floats,
+    drift: Floats,
+    floors: Floats,
+    cross: Floats,
+    along_v: Floats,
+    saved: Floats,
+    slices: Ints,
+    x_below: Ints,
+    x_share: Floats,
+    to_v: Ints,
+    v_weights: Floats,
+    halfway: Floats,
+    sigma2: Floats,
+    fields: Floats,
+    factors: Floats,
+    columns: Floats,
+    masses: Floats,
+    middles: Floats,
+    backward_x: Floats,
+    backward_cross: Floats,
+    shares: Floats,
+    gradient: Floats,
+    mixed: Floats,
+) -> None:
+    """Take the transposed steps from `first` up to `stop`. Given `middles`, add to the gradient."""
+    pivots, right, solved, zeros = fields[0], fields[1], fields[2], fields[3]
+    turned = 1
+    for k in range(first, stop):
+        row = min(k, len(along_x) - 1)
+        in_x, in_v, pull = along_x[row], along_v[k], drift[k]
+        step, implicit, rest = dt[k], dt[k] * theta[k], dt[k] * (0.5 - theta[k])
+        interpolate(
+            saved[slices[k]], x_below[k], x_share[k], to_v[k], v_weights[k], halfway, sigma2
+        )
+        spot.raise_ends(floors[k], sigma2)
+        adi.factor_v(in_v, implicit, factors)
+        spot.factor(in_x, pull, sigma2, turned, implicit, pivots)
+        for layer in range(len(masses)):
+            mass = masses[layer]
+            adi.solve_v(factors, mass, columns, right)
+            spot.solve(in_x, pull, sigma2, turned, implicit, pivots, right, solved)
+            if theta[k] < 1:
+                spot.apply_solved(
+                    in_x, cross, in_v, implicit, step / 2, rest, right, solved, mass, right
+                )
+                adi.solve_v(factors, right, columns, right)
+                spot.solve(in_x, pull, sigma2, turned, implicit, pivots, right, solved)
+            spot.apply_solved(in_x, cross, in_v, implicit, step, step, right, solved, mass, mass)
+            if len(middles):
+                middle, direct = middles[layer, k], shares[min(k, len(shares) - 1)]
+                spot.scatter(
+                    backward_x[row], middle, direct, solved, step,
+                    x_below[k], x_share[k], to_v[k], v_weights[k], halfway, gradient[slices[k]],
+                )  # fmt: skip
+                if len(mixed):  # how much of the step's change is due to A0
+                    spot.apply(
+                        backward_x[row], 0.0, sigma2, backward_cross, in_v,
+                        step, 0.0, middle, zeros, right,
+                    )  # fmt: skip
+                    spot.dot_rows(solved, right, mixed[layer, k])

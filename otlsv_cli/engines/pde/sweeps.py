@@ -114,12 +114,12 @@ def forward_measures(grids: Sequence[Grid], claims: Sequence[Claim], count: int)
     masses, last = probes(grids[0], count), grids[-1]
     for grid, following in pairwise(grids):
         if len(grid.mesh.dt):
-            Forward(grid, *masses).carry(0, len(grid.mesh.dt))
+            Forward(grid, masses).carry(0, len(grid.mesh.dt))
         masses = np.array(list(map(Drop(grid, following).advance, masses)))
     due: dict[int, list[int]] = {}
     for row, claim in enumerate(claims):
         due.setdefault(last.step_at(claim.maturity), []).append(row)
-    stepper = Forward(last, *masses) if len(last.mesh.dt) else None
+    stepper = Forward(last, masses) if len(last.mesh.dt) else None
     measures = np.zeros((len(claims), MEASURES))
     for start, stop in pairwise([0, *sorted(due)]):
         if stepper:
