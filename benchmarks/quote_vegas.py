@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from otlsv_cli.api.calibrate import load_job, run_job
-from otlsv_cli.api.vegas import quote_vegas
+from otlsv_cli.api.price import quote_vegas
 from otlsv_cli.calibration.solve import calibrate_model
 from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.market.quotes import Targets

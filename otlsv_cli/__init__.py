@@ -1,7 +1,7 @@
 """Calibrate a local-stochastic volatility model by optimal transport.
 
 The names in `__all__` are the public API; every submodule is internal. They load on first use,
-so that `otlsv --help` does not wait for NumPy and LLVM.
+so that `otlsv --help` does not wait for Numba and SciPy.
 """
 
 from importlib import import_module
@@ -13,15 +13,15 @@ from otlsv_cli.version import VERSION
 if TYPE_CHECKING:
     from otlsv_cli.api.calibrate import calibrate
     from otlsv_cli.api.models import Calibration, CalibrationError
-    from otlsv_cli.api.price import price
+    from otlsv_cli.api.price import book_vegas, price, quote_vegas
     from otlsv_cli.api.simulate import SimulatedPaths, simulate
-    from otlsv_cli.api.vegas import book_vegas, quote_vegas
     from otlsv_cli.calibration.fit import Progress
     from otlsv_cli.calibration.market.result import QuoteFit
     from otlsv_cli.io.results.surface_file import load_surface
-    from otlsv_cli.io.results.tables import BookVegas, Vegas
+    from otlsv_cli.io.results.tables import to_frame
     from otlsv_cli.model.surface import Surface
     from otlsv_cli.products.trade import Trade, Valuation
+    from otlsv_cli.risk.book_vegas import BookVegas, Vegas
     from otlsv_cli.risk.totals import Total, totals
 
 __version__ = VERSION
@@ -45,35 +45,31 @@ __all__ = [
     "price",
     "quote_vegas",
     "simulate",
+    "to_frame",
     "totals",
 ]
 
-_HOMES = {
-    "BookVegas": "io.results.tables",
-    "Total": "risk.totals",
-    "totals": "risk.totals",
-    "Calibration": "api.models",
-    "CalibrationError": "api.models",
-    "Trade": "products.trade",
-    "Progress": "calibration.fit",
-    "QuoteFit": "calibration.market.result",
-    "SimulatedPaths": "api.simulate",
-    "Surface": "model.surface",
-    "Valuation": "products.trade",
-    "Vegas": "io.results.tables",
-    "book_vegas": "api.vegas",
-    "calibrate": "api.calibrate",
-    "load_surface": "io.results.surface_file",
-    "price": "api.price",
-    "quote_vegas": "api.vegas",
-    "simulate": "api.simulate",
+_NAMES_BY_MODULE = {
+    "api.calibrate": ("calibrate",),
+    "api.models": ("Calibration", "CalibrationError"),
+    "api.price": ("book_vegas", "price", "quote_vegas"),
+    "api.simulate": ("SimulatedPaths", "simulate"),
+    "calibration.fit": ("Progress",),
+    "calibration.market.result": ("QuoteFit",),
+    "io.results.surface_file": ("load_surface",),
+    "io.results.tables": ("to_frame",),
+    "model.surface": ("Surface",),
+    "products.trade": ("Trade", "Valuation"),
+    "risk.book_vegas": ("BookVegas", "Vegas"),
+    "risk.totals": ("Total", "totals"),
 }
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

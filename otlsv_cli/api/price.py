@@ -1,4 +1,4 @@
-"""From a surface and trades to prices."""
+"""From a model and trades to prices and vegas."""
 
 import os
 from collections import Counter
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
+from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.result import CalibratedModel
 from otlsv_cli.engines.book import (
     DEFAULT_ACCURACY,
@@ -21,6 +22,7 @@ from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.trades.trade_file import Entry, read_trades
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
+from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
 from otlsv_cli.risk.totals import level_warnings
 
 TradeSource = Iterable[Trade] | str | os.PathLike[str]
@@ -59,6 +61,38 @@ def price(
     raise_failures(book.failures)
     warn_caller([*greek_warnings(book), *meaning_warnings(model, book, request)])
     return book.valuations
+
+
+def quote_vegas(
+    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+) -> Floats:
+    """Return each trade's change in price per vol point of each quote, recalibration included.
+
+    The shape is (trades, quotes), with the quotes in the order of `price(surface)`. Matched
+    exotics stay at their quotes; `book_vegas` has the sensitivities to those.
+    """
+    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), summed=False)
+    warn_caller(warnings)
+    return vegas.per_unit.by_quote
+
+
+def book_vegas(
+    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+) -> BookVegas:
+    """Return the vegas of `quote_vegas` with their errors, summed by maturity and over the book."""
+    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), summed=True)
+    warn_caller(warnings)
+    return vegas
+
+
+def _vegas(
+    surface: SurfaceSource, trades: TradeSource, request: Request, *, summed: bool
+) -> tuple[BookVegas, list[str]]:
+    model = open_model(surface)
+    entries = open_book(model, trades)
+    checked = admitted_trades(model, entries, None)
+    vegas, warnings = vegas_of(model, checked, request)
+    return vegas, [*book_warnings(entries), *warnings, *(sum_warnings(checked) if summed else ())]
 
 
 def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:

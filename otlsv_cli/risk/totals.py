@@ -80,8 +80,8 @@ def _total(book: list[Valuation], measure: str, error: str) -> Total:
             left_out.append(value.id)
             continue
         amounts.append(units_of(value.trade) * amount)
-        if (doubt := getattr(value, error)) is not None:
-            errors.append(abs(units_of(value.trade)) * doubt)
+        if (own_error := getattr(value, error)) is not None:
+            errors.append(abs(units_of(value.trade)) * own_error)
     return Total(
         math.fsum(amounts) if amounts else None,
         math.fsum(errors) if errors else None,

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.market.result import ExoticQuote
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.engines.book import admit, engine_for
 from otlsv_cli.engines.payment import delay_factor
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError
-from otlsv_cli.io.results.tables import ExoticQuote
 from otlsv_cli.market import black
 from otlsv_cli.model.surface import Gradient, Surface
 from otlsv_cli.numerics.threads import in_parallel

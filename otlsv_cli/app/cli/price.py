@@ -11,7 +11,6 @@ import typer
 from otlsv_cli.api import price as workflow
 from otlsv_cli.api.models import open_model
 from otlsv_cli.api.price import PricedBook
-from otlsv_cli.api.vegas import sum_warnings, vega_record, vegas_of
 from otlsv_cli.app.cli.commands import flag_of
 from otlsv_cli.app.cli.console import BAD_INPUT, COMPILING, print_csv, tell, warn
 from otlsv_cli.app.cli.progress import show_bar
@@ -28,6 +27,7 @@ from otlsv_cli.io.trades.variations import product_in
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.terms import TYPE
 from otlsv_cli.products.trade import MissingTermError, Trade, check_term
+from otlsv_cli.risk.book_vegas import sum_warnings, vega_record, vegas_of
 from otlsv_cli.risk.totals import total_notes, total_records
 
 # MERGED cli.totals
@@ -107,7 +107,7 @@ def give_vegas(
         if in_table:
             typer.echo(f"\n{vega_table(vegas)}")
         warnings += sum_warnings(trades, len(book.failures))
-    for warning in (*warnings, *_centre_warnings(model)):
+    for warning in warnings:
         warn(warning)
     layouts = (files.by_quote, vegas_csv), (files.sums, vega_sums_csv)
     texts = {path: layout(vegas) for path, layout in layouts if path}
@@ -118,19 +118,6 @@ def give_vegas(
 
 def _write(text: str, file: BinaryIO) -> None:
     file.write(text.encode())
-
-
-def _centre_warnings(model: CalibratedModel) -> list[str]:
-    _, dual = vega_record(model)
-    if not (dual.smoothed or (dual.recentred and not (dual.weight or dual.easing))):
-        return []
-    cause = "was smoothed" if dual.smoothed else "was re-centred by an earlier release"
-    cure = "with no solver.smoothing" if dual.smoothed else "again"
-    return [
-        f"{model.name} {cause}, and each vega holds that centre of the cost fixed. A cold "
-        "recalibration moves it too, and can give vegas a tenth or more apart. "
-        f"To avoid that, calibrate {cure}."
-    ]
 
 
 # MERGED cli.price

@@ -7,10 +7,11 @@ from typing import Any
 
 from otlsv_cli.calibration.market.result import QuoteFit
 from otlsv_cli.dates.maturities import schedule_text, tenor
-from otlsv_cli.io.results.tables import BookVegas, record
+from otlsv_cli.io.results.tables import record
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Valuation
+from otlsv_cli.risk.book_vegas import BookVegas
 
 # The maturity stands before the strike, as it does in every table of quotes.
 _TERMS = dict.fromkeys(("id", "product", "type", "maturity"), "s")

@@ -7,6 +7,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.model.surface import Model
+from otlsv_cli.products.trade import Trade
 
 Status = Literal["calibrated", "best_fit", "failed"]
 
@@ -31,6 +32,16 @@ class QuoteFit:
     line: int
     miss_bp: float | None  # outside the bid and ask, or the allowance for noise; else error_bp
     uncertainty_bp: float | None  # the estimated numerical error of model_vol
+
+
+@dataclass(frozen=True)
+class ExoticQuote:
+    """A touch or barrier that the calibration was to match."""
+
+    trade: Trade
+    tolerance: float
+    status: str  # as in summary.json
+    held: bool  # the model follows its quote; prices have no sensitivity to the others
 
 
 @dataclass(frozen=True, eq=False)

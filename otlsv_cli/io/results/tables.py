@@ -1,9 +1,9 @@
-"""Prices as records, and as CSV."""
+"""Results as rows: for JSON, for CSV files and for DataFrames."""
 
 import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,34 +11,13 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.result import QuoteFit
-from otlsv_cli.errors import SolverError
+from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.io.results.atomic import write_together
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of, term_sheet
+from otlsv_cli.risk.book_vegas import BookVegas
 
-# MERGED files.results.quote_fits
-# The table of how each quote was matched, and its CSV form.
-
-
-COLUMNS = tuple(field.name for field in fields(QuoteFit))
-
-
-def errors_csv(rows: Sequence[QuoteFit]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    writer.writerows([inert(getattr(row, column)) for column in COLUMNS] for row in rows)
-    return text.getvalue()
-
-
-def inert(cell: object) -> object:
-    """Keep a spreadsheet from running text as a formula."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{cell}"
-    return cell
-
-
-# MERGED files.results.valuations
+COLUMNS = tuple(field.name for field in fields(QuoteFit))  # of errors.csv
 
 # Scripts may count on the places of CSV columns, so a new term's goes after all the others.
 _TERMS = ("id", "product", "type", "strike", "maturity", "lower", "upper", "start", "fixings")
@@ -46,6 +25,52 @@ _HOLDING = ("payment", "notional", "side", "value")
 _OTHER_TERMS = tuple(name for name in TERMS if name not in (*_TERMS, *_HOLDING))
 _RESULTS = ("method", "price", "error_estimate", "stderr", "implied_vol")
 _MARKET = ("market_price", "market_vol", "error_in_stderr")
+
+_VEGA_COLUMNS = ("id", "line", "maturity", "strike", "type", "vega", "error")
+# An exotic's numbers have another unit, so they keep out of the columns that scripts add up.
+_EXOTIC_COLUMNS = ("exotic", "exotic_product", "sensitivity", "sensitivity_error")
+
+_ROWS_AT_A_TIME = 20_000
+
+# Columns that broadcast to one shape. Each cell of it is a row, with the last axis running fastest.
+Columns = Mapping[str, Floats]
+
+
+def to_frame(rows: Iterable[Any]) -> Any:
+    """Return a list of result rows, such as those of `price`, as a pandas DataFrame.
+
+    A valuation's row has its trade's terms and then its results. The dict that `totals` returns
+    gives a row for each total.
+    """
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError("to_frame needs pandas. Install it with `pip install pandas`.") from None
+    if isinstance(rows, Mapping):
+        return pd.DataFrame(map(_as_row, rows.values()), index=list(rows))
+    if not isinstance(rows, Iterable):
+        rows = [rows]
+    frame = pd.DataFrame(map(_as_row, rows))
+    if "product" not in frame:
+        return frame
+    terms = [name for name in dict.fromkeys((*_TERMS, *TERMS)) if name in frame]
+    return frame[list(dict.fromkeys([*terms, *frame]))]
+
+
+def _as_row(row: object) -> Mapping[str, Any]:
+    if isinstance(row, Mapping):
+        return row
+    if isinstance(row, Valuation):
+        return record(row)
+    if isinstance(row, Trade):
+        return term_sheet(row)
+    if not is_dataclass(row) or any(isinstance(v, np.ndarray) for v in vars(row).values()):
+        raise InputError(
+            f"to_frame: a {type(row).__name__} is not a row of results. "
+            "Pass a list such as `price(...)` or `calibration.quotes`."
+        )
+    cells = dict(vars(row))
+    return (term_sheet(cells.pop("trade")) if "trade" in cells else {}) | cells
 
 
 def record(valuation: Valuation) -> dict[str, Any]:
@@ -70,87 +95,8 @@ def totals_csv(rows: Sequence[Mapping[str, object]]) -> str:
     return csv_text(list(rows[0]), (row.values() for row in rows))
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(map(_cell, row) for row in rows)
-    return text.getvalue()
-
-
-def _cell(value: object) -> object:
-    return inert(";".join(map(str, value)) if isinstance(value, tuple) else value)
-
-
-# MERGED files.results.numeric_csv
-# Long-form CSV that holds a header and numbers, and nothing else.
-
-# Columns that broadcast to one shape. Each cell of it is a row, with the last axis running fastest.
-Columns = Mapping[str, Floats]
-
-_FORMAT = "%.12g"
-_ROWS_AT_A_TIME = 20_000
-
-
-def write_numeric_csv(path: Path, columns: Columns) -> int:
-    """Replace the file in one step, and return the number of rows."""
-    for name, values in columns.items():
-        if not np.all(np.isfinite(values)):
-            raise SolverError(f"{path}: not written, since {name} is not finite. Calibrate again.")
-    arrays = np.broadcast_arrays(*columns.values())
-    count, line = arrays[0].size, ",".join([_FORMAT] * len(arrays)) + "\n"
-
-    def write(file: BinaryIO) -> None:
-        file.write((",".join(columns) + "\n").encode())
-        for start in range(0, count, _ROWS_AT_A_TIME):
-            rows = np.column_stack([a.flat[start : start + _ROWS_AT_A_TIME] for a in arrays])
-            file.write((line * len(rows) % tuple(rows.ravel().tolist())).encode())
-
-    write_together({path: write})
-    return count
-
-
-# MERGED files.results.vegas
-# Vegas by quote and their sums, and both as CSV.
-
-_COLUMNS = ("id", "line", "maturity", "strike", "type", "vega", "error")
-# An exotic's numbers have another unit, so they keep out of the columns that scripts add up.
-_EXOTIC_COLUMNS = ("exotic", "exotic_product", "sensitivity", "sensitivity_error")
-
-
-@dataclass(frozen=True)
-class ExoticQuote:
-    """A touch or barrier that the calibration was to match."""
-
-    trade: Trade
-    tolerance: float
-    status: str  # as in summary.json
-    held: bool  # the model follows its quote; prices have no sensitivity to the others
-
-
-@dataclass(frozen=True, eq=False)
-class Vegas:
-    """Changes per vol point. Each error is three standard errors and the grids' own."""
-
-    by_quote: Floats  # (..., quotes)
-    by_quote_error: Floats
-    by_maturity: Floats  # (..., maturities) all the quotes of one maturity rise
-    by_maturity_error: Floats
-    total: Floats  # (...) every quote rises
-    total_error: Floats
-    by_exotic: Floats  # (..., exotics) per unit of its quoted price instead, and in no sum
-    by_exotic_error: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class BookVegas:
-    ids: tuple[str, ...]
-    quotes: tuple[QuoteFit, ...]  # those that the calibration kept
-    maturities: Floats  # theirs, increasing
-    holdings: Floats  # (trades,) the notional, or else 1; negated if sold
-    per_unit: Vegas  # of prices, with a first axis of trades
-    book: Vegas  # of the sum of the prices times the holdings
-    exotics: tuple[ExoticQuote, ...] = ()  # with `match_exotics`, all that were quoted
+def errors_csv(rows: Sequence[QuoteFit]) -> str:
+    return csv_text(COLUMNS, ([getattr(row, column) for column in COLUMNS] for row in rows))
 
 
 def vegas_csv(vegas: BookVegas) -> str:
@@ -160,7 +106,7 @@ def vegas_csv(vegas: BookVegas) -> str:
     for n, name in enumerate(vegas.ids):
         rows += _by_quote(vegas, name, unit.by_quote[n], unit.by_quote_error[n])
         rows += _by_exotic(vegas, name, unit.by_exotic[n], unit.by_exotic_error[n])
-    return _csv(vegas, _COLUMNS, rows)
+    return _vegas_csv(vegas, _VEGA_COLUMNS, rows)
 
 
 def vega_sums_csv(vegas: BookVegas) -> str:
@@ -178,10 +124,10 @@ def vega_sums_csv(vegas: BookVegas) -> str:
     rows += _by_maturity(vegas, "book", None, values, errors)
     by_exotic = _by_exotic(vegas, None, book.by_exotic, book.by_exotic_error)
     rows += (("book_exotic", *row) for row in by_exotic)
-    return _csv(vegas, ("sum", *_COLUMNS), rows)
+    return _vegas_csv(vegas, ("sum", *_VEGA_COLUMNS), rows)
 
 
-def _csv(vegas: BookVegas, header: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
+def _vegas_csv(vegas: BookVegas, header: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
     header += _EXOTIC_COLUMNS if vegas.exotics else ()
     return csv_text(header, (row + (None,) * (len(header) - len(row)) for row in rows))
 
@@ -209,3 +155,38 @@ def _by_maturity(
     for maturity, value, error in zip(maturities, values.tolist(), errors.tolist(), strict=True):
         kind = "total" if maturity is None else "maturity"
         yield f"{scope}_{kind}", name, None, maturity, None, None, value, error
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(map(inert, row) for row in rows)
+    return text.getvalue()
+
+
+def inert(cell: object) -> object:
+    """Return what a CSV cell holds, so that no spreadsheet runs its text as a formula."""
+    if isinstance(cell, tuple):
+        cell = ";".join(map(str, cell))
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return cell
+
+
+def write_numeric_csv(path: Path, columns: Columns) -> int:
+    """Replace the file in one step, and return the number of rows."""
+    for name, values in columns.items():
+        if not np.all(np.isfinite(values)):
+            raise SolverError(f"{path}: not written, since {name} is not finite. Calibrate again.")
+    arrays = np.broadcast_arrays(*columns.values())
+    count, line = arrays[0].size, ",".join(["%.12g"] * len(arrays)) + "\n"
+
+    def write(file: BinaryIO) -> None:
+        file.write((",".join(columns) + "\n").encode())
+        for start in range(0, count, _ROWS_AT_A_TIME):
+            rows = np.column_stack([a.flat[start : start + _ROWS_AT_A_TIME] for a in arrays])
+            file.write((line * len(rows) % tuple(rows.ravel().tolist())).encode())
+
+    write_together({path: write})
+    return count
