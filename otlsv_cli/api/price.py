@@ -13,9 +13,9 @@ from otlsv_cli.engines.book import (
     DEFAULT_ACCURACY,
     Failure,
     Request,
-    admit,
     engine_for,
     inexact_among,
+    prepare_trade,
 )
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
@@ -215,7 +215,7 @@ def admitted_trades(
             if isinstance(entry.trade, InputError):
                 raise entry.trade
             engine_for(entry.trade, method)
-            trades.append(admit(model.surface, entry.trade, position))
+            trades.append(prepare_trade(model.surface, entry.trade, position))
         except InputError as error:
             problems.append(f"{entry.place}: {error}")
     if problems:

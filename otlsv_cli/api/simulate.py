@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.engines.book import MOST_PATHS, MOST_SEED, check_whole
+from otlsv_cli.engines.book import MAX_PATHS, MAX_SEED, check_whole
 from otlsv_cli.errors import InputError
 
 
@@ -38,10 +38,10 @@ def simulate(
 
     With `batch`, return an iterator over the same paths, that many at a time.
     """
-    check_whole("paths", paths, 1, MOST_PATHS)
-    check_whole("seed", seed, 0, MOST_SEED)
+    check_whole("paths", paths, 1, MAX_PATHS)
+    check_whole("seed", seed, 0, MAX_SEED)
     if batch is not None:
-        check_whole("batch", batch, 1, MOST_PATHS)
+        check_whole("batch", batch, 1, MAX_PATHS)
     model = open_model(surface)
     years = _checked_times(times, float(model.surface.t[-1]))
     from otlsv_cli.engines.monte_carlo.sampling import Sampler  # a refusal need not wait for LLVM

@@ -1,4 +1,8 @@
-"""A book of trades: each goes to its engine, and one that fails does not stop the others."""
+"""A book of trades: each goes to its engine, and one that fails does not stop the others.
+
+The engines know nothing of a payment after maturity. Rates are not random, so the delay only scales
+the price, by `delay_factor`. What is paid at the hit is not delayed.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,37 +12,20 @@ from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.engines.monte_carlo.scales import SMALL_PRICE, payoff_sizes
-from otlsv_cli.engines.payment import before_delay, paid_late
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
 
-# MERGED pricing.knocked
-# A barrier that was touched before today.
-
-
-def as_touched_today(trade: Trade, spot: float) -> Trade:
-    """Return a trade with the same payments to come, whose barrier today's spot is far beyond."""
-    if not is_knocked(trade):
-        return trade
-    terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
-    if pays_at_hit(trade):  # that has been paid, so nothing is left
-        terms |= {PAY.name: None, REBATE.name: None}
-        terms["product"] = "no_touch" if trade.strike is None else trade.product
-    return replace(trade, lower=None, upper=spot / 2, **terms)
-
-
-# MERGED pricing.book
-
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
-FEWEST_PATHS, MOST_PATHS = 100, 10**10
-MOST_SEED = 2**63 - 1
+MIN_PATHS, MAX_PATHS = 100, 10**10
+MAX_SEED = 2**63 - 1
 
 _ROUNDING = 1e-12  # of the trade's scale
-_NEGLIGIBLE = 1e-3  # of the trade's scale: a smaller price is judged as if it were this
+_SMALL_PDE_PRICE = 1e-3  # of the trade's scale: the error of a smaller price is relative to this
+_SCALED_BY_DELAY = ("price", "error_estimate", "stderr", *GREEKS, *GREEKS.values())
 
 Failure = InputError | SolverError
 
@@ -62,14 +49,14 @@ class Request:
                 f"{FINEST_ACCURACY:g} to {COARSEST_ACCURACY:g}, such as 0.001 for 0.1%."
             )
         if self.paths is not None:
-            check_whole("paths", self.paths, FEWEST_PATHS, MOST_PATHS)
-        check_whole("seed", self.seed, 0, MOST_SEED)
+            check_whole("paths", self.paths, MIN_PATHS, MAX_PATHS)
+        check_whole("seed", self.seed, 0, MAX_SEED)
 
 
-def check_whole(name: str, value: object, least: int, most: int) -> None:
-    if not (isinstance(value, Integral) and least <= int(value) <= most):
+def check_whole(name: str, value: object, low: int, high: int) -> None:
+    if not (isinstance(value, Integral) and low <= int(value) <= high):
         raise InputError(
-            f"{name}: {value} is not allowed. Give a whole number from {least} to {most:,}."
+            f"{name}: {value} is not allowed. Give a whole number from {low} to {high:,}."
         )
 
 
@@ -81,13 +68,15 @@ def price_book(
     queues: dict[Method, dict[int, Trade]] = {"pde": {}, "mc": {}}
     for i, trade in enumerate(trades):
         try:
-            queues[engine_for(trade, request.method)][i] = admit(surface, trade, i + 1)
+            queues[engine_for(trade, request.method)][i] = prepare_trade(surface, trade, i + 1)
         except InputError as error:
             results[i] = error
     for method, queue in queues.items():
-        values = _price_isolating(surface, list(queue.values()), method, request) if queue else []
+        values = _price_together(surface, list(queue.values()), method, request) if queue else []
         for i, value in zip(queue, values, strict=True):
-            results[i] = _vet(surface, value, trades[i]) if isinstance(value, Valuation) else value
+            results[i] = (
+                _checked(surface, value, trades[i]) if isinstance(value, Valuation) else value
+            )
     return [results[i] for i in range(len(trades))]
 
 
@@ -102,13 +91,24 @@ def engine_for(trade: Trade, method: Method | None) -> Method:
     return method or engines[0]
 
 
-def admit(surface: Surface, trade: Trade, position: int) -> Trade:
+def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     """Return the trade as the engines expect it: with an id, and ending within the surface."""
     last = float(surface.t[-1])
     check_horizon(trade.maturity, last, trade.payment)
     name = str(position if trade.id is None else trade.id)
-    trade = as_touched_today(trade, surface.spot)
+    trade = _as_touched_today(trade, surface.spot)
     return replace(trade, id=name, maturity=min(float(trade.maturity), last))
+
+
+def _as_touched_today(trade: Trade, spot: float) -> Trade:
+    """Restate a barrier that was touched in the past as one that today's spot is far beyond."""
+    if not is_knocked(trade):
+        return trade
+    terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
+    if pays_at_hit(trade):  # that has been paid, so nothing is left
+        terms |= {PAY.name: None, REBATE.name: None}
+        terms["product"] = "no_touch" if trade.strike is None else trade.product
+    return replace(trade, lower=None, upper=spot / 2, **terms)
 
 
 def check_horizon(maturity: float, last: float, payment: float | None = None) -> None:
@@ -123,13 +123,13 @@ def check_horizon(maturity: float, last: float, payment: float | None = None) ->
 def inexact_among(
     surface: Surface, valuations: Sequence[Valuation], accuracy: float
 ) -> list[Valuation]:
-    """Return those whose grid error, or a third of Monte Carlo's, is above what was asked for."""
+    """Return those that miss the accuracy. Of a Monte Carlo error estimate, a third counts."""
     simulated = [value.trade for value in valuations if value.stderr is not None]
     sizes = iter(payoff_sizes(surface, simulated) if simulated else ())
     inexact = []
     for value in valuations:
         if value.stderr is None:
-            error, small = value.error_estimate, _NEGLIGIBLE * _scale(surface, value.trade)
+            error, small = value.error_estimate, _SMALL_PDE_PRICE * _scale(surface, value.trade)
         else:
             error, small = value.error_estimate / 3, SMALL_PRICE * next(sizes)
         if error > accuracy * max(abs(value.price), small):
@@ -141,18 +141,18 @@ def _scale(surface: Surface, trade: Trade) -> float:
     return surface.spot if product_of(trade).size == "option" else 1.0
 
 
-def _price_isolating(
+def _price_together(
     surface: Surface, trades: list[Trade], method: Method, request: Request
 ) -> list[Valuation | Failure]:
-    """Price the trades together. If that fails, halve the book until the culprits stand alone."""
+    """Price the trades together. If that fails, halve the book to find those that fail."""
     try:
         prompt = [before_delay(surface, trade) for trade in trades]
-        return [paid_late(surface, each) for each in _run_engine(surface, prompt, method, request)]
+        return [_paid_late(surface, v) for v in _run_engine(surface, prompt, method, request)]
     except (InputError, SolverError) as error:
         if len(trades) == 1 or isinstance(error, SurfaceError):
             return [error] * len(trades)
     halves = trades[: len(trades) // 2], trades[len(trades) // 2 :]
-    return [value for half in halves for value in _price_isolating(surface, half, method, request)]
+    return [value for half in halves for value in _price_together(surface, half, method, request)]
 
 
 def _run_engine(
@@ -175,8 +175,8 @@ def _run_engine(
     )
 
 
-def _vet(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Failure:
-    """Let no NaN and no impossible price out, and hand back the trade as it was given."""
+def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Failure:
+    """Refuse a NaN or an impossible price, and put back the trade as the caller gave it."""
     greeks = [getattr(value, name) for name in (*GREEKS, *GREEKS.values())]
     numbers = (
         value.price,
@@ -189,8 +189,37 @@ def _vet(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Failur
     cure = "Check the trade's terms, or try the other method."
     if not all(math.isfinite(number) for number in numbers if number is not None):
         return SolverError(f"method {value.method} gave no finite result. {cure}")
-    least = product_of(trade).least_price
-    if value.price < least - value.error_estimate - _ROUNDING * _scale(surface, trade):
+    floor = product_of(trade).least_price
+    if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
     # The product's bound is nearer the truth than a price below it, and within the stated error.
-    return replace(value, trade=trade, price=max(least, value.price))
+    return replace(value, trade=trade, price=max(floor, value.price))
+
+
+def last_payment(trade: Trade) -> float:
+    """Return the latest time at which the trade may pay."""
+    if pays_at_hit(trade) and trade.strike is None:  # a touch, which then has nothing to delay
+        return trade.maturity
+    return max(trade.maturity, trade.payment or 0.0)
+
+
+def delay_factor(surface: Surface, trade: Trade) -> float:
+    """Return the discount factor from the payment back to maturity."""
+    paid, due = (min(time, float(surface.t[-1])) for time in (last_payment(trade), trade.maturity))
+    return float(surface.discount_at(paid) / surface.discount_at(due)) if paid > due else 1.0
+
+
+def before_delay(surface: Surface, trade: Trade) -> Trade:
+    """Return the trade with any rebate at the hit grossed up, so that the scaling restores it."""
+    rebate = REBATE.of(trade, default=0.0)
+    if not (rebate and pays_at_hit(trade)):
+        return trade
+    grossed_up: dict[str, Any] = {REBATE.name: rebate / delay_factor(surface, trade)}
+    return replace(trade, **grossed_up)
+
+
+def _paid_late(surface: Surface, value: Valuation) -> Valuation:
+    """Return the valuation of the trade itself, from an engine's of one paid at maturity."""
+    factor = delay_factor(surface, value.trade)
+    numbers = {name: getattr(value, name) for name in _SCALED_BY_DELAY}
+    return replace(value, **{name: factor * n for name, n in numbers.items() if n is not None})

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.engines.payment import last_payment
+from otlsv_cli.engines.book import last_payment
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.products.schedules import REBATE, pays_at_hit, watch_of

@@ -12,8 +12,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
-from otlsv_cli.engines.book import Failure, Request, price_book
-from otlsv_cli.engines.payment import last_payment
+from otlsv_cli.engines.book import Failure, Request, last_payment, price_book
 from otlsv_cli.market.curves import accruals
 from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.numerics.threads import in_parallel, thread_count

@@ -9,7 +9,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
 from otlsv_cli.calibration.record import DualRecord
-from otlsv_cli.engines.book import Request, admit
+from otlsv_cli.engines.book import Request, prepare_trade
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
@@ -49,7 +49,7 @@ def vegas_of(
 ) -> tuple[BookVegas, list[str]]:
     """Return the vegas, and warnings of what limits their accuracy."""
     quotes, dual = vega_record(model)
-    trades = [admit(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
+    trades = [prepare_trade(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
     maturities, places = np.unique([quote.maturity for quote in quotes], return_inverse=True)
     exotics = _matched_exotics(model, dual)
     held = [exotic for exotic in exotics if exotic.held]

@@ -11,8 +11,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.result import ExoticQuote
 from otlsv_cli.calibration.record import DualRecord
-from otlsv_cli.engines.book import admit, engine_for
-from otlsv_cli.engines.payment import delay_factor
+from otlsv_cli.engines.book import delay_factor, engine_for, prepare_trade
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
@@ -189,7 +188,7 @@ def is_simulated(trade: Trade) -> bool:
 
 
 def _with_gradients(surface: Surface, exotic: ExoticQuote) -> HeldExotic:
-    gradient = partial(trade_gradient, surface, admit(surface, exotic.trade, 0))
+    gradient = partial(trade_gradient, surface, prepare_trade(surface, exotic.trade, 0))
     return HeldExotic(gradient(), gradient(roughly=True), exotic.tolerance)
 
 

@@ -12,7 +12,7 @@ from otlsv_cli.calibration.fit import ExoticAims, Fit
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.dates.maturities import ValuationTime
-from otlsv_cli.engines.book import DEFAULT_ACCURACY, FINEST_ACCURACY, Request, admit
+from otlsv_cli.engines.book import DEFAULT_ACCURACY, FINEST_ACCURACY, Request, prepare_trade
 from otlsv_cli.engines.bounds import Bounds, price_bounds
 from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
@@ -245,7 +245,9 @@ class QuotedExotics:
         return np.array([value.price for value in self._valued(surface)])
 
     def gradient(self, surface: Surface, row: int) -> Gradient:
-        return trade_gradient(surface, admit(surface, self._exotics[row].trade, row), roughly=True)
+        return trade_gradient(
+            surface, prepare_trade(surface, self._exotics[row].trade, row), roughly=True
+        )
 
     def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
         return portfolio_gradient(surface, maturity, k, weights, roughly=True)

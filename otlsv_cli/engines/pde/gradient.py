@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.engines.payment import before_delay, delay_factor
+from otlsv_cli.engines.book import before_delay, delay_factor
 from otlsv_cli.engines.pde import legs
 from otlsv_cli.engines.pde.dated_plan import DatedPlan
 from otlsv_cli.engines.pde.dated_sweeps import dated_gradient
