@@ -71,7 +71,7 @@ def on_own_paths(job, base, paths, bump=1e-7):
             evolve_coupled(source.steps, leverage, noise, factor, moved)
             spots = forward * np.exp(moved.x)
             for row, rule in enumerate(rules):
-                amounts = np.atleast_2d(rule.pay(spots[nodes_at(source.times, rule.dates)]))
+                amounts = rule.pay(spots[nodes_at(source.times, rule.dates)])
                 sums[row] += discounts_of(surface, rule) @ amounts @ weights
         return sharpened(sums, bands)[0] / (pairs * REPLICATES)
 

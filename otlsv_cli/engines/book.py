@@ -189,7 +189,7 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
     cure = "Check the trade's terms, or try the other method."
     if not all(math.isfinite(number) for number in numbers if number is not None):
         return SolverError(f"method {value.method} gave no finite result. {cure}")
-    floor = product_of(trade).least_price
+    floor = product_of(trade).min_price
     if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
     # The product's bound is nearer the truth than a price below it, and within the stated error.

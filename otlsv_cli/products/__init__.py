@@ -1,1 +1,1 @@
-"""What is priced: one file a product, listed in `table` and built from `parts`. Internal."""
+"""What is priced: the terms of trades, and each product's rules for the engines. Internal."""

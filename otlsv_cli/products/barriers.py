@@ -1,17 +1,34 @@
-"""What barrier options and touches share."""
+"""Barrier options and touches."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.declaration import Claim, Ending, Leg, Payoff, touches
+from otlsv_cli.products.declaration import Claim, Ending, Leg, Payoff, Product, touches
 from otlsv_cli.products.paths import Watched
-from otlsv_cli.products.schedules import REBATE, Watch, check_watch, pays_at_hit, watch_of
-from otlsv_cli.products.terms import LOWER, STRIKE, UPPER, Terms, sign_of
+from otlsv_cli.products.schedules import (
+    PAY,
+    REBATE,
+    WATCH_TERMS,
+    Watch,
+    check_watch,
+    pays_at_hit,
+    watch_of,
+)
+from otlsv_cli.products.terms import (
+    LOWER,
+    PAYMENT,
+    STRIKE,
+    TYPE,
+    UPPER,
+    Terms,
+    sign_of,
+)
 
 
-def check_barriers(trade: Terms) -> None:
+def _check_barriers(trade: Terms) -> None:
     if trade.lower is None and trade.upper is None:
         raise InputError(f"lower, upper: {trade.product} needs a barrier. Give one or both.")
     lower, upper = _levels(trade)
@@ -20,16 +37,16 @@ def check_barriers(trade: Terms) -> None:
     check_watch(trade)
 
 
-def check_never_paid_at_hit(trade: Terms) -> None:
-    """As `check_barriers`, for a product to which a touch brings no cash."""
+def _check_never_paid_at_hit(trade: Terms) -> None:
+    """As `_check_barriers`, for a product to which a touch brings no cash."""
     if pays_at_hit(trade):
         raise InputError(
             f"pay: {trade.product} pays nothing at the hit. Write maturity, or leave it out."
         )
-    check_barriers(trade)
+    _check_barriers(trade)
 
 
-def barrier_legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
+def _legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
     """The payoff is the trade's call or put, or 1 if it has no strike.
 
     A rebate is a leg of its own, so that each claim keeps its bounds: 1 on the other outcome.
@@ -57,7 +74,7 @@ def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Cla
     return Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
 
 
-def barrier_paths(trade: Terms, *, knocks_in: bool) -> Watched:
+def _paths(trade: Terms, *, knocks_in: bool) -> Watched:
     watch = watch_of(trade)
     rule = Watched(
         dates=tuple(sorted({watch.start, watch.end, *watch.dates, trade.maturity} - {0.0})),
@@ -77,3 +94,78 @@ def barrier_paths(trade: Terms, *, knocks_in: bool) -> Watched:
 
 def _levels(trade: Terms) -> tuple[float, float]:
     return LOWER.of(trade, default=0.0), UPPER.of(trade, default=math.inf)
+
+
+def _warn_of_unstated_pay(trade: Terms) -> str | None:
+    if REBATE.of(trade, default=0.0) and getattr(trade, PAY.name) is None:
+        return (
+            "the rebate is taken to be paid at maturity, but many are paid at the hit. "
+            "Give `pay` as maturity or hit."
+        )
+    return None
+
+
+def _warn_of_unused_payment(trade: Terms) -> str | None:
+    if pays_at_hit(trade) and PAYMENT.of(trade, default=0.0) > trade.maturity:
+        return "one_touch is paid at the hit, so its later payment date changes nothing."
+    return None
+
+
+KNOCK_OUT = Product(
+    name="knock_out",
+    spellings=("KO",),
+    pays="The call or put, if no barrier is touched; else any rebate",
+    required=(TYPE, STRIKE),
+    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
+    check=_check_barriers,
+    warning=_warn_of_unstated_pay,
+    pde=partial(_legs, knocks_in=False),
+    paths=partial(_paths, knocks_in=False),
+    size="option",
+    min_price=0.0,
+    quoted_against="vanilla",
+)
+
+
+KNOCK_IN = Product(
+    name="knock_in",
+    spellings=("KI",),
+    pays="The call or put, if a barrier is touched; else any rebate",
+    required=(TYPE, STRIKE),
+    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
+    check=_check_never_paid_at_hit,
+    pde=partial(_legs, knocks_in=True),
+    paths=partial(_paths, knocks_in=True),
+    size="option",
+    min_price=0.0,
+    quoted_against="vanilla",
+)
+
+
+ONE_TOUCH = Product(
+    name="one_touch",
+    spellings=("OT",),
+    pays="1 at maturity or at the hit, if a barrier is touched",
+    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
+    check=_check_barriers,
+    warning=_warn_of_unused_payment,
+    pde=partial(_legs, knocks_in=True),
+    paths=partial(_paths, knocks_in=True),
+    size="payout",
+    min_price=0.0,
+    quoted_against="payout",
+)
+
+
+NO_TOUCH = Product(
+    name="no_touch",
+    spellings=("NT",),
+    pays="1 at maturity, if no barrier is touched",
+    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
+    check=_check_never_paid_at_hit,
+    pde=partial(_legs, knocks_in=False),
+    paths=partial(_paths, knocks_in=False),
+    size="payout",
+    min_price=0.0,
+    quoted_against="payout",
+)

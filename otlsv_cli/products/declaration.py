@@ -145,7 +145,7 @@ class Product:
     # What the price is of the order of: an option on the spot, a payout of 1, or a variance.
     # It sets the error that a price near 0 is held to.
     size: Literal["option", "payout", "variance"]
-    least_price: float = -math.inf  # a price below it by more than its error is a failure
+    min_price: float = -math.inf  # a price below it by more than its error is a failure
     has_implied_vol: bool = False  # it is the plain option of its `type` and `strike`
     # If `exotics` may quote it, what it is never worth more than: 1, or its plain option.
     quoted_against: Literal["payout", "vanilla"] | None = None

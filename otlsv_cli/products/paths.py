@@ -1,17 +1,21 @@
 """A product's rule for Monte Carlo: its dates, and what it pays on a path.
 
-`Cashflows` can say anything of the spots on some dates. The others have kernels of their own.
+`Cashflows` holds any payoff of the spots on some dates. The other rules have kernels of their own.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from otlsv_cli.products.late import Floats, np
+import numpy as np
+
+from otlsv_cli.arrays import Floats, Ints
+from otlsv_cli.products.payoffs import KNOWN, Evaluation, Path, Value
 from otlsv_cli.products.schedules import Watch
-from otlsv_cli.products.terms import ACCRUED, Term, Terms
 
-# MERGED products.parts.paths
+# Multiples of today's spot, from 1/20 to 20 and densest near 1, among which levels are sought.
+_TRIAL_SPOTS = np.exp(1e-3 * np.sinh(np.linspace(-8.7, 8.7, 256)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,39 +30,107 @@ class _Dated:
 
 @dataclass(frozen=True, kw_only=True)
 class Cashflows(_Dated):
-    """`pay` takes spots (dates, paths) to amounts (payments, paths), or (paths,) for one payment.
+    """A payoff function, written with the operations of `payoffs`, and the dates of its fixings.
 
-    Several threads call it at once, each with a block of paths.
+    Several threads call the function at once, each with a block of paths.
     """
 
-    pay: Callable[[Floats], Floats]
-    payments: tuple[float, ...] | None = None  # years. None: one, at maturity
+    payoff: Callable[[Path], None]
+    past: tuple[float, ...] = ()  # fixings already made, which come first in the path's spots
     discounted: bool = True
-    # From the spots and each payment's discount to the derivative of their discounted sum in each
-    # spot: (dates, paths). A trigger's jump is not in it, so take it from `softened`.
-    slopes: Callable[[Floats, Floats], Floats] | None = None
-    # If the payoff jumps: the same rule with each trigger spread over this share of the spot,
-    # which may be one for each date: (dates, 1).
-    softened: Callable[[float | Floats], "Cashflows"] | None = None
-    # Dates, each with a level of the spot at which the payoff jumps or bends. Bumps suit them.
-    levels: tuple[tuple[float, float], ...] = ()
     # The share of its value that rests on the law of single periods' returns, and so on the steps
     # within them: 1 for a cliquet.
     period_share: float = 0.0
     # From the forward and the deviation of the log spot to the order of the payoff, if the
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
-    # If it adds cash dividends back: the same rule, given those of the period up to each date.
-    with_cash: Callable[[tuple[float, ...]], "Cashflows"] | None = None
+
+    # The engine sets these two, each with a number for each date.
+    dividends: Floats | None = None  # ex in the period up to it
+    bands: Floats | None = None  # over which jumps are smoothed
+
+    @cached_property
+    def payments(self) -> tuple[float, ...]:
+        """The times, in years, of the rows that `pay` returns."""
+        path = self._run(np.empty((len(self.dates), 0)), Evaluation())
+        return tuple(time for _, times in path.payments for time in times)
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        return any(is_jump for *_, is_jump in self._thresholds(np.empty(0)))
+
+    def smoothed(self, bands: Floats) -> "Cashflows":
+        """Return the rule with each date's jumps spread this far to either side of their levels."""
+        return replace(self, bands=bands)
+
+    def pay(self, spots: Floats) -> Floats:
+        """From the spots (dates, paths), return the amounts (payments, paths)."""
+        path = self._run(spots, Evaluation(self.bands))
+        amounts = [np.atleast_2d(amount.data) for amount, _ in path.payments]
+        return amounts[0] if len(amounts) == 1 else np.concatenate(amounts)
+
+    def slopes(self, spots: Floats, discounts: Floats) -> Floats:
+        """Return the derivative of the discounted payments in each spot: (dates, paths).
+
+        It leaves out any jump that is not smoothed.
+        """
+        evaluation = Evaluation(self.bands, tape=[])
+        path, first = self._run(spots, evaluation), 0
+        for amount, times in path.payments:
+            amount.credit(discounts[first : first + len(times)].reshape(amount.date.shape))
+            first += len(times)
+        evaluation.sweep_back()
+        adjoint = path.spots.adjoint
+        return np.zeros_like(spots) if adjoint is None else adjoint[len(self.past) :]
+
+    def levels(self, spot: float) -> list[tuple[float, float]]:
+        """Return each date before the last with each level at which the payoff jumps or bends.
+
+        They are the levels at which a spot that stood still from today would reach a threshold.
+        """
+        trials, found = spot * _TRIAL_SPOTS, set[tuple[float, float]]()
+        for excess, date, _ in self._thresholds(trials):
+            is_early = (date != KNOWN) & (date < len(self.dates) - 1)
+            rows, cells = np.nonzero(np.diff(excess > 0) & is_early)
+            left, right = excess[rows, cells], excess[rows, cells + 1]
+            roots = trials[cells] + np.diff(trials)[cells] * left / (left - right)
+            found.update(zip((self.dates[n] for n in date[rows, 0]), roots.tolist(), strict=True))
+        return sorted(found)
+
+    def _thresholds(self, constant_spots: Floats) -> list[tuple[Floats, Ints, bool]]:
+        """Return what `Evaluation.on_threshold` is told on paths that stay at these spots."""
+        found: list[tuple[Floats, Ints, bool]] = []
+
+        def note(excess: Floats, date: Ints, is_jump: bool) -> None:
+            found.append((np.atleast_2d(excess), np.atleast_2d(date), is_jump))
+
+        self._run(np.tile(constant_spots, (len(self.dates), 1)), Evaluation(on_threshold=note))
+        return found
+
+    def _run(self, spots: Floats, evaluation: Evaluation) -> Path:
+        count = len(self.past)
+        if count:
+            spots = np.vstack([np.outer(self.past, np.ones(spots.shape[1])), spots])
+        dates = np.maximum(np.arange(-count, len(self.dates)), KNOWN)[:, None]
+        dividends = np.zeros(len(spots))
+        if self.dividends is not None:
+            dividends[count:] = self.dividends
+        path = Path(Value(spots, dates, evaluation), dividends)
+        self.payoff(path)
+        return path
 
 
 @dataclass(frozen=True, kw_only=True)
 class Struck(_Dated):
-    """A call or put on the mean of the spots. With a `start`, the strike multiplies that spot."""
+    """A call or put on the mean of the spots. With a `start`, the strike multiplies that spot.
+
+    Its kernel prices thousands of strikes for little more than the cost of one.
+    """
 
     strike: float
     sign: float  # 1 for a call, -1 for a put
     digital: bool = False  # it pays 1 if in the money
+    cashflows: Cashflows | None = None  # the same payoff, if its derivatives are needed on paths
 
     def __post_init__(self) -> None:
         if self.digital and self.start is not None:
@@ -92,79 +164,3 @@ class MeanVariance(_Dated):
 
 
 PathRule = Cashflows | Struck | Watched | MeanVariance
-
-
-# MERGED products.parts.triggers
-# A trigger spread over a band, so that a payoff has derivatives where it jumped.
-
-
-def passed(excess: Floats, width: float | Floats) -> Floats:
-    """Return 1 where `excess` >= 0 and 0 elsewhere, with a smooth rise from -width to width."""
-    if not np.any(width):
-        return np.asarray(excess >= 0, float)
-    u = np.clip(excess / width, -1.0, 1.0)
-    return np.asarray(0.5 + u * (0.75 - 0.25 * u * u))
-
-
-def passed_slope(excess: Floats, width: float | Floats) -> Floats:
-    """Return the derivative of `passed`, less its jump if it has no width."""
-    if not np.any(width):
-        return np.zeros_like(excess)
-    u = np.clip(excess / width, -1.0, 1.0)
-    return np.asarray(0.75 / width * (1 - u * u))
-
-
-def alive_before(stops: Floats) -> Floats:
-    """From the share that each date stops (dates, paths), return the share that reaches each."""
-    alive = np.ones_like(stops)
-    for date in range(1, len(stops)):
-        np.multiply(alive[date - 1], 1 - stops[date - 1], out=alive[date])
-    return alive
-
-
-def running_sum(rows: Floats) -> Floats:
-    """Return cumsum(rows, axis=0), which NumPy itself does several times more slowly."""
-    sums = rows.copy()
-    for row in range(1, len(sums)):
-        sums[row] += sums[row - 1]
-    return sums
-
-
-# MERGED products.parts.returns
-# Where the first of a product's returns runs from: today's spot, or a fixing already made.
-
-LAST_FIXING = Term(
-    "last_fixing", "amount", "The level from which the next return runs. Default: the spot.", "S"
-)
-_SHORT = 0.75  # of every later period: the first has then probably begun
-
-
-def from_last_fixing(trade: Terms, rule: Cashflows) -> Cashflows:
-    """Take a rule whose first date is today, and put any `last_fixing` in that spot's place."""
-    level = getattr(trade, LAST_FIXING.name)
-    if level is None:
-        return rule
-    slopes, with_cash = rule.slopes, rule.with_cash
-
-    def whole(spots: Floats) -> Floats:
-        return np.vstack([np.full(spots.shape[1], level), spots])
-
-    return replace(
-        rule,
-        dates=rule.dates[1:],
-        pay=lambda spots: rule.pay(whole(spots)),
-        slopes=slopes and (lambda spots, discounts: slopes(whole(spots), discounts)[1:]),
-        with_cash=with_cash and (lambda cash: from_last_fixing(trade, with_cash((0.0, *cash)))),
-    )
-
-
-def warn_of_running_period(trade: Terms) -> str | None:
-    dates = trade.dates or ()
-    if getattr(trade, ACCRUED.name) is None or getattr(trade, LAST_FIXING.name) or len(dates) < 2:
-        return None
-    if dates[0] < _SHORT * np.diff(dates).min():
-        return (
-            "it has begun and is between fixings, but its next return is taken from today's spot. "
-            "Give `last_fixing`."
-        )
-    return None

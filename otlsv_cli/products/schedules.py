@@ -8,7 +8,7 @@ from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
-from otlsv_cli.products.terms import DATES, FIXINGS, MOST_COUNT, Term, Terms, fixing_dates
+from otlsv_cli.products.terms import DATES, FIXINGS, MAX_COUNT, Term, Terms, fixing_dates
 
 # MERGED products.parts.watch
 # When barriers are watched, and what a touch pays.
@@ -134,7 +134,7 @@ def periodic(frequency: int, maturity: float, tenor: float | None = None) -> dic
     slack = 0.5 if frequency > 52 else min(0.25, frequency * _MOST_ROLL)
     if periods <= 1 or abs(periods - round(periods)) <= slack:
         return {"count": max(1, round(periods))}
-    steps = range(min(math.ceil(frequency * maturity - 1e-6), MOST_COUNT + 1))
+    steps = range(min(math.ceil(frequency * maturity - 1e-6), MAX_COUNT + 1))
     return {"dates": tuple(maturity - n / frequency for n in reversed(steps))}
 
 

@@ -1,34 +1,31 @@
-"""The products, and every term that one of them has. Nothing here imports NumPy."""
+"""The list of products, and every term that one of them has."""
 
-from importlib import import_module
-
+from otlsv_cli.products import barriers, path_options, returns, structured, vanillas
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import KNOCKED
 from otlsv_cli.products.terms import POSITION, SHARED, Term
 
-# Each is a file in this folder that declares a PRODUCT. Messages and the manual keep this order.
-_FILES = (
-    "european",
-    "american",
-    "bermudan",
-    "digital",
-    "knock_out",
-    "knock_in",
-    "one_touch",
-    "no_touch",
-    "asian",
-    "forward_start",
-    "variance_swap",
-    "autocall",
-    "volatility_swap",
-    "lookback",
-    "cliquet",
-    "tarf",
-)
-
+# Messages, CSV columns and the manual keep this order.
 PRODUCTS: dict[str, Product] = {
     product.name: product
-    for product in (import_module(f"otlsv_cli.products.{file}").PRODUCT for file in _FILES)
+    for product in (
+        vanillas.EUROPEAN,
+        vanillas.AMERICAN,
+        vanillas.BERMUDAN,
+        vanillas.DIGITAL,
+        barriers.KNOCK_OUT,
+        barriers.KNOCK_IN,
+        barriers.ONE_TOUCH,
+        barriers.NO_TOUCH,
+        path_options.ASIAN,
+        path_options.FORWARD_START,
+        returns.VARIANCE_SWAP,
+        structured.AUTOCALL,
+        returns.VOLATILITY_SWAP,
+        path_options.LOOKBACK,
+        returns.CLIQUET,
+        structured.TARF,
+    )
 }
 
 

@@ -22,7 +22,7 @@ Kind = Literal[
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
 _FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
-MOST_COUNT = 20_000
+MAX_COUNT = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,12 +89,12 @@ class Term:
         }[self.sign]
         if not (allowed and math.isfinite(value)):
             raise InputError(f"{name}: {value:g} cannot be priced. Give {cure}.")
-        if self.kind == "count" and (value % 1 or value > MOST_COUNT):
-            raise InputError(f"{name}: {value:g}. Give a whole number up to {MOST_COUNT}.")
+        if self.kind == "count" and (value % 1 or value > MAX_COUNT):
+            raise InputError(f"{name}: {value:g}. Give a whole number up to {MAX_COUNT}.")
 
     def _check_schedule(self, value: Any) -> None:
-        if not (isinstance(value, tuple) and 0 < len(value) <= MOST_COUNT):
-            raise InputError(f"{self.name}: give a list of 1 to {MOST_COUNT} times, in years.")
+        if not (isinstance(value, tuple) and 0 < len(value) <= MAX_COUNT):
+            raise InputError(f"{self.name}: give a list of 1 to {MAX_COUNT} times, in years.")
         for time in value:
             replace(self, kind="time").check(time)
         if any(later <= earlier for earlier, later in pairwise(value)):

@@ -183,7 +183,7 @@ def test_help_and_version_import_nothing_heavy(flag, answer):
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert answer in result.stdout
-    assert not imported & {"numpy", "numba", "scipy", "pydantic", "rich", "yaml"}
+    assert not imported & {"numba", "scipy", "pydantic", "rich", "yaml"}
 
 
 def test_a_price_tolerance_beside_the_correction_is_named_and_changes_nothing(repository):

@@ -10,6 +10,7 @@ from otlsv_cli.engines.monte_carlo.leverage import tabulate
 from otlsv_cli.engines.monte_carlo.simulation import Simulation
 from otlsv_cli.market import black
 from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.payoffs import log
 from otlsv_cli.products.trade import Trade
 
 SURFACE = cash_surface()
@@ -64,7 +65,10 @@ def test_an_asian_and_a_forward_start():
 
 
 def test_a_general_payoff_sees_the_drop():
-    rule = Cashflows(dates=(0.4 - 1e-7, 0.4), pay=lambda s: s[0] - s[1], discounted=False)
+    def drop(path):
+        path.pay(path.spots[0] - path.spots[1], at=0.4)
+
+    rule = Cashflows(dates=(0.4 - 1e-7, 0.4), payoff=drop, discounted=False)
     simulation = Simulation(SURFACE, tabulate(SURFACE), [rule], 1024, 0, [(0.0, 0.0625)])
     simulation.extend(1024)
     assert simulation.prices().mean() == pytest.approx(3, abs=1e-3)
@@ -92,7 +96,12 @@ def test_a_variance_swap_leaves_the_drop_out():
 def test_a_variance_swap_under_heston_is_the_realised_variance():
     surface = cash_surface(EQUITY, ex=[1.0], amount=[40.0], rate=0.0)
     dates = tuple(np.linspace(0, 1 - 1e-6, 201))
-    rule = Cashflows(dates=dates, pay=lambda s: np.sum(np.diff(np.log(s), axis=0) ** 2, axis=0))
+
+    def squared_returns(path):
+        returns = log(path.spots[1:] / path.spots[:-1])
+        path.pay((returns * returns).sum(), at=dates[-1])
+
+    rule = Cashflows(dates=dates, payoff=squared_returns)
     simulation = Simulation(surface, tabulate(surface), [rule], 2**15, 0, [(0.0, EQUITY.v0)])
     simulation.extend(2**15)
     (swap,) = price_mc(surface, [Trade(product="variance_swap", maturity=1)], paths=2**15)

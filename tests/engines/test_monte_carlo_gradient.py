@@ -15,6 +15,7 @@ from otlsv_cli.engines.monte_carlo.scales import rule_of
 from otlsv_cli.engines.monte_carlo.slopes import banded, payoff_slopes
 from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.payoffs import sqrt
 from otlsv_cli.products.trade import Trade
 
 PAIRS = 32
@@ -31,10 +32,16 @@ TERMS = [
     TARF,
     TARF | {"type": "put", "strike": 105, "accrued": 10},
 ]
+
+
+def geometric_mean(path):
+    path.pay(sqrt(path.spots[0] * path.spots[1]), at=1.0)
+
+
 RULES = [rule_of(Trade(maturity=1, fixings=4, **terms)) for terms in TERMS] + [
     rule_of(Trade(product="asian", type="put", strike=102, maturity=1, fixings=4)),
     rule_of(Trade(product="forward_start", strike=0.98, start=0.5, maturity=1)),
-    Cashflows(dates=(0.5, 1.0), pay=lambda spots: np.sqrt(spots.prod(axis=0))),  # has no slopes
+    Cashflows(dates=(0.5, 1.0), payoff=geometric_mean),
 ]
 
 
@@ -42,7 +49,7 @@ def payoff(surface, rule, spot_at):
     spots = spot_at(rule.dates)
     if isinstance(rule, Cashflows):
         bands, discounts = banded(surface, rule), discounts_of(surface, rule)
-        paid = [discounts @ np.atleast_2d(band.pay(spots)) for band in bands]
+        paid = [discounts @ band.pay(spots) for band in bands]
         return sharpened(np.transpose(paid), [bands])[0][:, 0]
     strike = rule.strike * (spot_at([rule.start])[0] if rule.start else 1.0)
     return surface.discount_at(1.0) * np.maximum(rule.sign * (spots.mean(axis=0) - strike), 0)

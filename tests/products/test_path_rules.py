@@ -1,10 +1,13 @@
 """What each product pays on given paths, and the slopes of that."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from otlsv_cli import InputError, Trade
 from otlsv_cli.engines.monte_carlo.scales import rule_of
+from otlsv_cli.products.paths import Struck
 from otlsv_cli.products.trade import warning_on
 
 TARF = {"product": "tarf", "strike": 100, "target": 20, "gearing": 2}
@@ -17,6 +20,7 @@ TRADES = [
     AUTOCALL | EARLY | {"past_fixings": 3},
     AUTOCALL | {"protection": 110},
     ASIAN | {"past_fixings": 3, "past_average": 104},
+    ASIAN,
     ASIAN | EARLY | {"type": "put"},
     {"product": "volatility_swap"},
     {"product": "volatility_swap", "elapsed": 0.3, "accrued": 0.01, "last_fixing": 98},
@@ -47,21 +51,34 @@ def walks(dates, paths=400, seed=1):
 @pytest.mark.parametrize("terms", TRADES, ids=lambda terms: terms["product"])
 def test_slopes_are_those_of_the_payments(terms, share):
     own = rule(terms)
-    own = own.softened(share) if own.softened and share else own
-    own = (
-        own.with_cash((0, 0.5, 2, 0, 0, 1, 0)[-len(own.dates) :])
-        if own.with_cash and share
-        else own
-    )
-    spots, discounts = walks(own.dates), np.linspace(0.99, 0.9, len(own.payments or [1]))
+    own = own.cashflows if isinstance(own, Struck) else own
+    if share:
+        own = own.smoothed(np.full(len(own.dates), 100 * share))
+        own = replace(own, dividends=np.array([0, 0.5, 2, 0, 0, 1, 0])[-len(own.dates) :])
+    spots, discounts = walks(own.dates), np.linspace(0.99, 0.9, len(own.payments))
 
     def value(spots):
-        return discounts @ np.atleast_2d(own.pay(spots))
+        return discounts @ own.pay(spots)
 
     bumps = 1e-6 * np.eye(len(spots))[:, :, None]
     expected = np.array([(value(spots + bump) - value(spots - bump)) / 2e-6 for bump in bumps])
     assert own.slopes(spots, discounts) == pytest.approx(expected, abs=1e-6)
     assert np.any(expected)
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        (AUTOCALL, [(1 / 3, 105), (2 / 3, 105)]),
+        (TARF, [(1 / 3, 100), (1 / 3, 120), (2 / 3, 100), (2 / 3, 110)]),
+        (CLIQUET | {"last_fixing": 110}, [(1 / 3, 110 * 0.97), (1 / 3, 110 * 1.04)]),
+        (CLIQUET | {"local_floor": 0, "global_floor": 0.01}, []),
+        ({"product": "lookback", "strike": 104}, []),
+    ],
+)
+def test_the_levels_at_which_a_payoff_jumps_or_bends(terms, expected):
+    found = {(date, round(level, 6)) for date, level in rule(terms, fixings=3).levels(101.0)}
+    assert np.array(sorted(found)) == pytest.approx(np.array(expected))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -109,7 +126,7 @@ def test_the_payoff_of_one_path(terms, expected):
 def test_a_trade_pays_what_its_first_fixings_and_its_begun_self_do(terms):
     whole = rule(terms)
     for spots in walks(whole.dates, paths=40).T[:, :, None]:
-        paid = np.atleast_2d(whole.pay(spots))
+        paid = whole.pay(spots)
         if terms is CLIQUET:
             returns = np.clip(spots[1:3] / spots[:2] - 1, -0.03, 0.04)
             state, before = {"accrued": returns.sum()}, 0

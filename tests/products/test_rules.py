@@ -1,7 +1,5 @@
 """The rules that products may declare, beyond the uses that today's products make of them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -12,10 +10,16 @@ from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.engines.pde.gradient import trade_gradient
 from otlsv_cli.products.declaration import Claim, Leg, Product
 from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.payoffs import maximum
 from otlsv_cli.products.table import PRODUCTS
 
 SURFACE = heston_surface(EQUITY, rate=0.03, dividend=0.01)
 QUARTERS = (0.25, 0.5, 0.75, 1.0)
+
+
+def paying(amount, dates=(1.0,), at=1.0, **options):
+    """Return the rule that pays this function of the spots."""
+    return Cashflows(dates=dates, payoff=lambda path: path.pay(amount(path.spots), at), **options)
 
 
 @pytest.fixture
@@ -30,8 +34,8 @@ def toy(monkeypatch):
     return declare
 
 
-def test_a_payoff_in_numpy_matches_the_kernel_on_the_same_paths(toy):
-    written = toy(paths=Cashflows(dates=QUARTERS, pay=lambda s: np.maximum(s.mean(0) - 105, 0)))
+def test_a_payoff_function_matches_the_kernel_on_the_same_paths(toy):
+    written = toy(paths=paying(lambda s: maximum(s.mean() - 105, 0), QUARTERS))
     asian = Trade(product="asian", strike=105, maturity=1, fixings=4)
     one, other = price(SURFACE, [written, asian], paths=1024, greeks=True)
     for measure in ("price", "stderr", "delta", "gamma", "theta", "v0_sensitivity"):
@@ -40,7 +44,7 @@ def test_a_payoff_in_numpy_matches_the_kernel_on_the_same_paths(toy):
 
 @pytest.mark.parametrize("discounted", [True, False])
 def test_each_payment_has_its_own_discount(toy, discounted):
-    rule = Cashflows(dates=QUARTERS, payments=QUARTERS, pay=np.ones_like, discounted=discounted)
+    rule = paying(lambda s: np.ones(4), QUARTERS, at=QUARTERS, discounted=discounted)
     [value] = price(SURFACE, [toy(paths=rule)], paths=128, greeks=True)
     rate = 0.03 * discounted
     assert value.price == pytest.approx(np.exp(-rate * np.array(QUARTERS)).sum())
@@ -48,7 +52,7 @@ def test_each_payment_has_its_own_discount(toy, discounted):
 
 
 def test_a_date_of_today_gives_todays_spot(toy):
-    rule = Cashflows(dates=(0.0, 1.0), pay=lambda spots: spots[0])
+    rule = paying(lambda s: s[0], (0.0, 1.0))
     [value] = price(SURFACE, [toy(paths=rule)], paths=128, greeks=True)
     assert (value.price, value.delta) == pytest.approx(np.exp(-0.03) * np.array([100, 1]))
     assert value.theta is None
@@ -57,7 +61,7 @@ def test_a_date_of_today_gives_todays_spot(toy):
 def test_a_negative_price_takes_the_paths_that_its_opposite_does(toy):
     values = []
     for sign in (1, -1):
-        rule = Cashflows(dates=(1.0,), pay=lambda s, sign=sign: sign * np.maximum(s[0] - 100, 0))
+        rule = paying(lambda s, sign=sign: sign * maximum(s[0] - 100, 0))
         values += price(SURFACE, [toy(paths=rule)], accuracy=0.003)
     bought, sold = values
     assert (sold.price, sold.stderr) == (-bought.price, bought.stderr)
@@ -87,7 +91,7 @@ def test_legs_add_up_in_prices_greeks_and_gradients(toy):
 def test_each_engine_refuses_a_product_that_has_no_rule_for_it(toy):
     with pytest.raises(InputError, match="Monte Carlo cannot price toy"):
         price_mc(SURFACE, [toy(legs=[Leg(Claim("cash", 1.0))])])
-    simulated = toy(paths=Cashflows(dates=(1.0,), pay=np.ones_like))
+    simulated = toy(paths=paying(lambda s: 1.0))
     with pytest.raises(InputError, match="the PDE cannot price toy"):
         price_pde(SURFACE, [simulated])
     with pytest.raises(InputError, match="the PDE cannot price toy"):
@@ -97,13 +101,13 @@ def test_each_engine_refuses_a_product_that_has_no_rule_for_it(toy):
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
-        ({"dates": (0.5,)}, InputError, "do not run in order"),
+        ({"dates": (1.5,)}, InputError, "do not run in order"),
         ({"dates": (0.7, 0.3, 1.0)}, InputError, "do not run in order"),
-        ({"dates": QUARTERS}, ValueError, "a payoff has shape"),
-        ({"pay": lambda spots: np.nan * spots}, SolverError, "a payoff is not finite"),
+        ({"dates": QUARTERS}, ValueError, "pays 4 amounts at 1 times"),
+        ({"amount": lambda spots: np.nan * spots}, SolverError, "a payoff is not finite"),
     ],
 )
 def test_a_faulty_rule_gives_no_price(toy, changes, error, message):
-    rule = replace(Cashflows(dates=(1.0,), pay=np.ones_like), **changes)
+    rule = paying(**{"amount": lambda spots: spots} | changes)
     with pytest.raises(error, match=message):
         price(SURFACE, [toy(paths=rule)], paths=128)

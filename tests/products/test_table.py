@@ -1,11 +1,12 @@
 """The declarations agree with each other, and the manual with them."""
 
 from dataclasses import fields
-from pathlib import Path
+from importlib import import_module
+from pkgutil import iter_modules
 
-from otlsv_cli import Trade
+from otlsv_cli import Trade, products
 from otlsv_cli.io.trades.names import find_product
-from otlsv_cli.products import table
+from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.table import PRODUCTS, TERMS
 
 
@@ -29,9 +30,12 @@ def test_the_manuals_table_is_what_the_declarations_give(repository):
     assert f"\n{rows}\n\n" in manual, f"docs/pricing.md needs this table:\n\n{rows}"
 
 
-def test_every_product_file_is_listed():
-    files = {path.stem for path in Path(table.__file__).parent.glob("*.py")}
-    assert files - {"__init__", "table", "trade"} == set(PRODUCTS)
+def test_every_declared_product_is_listed():
+    modules = [
+        import_module(f"{products.__name__}.{m.name}") for m in iter_modules(products.__path__)
+    ]
+    declared = {p.name for m in modules for p in vars(m).values() if isinstance(p, Product)}
+    assert declared == set(PRODUCTS)
 
 
 def test_no_two_products_share_a_spelling():

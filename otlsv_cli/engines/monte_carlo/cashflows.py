@@ -1,6 +1,7 @@
-"""Any payoff of the spots on some dates, as its product wrote it in NumPy."""
+"""Any payoff of the spots on some dates, from its product's payoff function."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,22 +23,18 @@ class CashflowPayoffs:
     def add(self, spots: Floats, sums: Floats) -> None:
         """Add the spots (times, paths), in equal shares, to `sums` (parts, size)."""
         for row, (pay, nodes, discounts) in enumerate(self._payoffs):
-            amounts = np.atleast_2d(pay(spots[nodes]))
-            if amounts.shape != (expected := (len(discounts), spots.shape[1])):
-                raise ValueError(
-                    f"a payoff has shape {amounts.shape}; return (payments, paths), {expected}."
-                )
+            amounts = pay(spots[nodes])
             sums[:, row] += discounts @ amounts.reshape(len(amounts), len(sums), -1).sum(axis=2)
 
 
 def with_dividends(surface: Surface, rule: Cashflows) -> Cashflows:
-    """Return the rule as it reads on this surface, if it adds cash dividends back."""
-    if not (rule.with_cash and surface.cash):
+    """Return the rule with the cash dividends that go ex in each of its periods."""
+    if not surface.cash:
         return rule
     gone = surface.cash.gone_by(rule.dates, np.ones_like)
-    return rule.with_cash(tuple(np.diff(gone, prepend=0.0)))
+    return replace(rule, dividends=np.diff(gone, prepend=0.0))
 
 
 def discounts_of(surface: Surface, rule: Cashflows) -> Floats:
-    payments = np.array(rule.payments or (rule.maturity,), float)
+    payments = np.array(rule.payments, float)
     return surface.discount_at(payments) if rule.discounted else np.ones(len(payments))

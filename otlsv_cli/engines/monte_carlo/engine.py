@@ -102,7 +102,7 @@ def price_mc(
         job = _Job(surface, leverage, rules, seed, vanillas, tally)
         price, stderr, error, used = _price(job, sizes, accuracy, paths)
     # Only rounding takes a price below its product's bound.
-    price = np.maximum(price, [product_of(trade).least_price for trade in trades])
+    price = np.maximum(price, [product_of(trade).min_price for trade in trades])
     vols = _implied_vols(surface, trades, price, stderr)
     valuations = [
         Valuation(

@@ -39,9 +39,9 @@ def bump_for_levels(surface: Surface, rule: PathRule) -> float:
 
     A date's kink or jump is blurred only by the time until then, however long the trade lasts.
     """
-    if not (isinstance(rule, Cashflows) and rule.levels):
+    if not (isinstance(rule, Cashflows) and (found := rule.levels(surface.spot))):
         return math.inf
-    dates, levels = np.transpose(rule.levels)
+    dates, levels = np.transpose(found)
     blur = surface.typical_deviation(dates)
     clear = (np.abs(surface.x_of(levels, dates)) - 2 * blur) / 2  # differences reach two bumps
     return float(np.maximum(clear, _NEAR_BUMP * blur).min())
@@ -49,13 +49,12 @@ def bump_for_levels(surface: Surface, rule: PathRule) -> float:
 
 def softened_rules(surface: Surface, rule: PathRule) -> list[PathRule]:
     """Return the rule with each of the three bands, or the rule alone if it has no jump."""
-    if not (isinstance(rule, Cashflows) and rule.softened):
+    if not (isinstance(rule, Cashflows) and rule.has_jumps):
         return [rule]
     dates = np.array([0.0, *rule.dates])
     periods = np.sqrt(np.diff(surface.typical_deviation(dates) ** 2))
-    moving = surface.pure.forward_at(dates[1:]) / surface.forward_at(dates[1:])
-    share = np.maximum(_BAND * periods * moving, _NARROWEST)[:, None]
-    return [rule.softened(share * math.sqrt(square)) for square in (1, 2, 4)]
+    bands = np.maximum(_BAND * periods, _NARROWEST) * surface.pure.forward_at(dates[1:])
+    return [rule.smoothed(bands * math.sqrt(square)) for square in (1, 2, 4)]
 
 
 def sharpened(prices: Floats, groups: Sequence[Sequence[PathRule]]) -> tuple[Floats, Floats]:

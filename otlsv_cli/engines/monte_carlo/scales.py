@@ -20,8 +20,8 @@ def rule_of(trade: Trade) -> PathRule:
         raise InputError(f"product: Monte Carlo cannot price {trade.product}. Use the method pde.")
     rule = declared(trade)
     dates = list(rule.dates)
-    # A rule that says when it pays may have its last fixing sooner.
-    if isinstance(rule, Cashflows) and rule.payments:
+    # A payoff function says when it pays, so it may have its last fixing sooner.
+    if isinstance(rule, Cashflows):
         dates.append(trade.maturity)
     if dates[-1:] != [trade.maturity] or dates[0] < 0 or dates != sorted(dates):
         raise InputError(

@@ -13,8 +13,6 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.paths import Cashflows, PathRule, Struck
 
-_BUMP = 1e-7  # of a spot, for a rule that has no slopes
-
 
 class Slopes(NamedTuple):
     dates: tuple[float, ...]
@@ -25,18 +23,15 @@ class Slopes(NamedTuple):
 
 
 def payoff_slopes(surface: Surface, rule: PathRule) -> Slopes:
-    if isinstance(rule, Struck) and not rule.digital:
-        dates = rule.dates if rule.start is None else (rule.start, *rule.dates)
-        discount = float(surface.discount_at(rule.maturity))
-        return Slopes(dates, lambda spots: [discount * _of_struck(rule, spots)], 0.0)
-    if not isinstance(rule, Cashflows):
+    cashflows = rule.cashflows if isinstance(rule, Struck) else rule
+    if not isinstance(cashflows, Cashflows):
         raise InputError(
-            "product: it has no vegas by quote, which need a rule for the PDE, or its payoff as "
-            "cashflows. Leave it out of the trades."
+            "product: it has no vegas by quote, which need a rule for the PDE, or a payoff "
+            "function. Leave it out of the trades."
         )
-    rules, count = banded(surface, rule), len(rule.dates)
-    cost = len(rules) * count * (0.2 if rule.slopes else 0.05 * count)
-    return Slopes(rule.dates, partial(_of_cashflows, rules, discounts_of(surface, rule)), cost)
+    rules, dates = banded(surface, cashflows), cashflows.dates
+    slopes = partial(_slopes, rules, discounts_of(surface, cashflows))
+    return Slopes(dates, slopes, 0.2 * len(rules) * len(dates))
 
 
 def banded(surface: Surface, rule: Cashflows) -> list[Cashflows]:
@@ -45,30 +40,9 @@ def banded(surface: Surface, rule: Cashflows) -> list[Cashflows]:
     return [with_dividends(surface, each) for each in bands if isinstance(each, Cashflows)]
 
 
-def _of_struck(rule: Struck, spots: Floats) -> Floats:
-    base, fixings = (1.0, spots) if rule.start is None else (spots[0], spots[1:])
-    pays = rule.sign * (fixings.mean(axis=0) - rule.strike * base) > 0
-    weights = np.full(len(spots), 1 / len(fixings))
-    if rule.start is not None:
-        weights[0] = -rule.strike
-    return np.outer(rule.sign * weights, pays)
-
-
-def _of_cashflows(rules: Sequence[Cashflows], discounts: Floats, spots: Floats) -> list[Floats]:
-    each = [(rule.slopes or partial(_by_differences, rule.pay))(spots, discounts) for rule in rules]
+def _slopes(rules: Sequence[Cashflows], discounts: Floats, spots: Floats) -> list[Floats]:
+    each = [rule.slopes(spots, discounts) for rule in rules]
     if len(each) == 1:
         return each
     sharp, soft = sharpened(np.stack(each, axis=-1), [rules])
     return [sharp[..., 0], (soft - sharp)[..., 0]]
-
-
-def _by_differences(pay: Callable[[Floats], Floats], spots: Floats, discounts: Floats) -> Floats:
-    def value(at: Floats) -> Floats:
-        return np.asarray(discounts @ np.atleast_2d(pay(at)))
-
-    unbumped, bumped, changes = value(spots), spots.copy(), np.empty_like(spots)
-    for date, row in enumerate(spots):
-        bumped[date] = row * (1 + _BUMP)
-        changes[date] = value(bumped) - unbumped
-        bumped[date] = row
-    return np.asarray(changes / (_BUMP * spots))

@@ -29,15 +29,15 @@ def feels_periods(rule: PathRule) -> bool:
     return isinstance(rule, Cashflows) and rule.period_share > 0
 
 
-def period_steps(heston: Heston, rule: Cashflows, middles: Floats, density: float) -> Floats:
+def period_steps(surface: Surface, rule: Cashflows, middles: Floats, density: float) -> Floats:
     """Return the steps per year that the rule needs at these times, beyond its maturity's."""
     ends = np.unique([0.0, *rule.dates])
     rates = np.zeros(len(ends))  # up to each of the later ends, and then beyond the last
-    if rule.levels:
+    if rule.levels(surface.spot):
         rates[:-1] = density / (_LEVEL_SCALE * ends[1:])
     if rule.period_share:
         periods = np.diff(ends)
-        need = np.sqrt(rule.period_share * _severity(heston, ends[1:], periods))
+        need = np.sqrt(rule.period_share * _severity(surface.heston, ends[1:], periods))
         rates[:-1] = np.maximum(rates[:-1], need * math.sqrt(_STEPS_PERIODS * density) / periods)
     return np.asarray(rates[np.searchsorted(ends[1:], middles)])
 
@@ -103,8 +103,8 @@ def plan_times(
     fewest = np.maximum(loading * heston.xi / LARGEST_XI_STEP, 4 * heston.kappa)
     needed = density * rate
     for rule in rules:
-        if isinstance(rule, Cashflows) and (rule.levels or rule.period_share):
-            needed = np.maximum(needed, period_steps(heston, rule, middles, density))
+        if isinstance(rule, Cashflows):
+            needed = np.maximum(needed, period_steps(surface, rule, middles, density))
     per_year = np.maximum(fineness * needed, fewest)
     per_year += (leverage.extra_steps / np.diff(surface.t))[slices]
     ends = np.append(0, np.cumsum(np.ceil(np.diff(knots) * per_year * (1 - 1e-9))))

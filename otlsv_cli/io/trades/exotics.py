@@ -49,7 +49,7 @@ def _exotic(row: "TradeRow", position: int) -> Exotic:
         )
     if is_knocked(trade):
         raise InputError("knocked: its price no longer depends on the model. Remove the quote.")
-    is_touch, least = product.quoted_against == "payout", product.least_price
+    is_touch, least = product.quoted_against == "payout", product.min_price
     price, bid, ask = (
         row.reader.amount(row.cells, role, is_share=is_touch) for role in ("price", "bid", "ask")
     )

@@ -1,0 +1,227 @@
+"""Products on the returns between fixings: cliquets, and variance and volatility swaps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from otlsv_cli.errors import InputError
+from otlsv_cli.products.declaration import Claim, Leg, Product
+from otlsv_cli.products.paths import Cashflows, MeanVariance, PathRule
+from otlsv_cli.products.payoffs import (
+    Path,
+    clip,
+    log,
+    sqrt,
+)
+from otlsv_cli.products.terms import (
+    ACCRUED,
+    DATES,
+    FIXINGS,
+    PAST_FIXINGS,
+    PAYMENT,
+    Term,
+    Terms,
+    check_past,
+    fixing_dates,
+)
+
+LAST_FIXING = Term(
+    "last_fixing", "amount", "The level from which the next return runs. Default: the spot.", "S"
+)
+_LOCAL = (
+    Term("local_floor", "share", "The lowest that one return counts for.", "R", sign="any"),
+    Term("local_cap", "share", "The highest that one return counts for.", "R", sign="any"),
+)
+_GLOBAL = (
+    Term("global_floor", "share", "The lowest that a cliquet pays.", "R", sign="any"),
+    Term("global_cap", "share", "The highest that a cliquet pays.", "R", sign="any"),
+)
+_ACCRUED_RETURNS = replace(ACCRUED, kind="share", sign="any")
+_ACCRUED_SQUARES = replace(ACCRUED, kind="share")
+_ELAPSED = Term(
+    "elapsed", "time", "How long a swap has run: years or a tenor.", "T", sign="not negative"
+)
+_SWAP_STATE = (PAST_FIXINGS, _ELAPSED, _ACCRUED_SQUARES, LAST_FIXING)  # of a swap that has begun
+
+_DAY = 1 / 365
+_LIKELY_VOLS = (0.01, 1.5)  # a swap whose past vol is outside these draws a warning
+_SHORT_PERIOD = 0.75  # a first period under this share of every later one has probably begun
+
+
+def _on_returns(trade: Terms, payoff: Callable[[Path], None]) -> Cashflows:
+    """Return a rule whose first spot is the `last_fixing`, or else today's."""
+    dates, last_fixing = fixing_dates(trade), LAST_FIXING.of(trade, default=0.0)
+    if last_fixing:
+        return Cashflows(dates=dates, past=(last_fixing,), payoff=payoff)
+    return Cashflows(dates=(0.0, *dates), payoff=payoff)
+
+
+def _warn_of_running_period(trade: Terms) -> str | None:
+    dates = trade.dates or ()
+    if getattr(trade, ACCRUED.name) is None or getattr(trade, LAST_FIXING.name) or len(dates) < 2:
+        return None
+    if dates[0] < _SHORT_PERIOD * np.diff(dates).min():
+        return (
+            "it has begun and is between fixings, but its next return is taken from today's spot. "
+            "Give `last_fixing`."
+        )
+    return None
+
+
+def _cliquet_paths(trade: Terms) -> Cashflows:
+    (local_floor, local_cap), (floor, cap) = _limits(trade, _LOCAL), _limits(trade, _GLOBAL)
+    accrued = _ACCRUED_RETURNS.of(trade, default=0.0)
+
+    def payoff(path: Path) -> None:
+        returns = clip(path.spots[1:] / path.spots[:-1] - 1, local_floor, local_cap)
+        path.pay(clip(accrued + returns.sum(), floor, cap), at=trade.maturity)
+
+    widest = min(math.sqrt(len(fixing_dates(trade))) * (local_cap - local_floor), cap - floor)
+    return replace(
+        _on_returns(trade, payoff),
+        size=lambda forward, deviation: min(deviation, widest),
+        period_share=1.0,
+    )
+
+
+def _limits(trade: Terms, pair: tuple[Term, Term]) -> tuple[float, float]:
+    return pair[0].of(trade, default=-math.inf), pair[1].of(trade, default=math.inf)
+
+
+def _check_cliquet(trade: Terms) -> None:
+    for pair in (_LOCAL, _GLOBAL):
+        floor, cap = _limits(trade, pair)
+        if cap < floor:
+            raise InputError(
+                f"{pair[0].name}, {pair[1].name}: the cap, {cap:g}, is under the floor, {floor:g}. "
+                "Swap them, or check their signs."
+            )
+
+
+def _cliquet_warning(trade: Terms) -> str | None:
+    for term in (*_LOCAL, *_GLOBAL, _ACCRUED_RETURNS):
+        value = term.of(trade, default=0.0)
+        # A floor of -100% is a usual way to write that there is none.
+        if value >= 1 or value < -1:
+            return f"{term.name} is {value:g}, a return of {value:.0%}. 1% is 0.01."
+    count, accrued = len(fixing_dates(trade)), _ACCRUED_RETURNS.of(trade, default=0.0)
+    lowest, highest = (accrued + count * limit for limit in _limits(trade, _LOCAL))
+    floor, cap = _limits(trade, _GLOBAL)
+    if highest <= floor or lowest >= cap or lowest == highest or floor == cap:
+        return "its floors and caps leave it the same payoff on every path. Check them."
+    return _warn_of_running_period(trade)
+
+
+CLIQUET = Product(
+    name="cliquet",
+    spellings=("ratchet",),
+    pays="The clipped sum of the clipped returns between fixings, the first from today",
+    required=(FIXINGS,),
+    optional=(*_LOCAL, *_GLOBAL, DATES, _ACCRUED_RETURNS, LAST_FIXING, PAYMENT),
+    check=_check_cliquet,
+    warning=_cliquet_warning,
+    paths=_cliquet_paths,
+    size="payout",
+)
+
+
+def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
+    """Return the rule for the variance per year over the swap's whole life, or for its root."""
+    years, accrued = _past_years(trade) + trade.maturity, _ACCRUED_SQUARES.of(trade, default=0.0)
+
+    def payoff(path: Path) -> None:
+        returns = log((path.spots[1:] + path.dividends[1:]) / path.spots[:-1])
+        variance = (accrued + (returns * returns).sum()) / years
+        path.pay(sqrt(variance) if on_volatility else variance, at=trade.maturity)
+
+    power = 0.5 if on_volatility else 1.0
+    return replace(
+        _on_returns(trade, payoff),
+        discounted=False,
+        period_share=(1 - power) / len(fixing_dates(trade)) ** 2,
+        size=lambda forward, deviation: (deviation**2 / years) ** power,
+    )
+
+
+def _past_years(trade: Terms) -> float:
+    period = trade.maturity / len(fixing_dates(trade))
+    return _ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
+
+
+def _check_swap(trade: Terms) -> None:
+    if not _ELAPSED.of(trade, default=0.0):
+        check_past(trade, _ACCRUED_SQUARES)
+        if PAST_FIXINGS.of(trade, default=0) and (
+            trade.dates or getattr(trade, _ELAPSED.name) == 0
+        ):
+            raise InputError(
+                "elapsed: give the years since it began. Only equally spaced `fixings` show how "
+                "long its past_fixings took."
+            )
+    elif getattr(trade, _ACCRUED_SQUARES.name) is None:
+        raise InputError("accrued: missing. Give the sum of the squared log returns so far.")
+    if trade.dates and trade.dates[-1] <= trade.maturity - _DAY + 1e-9:
+        raise InputError(
+            f"dates, maturity: the returns end at {trade.dates[-1]:g}, so they cannot be a rate "
+            f"over {trade.maturity:g} years. Give the last date as the maturity: the price is "
+            "not discounted."
+        )
+
+
+def _swap_warning(trade: Terms) -> str | None:
+    if accrued := _ACCRUED_SQUARES.of(trade, default=0.0):
+        vol = math.sqrt(accrued / _past_years(trade))
+        if not _LIKELY_VOLS[0] <= vol <= _LIKELY_VOLS[1]:
+            return (
+                f"its past has a vol of {vol:.1%}. `accrued` is the sum of the squared log returns "
+                "so far, not a rate per year."
+            )
+    return _warn_of_running_period(trade)
+
+
+def _is_sampled(trade: Terms) -> bool:
+    return trade.fixings is not None or trade.dates is not None
+
+
+def _check_variance_swap(trade: Terms) -> None:
+    _check_swap(trade)
+    if any(term.of(trade, default=0) for term in _SWAP_STATE) and not _is_sampled(trade):
+        raise InputError("fixings: missing. A swap that has begun needs the number still to come.")
+
+
+def _variance_swap_paths(trade: Terms) -> PathRule:
+    if _is_sampled(trade):
+        return _swap_paths(trade, on_volatility=False)
+    return MeanVariance(dates=(trade.maturity,))
+
+
+VARIANCE_SWAP = Product(
+    name="variance_swap",
+    spellings=("var swap",),
+    pays="`price` is the fair variance per year, undiscounted. With fixings, by mc only",
+    optional=(FIXINGS, DATES, *_SWAP_STATE),
+    check=_check_variance_swap,
+    warning=_swap_warning,
+    pde=lambda trade: [Leg(Claim("variance", trade.maturity))],
+    paths=_variance_swap_paths,
+    needs_paths=_is_sampled,
+    size="variance",
+    min_price=0.0,
+)
+
+
+VOLATILITY_SWAP = Product(
+    name="volatility_swap",
+    spellings=("vol swap",),
+    pays="`price` is the fair volatility of the log returns between fixings, undiscounted",
+    required=(FIXINGS,),
+    optional=(DATES, *_SWAP_STATE),
+    check=_check_swap,
+    warning=_swap_warning,
+    paths=partial(_swap_paths, on_volatility=True),
+    size="variance",
+    min_price=0.0,
+)

@@ -1,0 +1,90 @@
+"""Calls and puts with European, American or Bermudan exercise, and digitals."""
+
+from dataclasses import replace
+
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.errors import InputError
+from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
+from otlsv_cli.products.paths import Struck
+from otlsv_cli.products.terms import (
+    DATES,
+    FIXINGS,
+    PAYMENT,
+    STRIKE,
+    TYPE,
+    Terms,
+    fixing_dates,
+    sign_of,
+)
+
+
+def _option(trade: Terms) -> Claim:
+    return Claim("option", trade.maturity, STRIKE.of(trade), sign_of(trade))
+
+
+def _option_paths(trade: Terms) -> Struck:
+    return Struck(dates=(trade.maturity,), strike=STRIKE.of(trade), sign=sign_of(trade))
+
+
+EUROPEAN = Product(
+    name="european",
+    spellings=("vanilla",),
+    pays="A call or put",
+    required=(TYPE, STRIKE),
+    optional=(PAYMENT,),
+    pde=lambda trade: [Leg(_option(trade))],
+    paths=_option_paths,
+    size="option",
+    min_price=0.0,
+    has_implied_vol=True,
+)
+
+
+AMERICAN = Product(
+    name="american",
+    pays="A call or put, exercised at any time",
+    required=(TYPE, STRIKE),
+    pde=lambda trade: [Leg(replace(_option(trade), american=True))],
+    size="option",
+    min_price=0.0,
+)
+
+
+DIGITAL = Product(
+    name="digital",
+    spellings=("binary", "cash or nothing"),
+    pays="1 at maturity, if in the money",
+    required=(TYPE, STRIKE),
+    optional=(PAYMENT,),
+    pde=lambda trade: [Leg(replace(_option(trade), payoff="digital"))],
+    paths=lambda trade: replace(_option_paths(trade), digital=True),
+    size="payout",
+    min_price=0.0,
+)
+
+
+def _check_bermudan(trade: Terms) -> None:
+    last = fixing_dates(trade)[-1]
+    if last < trade.maturity - SAME_TIME:
+        raise InputError(
+            f"dates, maturity: the last exercise, at {last:.10g}, is before the maturity, "
+            f"{trade.maturity:.10g}. Add the maturity to the dates, or make it the last of them."
+        )
+
+
+def _bermudan_legs(trade: Terms) -> list[Leg]:
+    early = tuple(Exercise(time) for time in fixing_dates(trade)[:-1])
+    return [Leg(replace(_option(trade), conditions=early))]
+
+
+BERMUDAN = Product(
+    name="bermudan",
+    spellings=("bermuda",),
+    pays="A call or put, exercised on any fixing",
+    required=(TYPE, STRIKE, FIXINGS),
+    optional=(DATES,),
+    check=_check_bermudan,
+    pde=_bermudan_legs,
+    size="option",
+    min_price=0.0,
+)
