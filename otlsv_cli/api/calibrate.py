@@ -1,19 +1,28 @@
 """From a config to a calibration."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from otlsv_cli.api.models import Calibration, CalibrationError, open_model, warn_caller
+from otlsv_cli.api.models import (
+    Calibration,
+    CalibrationError,
+    SurfaceSource,
+    open_model,
+    warn_caller,
+)
 from otlsv_cli.calibration.fit import Progress
 from otlsv_cli.calibration.market.calibrate import solve_job
-from otlsv_cli.calibration.market.job import Job, exotic_warnings, prepare_job
+from otlsv_cli.calibration.market.job import Job, Settings, exotic_warnings, prepare_job
 from otlsv_cli.calibration.warm import COLD_START
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config, ConfigSource, load_config
 from otlsv_cli.io.market_data import read_market_data
+from otlsv_cli.model.surface import Surface
 
 WarmStartSource = Calibration | str | os.PathLike[str]
+AnyJob = TypeVar("AnyJob", bound=Job)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +58,14 @@ def is_accepted(result: Calibration, *, strict: bool) -> bool:
 
 def load_job(source: ConfigSource) -> ConfiguredJob:
     """Read the config and all that it names, and clean the quotes."""
+    held: SurfaceSource | None = None
+    if isinstance(source, Mapping) and isinstance(source.get("heston"), Calibration | Surface):
+        held, source = source["heston"], {**source, "heston": None}
     config = load_config(source)
-    job = prepare_job(read_market_data(config), config.settings)
+    settings, warnings = config.settings, list[str]()
+    if held := held or config.heston_file:
+        settings, warnings = _holding(held, config)
+    job = _with_warnings(prepare_job(read_market_data(config), settings), warnings)
     return ConfiguredJob(**vars(job), config=config)
 
 
@@ -64,8 +79,7 @@ def run_job(
     try:
         earlier = None if warm_start is None else open_model(warm_start)
     except InputError as error:
-        warnings = (*job.prepared.warnings, f"{COLD_START}: {error}")
-        job = replace(job, prepared=replace(job.prepared, warnings=warnings))
+        job = _with_warnings(job, [f"{COLD_START}: {error}"])
     try:
         model = solve_job(job, progress, earlier)
     except InputError as error:
@@ -73,3 +87,38 @@ def run_job(
     assert model.provenance is not None
     status = model.provenance.summary["status"]
     return Calibration(status, model.surface, model.provenance, job.config.inputs)
+
+
+def _holding(source: SurfaceSource, config: Config) -> tuple[Settings, list[str]]:
+    """Return the settings with an earlier model's Heston parameters and mixing, and warnings."""
+    settings, place = config.settings, f"{config.name}: heston"
+    try:
+        earlier = open_model(source)
+        held = earlier.reference()
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{place}: the record of its Heston parameters is damaged. Calibrate it again."
+        ) from None
+    warnings = []
+    if earlier.provenance and earlier.provenance.summary["status"] == "failed":
+        warnings.append(f"{place}: {earlier.name} is from a calibration that failed.")
+    mixing = "fit" if settings.fits_mixing else settings.reference.mixing
+    if config.states_mixing and mixing != held.mixing:
+        if not (held.mixing or held.xi):
+            raise InputError(
+                f"{place}: {earlier.name} has a mixing of 0 and no vol of vol to mix. "
+                "Remove `mixing`, or give the Heston parameters."
+            )
+        warnings.append(
+            f"{place}: `mixing: {mixing}` replaces the mixing of {earlier.name}, which is "
+            f"{held.mixing:g}. To hold that model whole, remove `mixing`."
+        )
+        held = replace(held, mixing=settings.reference.mixing)
+    return replace(settings, reference=held), warnings
+
+
+def _with_warnings(job: AnyJob, warnings: Sequence[str]) -> AnyJob:
+    prepared = replace(job.prepared, warnings=(*job.prepared.warnings, *warnings))
+    return replace(job, prepared=prepared)

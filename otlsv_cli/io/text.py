@@ -1,6 +1,7 @@
 """Reading and decoding a file, and the error for a file that can be read in several ways."""
 
 import codecs
+import io
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
+from typing import BinaryIO
 
 from otlsv_cli.errors import InputError, listing
 
@@ -62,11 +64,15 @@ def supplied(files: Mapping[str, bytes]) -> Iterator[None]:
         _SUPPLIED.reset(token)
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+def open_binary(path: Path) -> BinaryIO:
     if (files := _SUPPLIED.get()) is not None:
-        return files[path.as_posix()]
+        return io.BytesIO(files[path.as_posix()])
+    return path.open("rb")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
-        with path.open("rb") as file:
+        with open_binary(path) as file:
             # A pipe has no size, so the read is bounded too.
             too_large = path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit
     except OSError as error:

@@ -7,7 +7,7 @@ import pytest
 import otlsv_cli
 from otlsv_cli import SolverError, Trade, Valuation
 from otlsv_cli.calibration import solve as solver
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.calibration.settings import Reference
 
 TOUCH = {"product": "one_touch", "maturity": "1y", "upper": 120}
 
@@ -40,7 +40,7 @@ def toy(monkeypatch, solver_returns, write_config):
         def calibrate_model(targets, market, reference, *rest):
             if breaks and reference.mixing > floor:
                 raise SolverError("it broke.")
-            heston = Heston(1.0, 0.04, reference.mixing, 0.0, 0.04)
+            heston = Reference(1.0, 0.04, reference.mixing, 0.0, 0.04)
             return (poor if reference.mixing > floor else good)(targets, market, heston, *rest)
 
         def price_pde(surface, trades, **options):

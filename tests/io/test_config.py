@@ -40,12 +40,12 @@ def test_only_the_quotes_are_required():
     config = load_config({"quotes": "q.csv"})
     market = config.market
     assert (market.spot, market.rate, market.dividend, len(market.cash)) == (None, None, None, 0)
-    assert config.reference == Reference()
+    assert config.settings.reference == Reference()
 
 
 def test_single_keys_may_be_given_and_mixing_is_not_yet_applied(write_config):
     config = load_config(write_config(heston={"xi": 0.3}, mixing=0.5, market={"rate": 0.4}))
-    assert config.reference == Reference(xi=0.3, mixing=0.5)
+    assert config.settings.reference == Reference(xi=0.3, mixing=0.5)
     assert (config.market.spot, config.market.rate.rates.tolist()) == (None, [0.4])
 
 
@@ -71,7 +71,7 @@ def test_exponents_are_numbers_and_empty_sections_are_defaults(write_config):
     path = write_config()
     path.write_text(path.read_text() + "grid:\nsolver: {penalty: 1e-6}\n")
     config = load_config(path)
-    assert (config.solver.penalty, config.grid) == (1e-6, GridSettings())
+    assert (config.settings.solver.penalty, config.settings.grid) == (1e-6, GridSettings())
 
 
 def test_paths_are_relative_to_the_config(write_config):

@@ -161,7 +161,7 @@ def _rendered(write: Writer) -> bytes:
 class Inputs:
     config: Path
     text: bytes  # of the config, kept so that it goes on naming just these tables
-    tables: tuple[Path, ...]  # the quotes, and any files of exotics and dividends
+    tables: tuple[Path, ...]  # the quotes, and any files of exotics, dividends and Heston
     exotics: ExoticWork
 
     def pack(self) -> dict[str, bytes]:
@@ -174,7 +174,7 @@ def find_inputs(path: Path) -> Inputs:
     text = read_bytes(path, MAX_CONFIG_BYTES)
     with supplied({path.as_posix(): text}):
         config = load_config(path)
-    named = (config.quote_file, config.exotics, config.cash_dividends)
+    named = (config.quote_file, config.exotics, config.cash_dividends, config.heston_file)
     tables = tuple(file for file in named if isinstance(file, Path))
     work = ExoticWork.MATCH if config.settings.matches_exotics else ExoticWork.PRICE
     return Inputs(path, text, tables, work if config.exotics else ExoticWork.NONE)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import typer
 
@@ -163,9 +164,8 @@ def _closing(result: Calibration, job: ConfiguredJob, names: str) -> str:
     if summary["share_inside_spread"] is not None:
         lines.append(f"Inside their bid and ask: {summary['share_inside_spread']:.2%}")
     lines += [f"Model: {summary['model']}", *dynamics_lines(summary)]
-    heston = ", ".join(f"{name} {value:.4g}" for name, value in summary["heston"].items())
-    if summary["heston_fitted"]:
-        lines.append(f"Heston reference: {heston} (fitted: {', '.join(summary['heston_fitted'])})")
+    if summary["heston_fitted"] or job.config.heston_file:
+        lines.append(_heston_line(summary))
     if not job.settings.solver.correction:
         vol_error = summary["grid_max_error_bp"]
         lines.append(
@@ -183,3 +183,12 @@ def _closing(result: Calibration, job: ConfiguredJob, names: str) -> str:
     if summary["exotics"]:
         lines += ["", exotic_table(summary["exotics"]), ""]
     return "\n".join([*lines, f"Wrote {names}"])
+
+
+def _heston_line(summary: dict[str, Any]) -> str:
+    """The braces are YAML, which gives the same model if it is pasted under `heston:`."""
+    values = ", ".join(f"{name}: {n:.6g}" for name, n in summary["heston_before_mixing"].items())
+    notes = [f"fitted: {', '.join(summary['heston_fitted'])}"] if summary["heston_fitted"] else []
+    if summary["mixing"] != 1:
+        notes.append(f"before the mixing of {summary['mixing']:g}")
+    return f"Heston reference: {{{values}}}" + (f" ({'; '.join(notes)})" if notes else "")

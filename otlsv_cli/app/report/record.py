@@ -49,6 +49,7 @@ class Summary(BaseModel):
     share_inside_spread: float | None = None
     noise_half_width_bp: float | None = None
     warm_start: bool = False
+    heston_before_mixing: dict[str, float] | None = None
     heston_fitted: list[str] = []
     mixing_trials: list[Trial] = []
     exotics: list[dict[str, str | float | list[float] | None]] = []

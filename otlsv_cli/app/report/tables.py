@@ -125,8 +125,11 @@ def model(surface: Surface, record: Record | None) -> PageTable:
     heston = surface.heston
     fitted = record.summary.heston_fitted if record else []
     values: dict[str, object] = {"spot": f"{surface.spot:.8g}"}
-    for name, value in asdict(heston).items():
-        values[name] = f"{value:z.5g}" + (" (fitted)" if name in fitted else "")
+    given = record.summary.heston_before_mixing if record else None
+    for name, value in (given or asdict(heston)).items():
+        values[name] = f"{value:z.6g}" + (" (fitted)" if name in fitted else "")
+    if record and record.summary.mixing != 1:
+        values["xi and eta_bar after mixing"] = f"{heston.xi:z.5g} and {heston.eta_bar:z.5g}"
     if heston.xi**2 > 0:
         values["Feller ratio, 2κθ/ξ²"] = f"{2 * heston.kappa * heston.theta / heston.xi**2:.3g}"
     values["last time, in years"] = f"{surface.t[-1]:.6g}"

@@ -1,11 +1,13 @@
 """What a calibration gives: the model, and the record of how well it matches each quote."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Model
 from otlsv_cli.products.trade import Trade
 
@@ -77,3 +79,13 @@ class CalibratedModel:
     @property
     def as_of(self) -> ValuationTime | None:
         return self.surface.as_of
+
+    def reference(self) -> Reference:
+        """Return the Heston parameters before mixing, and the mixing, all as given values."""
+        summary = self.provenance.summary if self.provenance else {}
+        heston, mixing = self.surface.heston, float(summary.get("mixing", 1.0))
+        if before_mixing := summary.get("heston_before_mixing"):
+            heston = Heston(**before_mixing)
+        elif mixing:  # files from earlier releases have only the parameters after mixing
+            heston = replace(heston, xi=heston.xi / mixing, eta_bar=heston.eta_bar / mixing)
+        return Reference(**asdict(heston), mixing=mixing)

@@ -66,6 +66,8 @@ class Config:
     has_quotes_section: bool  # and not only the file's name
     exotics: Path | Listed
     settings: Settings
+    heston_file: Path | None  # an earlier surface, whose reference replaces that of the settings
+    states_mixing: bool
     output: Path | None
     inputs: tuple[Path, ...]  # the files that no output may replace
 
@@ -110,6 +112,8 @@ def load_config(source: ConfigSource) -> Config:
         has_quotes_section=isinstance(data, Mapping) and isinstance(data["quotes"], Mapping),
         exotics=exotics,
         settings=_settings(schema),
+        heston_file=beside(path, schema.heston) if isinstance(schema.heston, str) else None,
+        states_mixing="mixing" in schema.model_fields_set,
         output=None if schema.output is None else beside(path, schema.output),
         inputs=tuple(file.absolute() for file in files),
     )
@@ -117,8 +121,9 @@ def load_config(source: ConfigSource) -> Config:
 
 def _settings(schema: ConfigSchema) -> Settings:
     mixing = Reference.mixing if schema.mixing == "fit" else schema.mixing
+    heston = {} if isinstance(schema.heston, str) else schema.heston.model_dump()
     return Settings(
-        reference=Reference(**schema.heston.model_dump(), mixing=mixing),
+        reference=Reference(**heston, mixing=mixing),
         grid=GridSettings(**schema.grid.model_dump()),
         solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
         fits_mixing=schema.mixing == "fit",

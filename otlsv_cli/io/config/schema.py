@@ -51,6 +51,15 @@ def _check_fit(text: str) -> str:
     return "fit"
 
 
+def _check_surface_name(name: str) -> str:
+    if not name.lower().endswith(".npz"):
+        raise ValueError(
+            f"{name!r:.40} is not a surface file. Name an earlier one, as in yesterday.npz, or "
+            "write `key: value` with the keys kappa, theta, xi, eta_bar, v0"
+        )
+    return name
+
+
 def _as_text(value: object) -> object:
     if isinstance(value, list):
         return ";".join(map(str, value))
@@ -61,10 +70,6 @@ def _as_text(value: object) -> object:
 TAGS = ("<text>", "<other>")
 _BY_KIND = Discriminator(lambda value: TAGS[0] if isinstance(value, str) else TAGS[1])
 Range = Annotated[tuple[float, float], Field(strict=False), AfterValidator(_check_range)]
-
-
-def _upper(text: str) -> str:
-    return text.upper()  # Pydantic takes 10 ms to read the signature of `str.upper` itself
 
 
 class CurveSection(Section):
@@ -109,7 +114,7 @@ class MarketSection(Section):
     cash_dividends: Dividends | None = None
     valuation_date: OptionalDate = None
     pair: Pair | None = None
-    holidays: dict[Annotated[str, AfterValidator(_upper)], HolidaysSection] | None = None
+    holidays: dict[Annotated[str, AfterValidator(str.upper)], HolidaysSection] | None = None
 
     def fx_pair(self) -> FxPair | None:
         return FxPair.from_settings(self.model_dump(mode="json", include={"pair", "holidays"}))
@@ -182,6 +187,10 @@ else:
     ExoticSection = create_model("ExoticSection", __base__=Section, **_exotic_keys())
 
 
+SurfaceName = Annotated[FileName, AfterValidator(_check_surface_name)]
+HestonOrSurface = Annotated[
+    Annotated[SurfaceName, Tag(TAGS[0])] | Annotated[HestonSection, Tag(TAGS[1])], _BY_KIND
+]
 Mixing = Annotated[
     Annotated[Literal["fit"], BeforeValidator(_check_fit), Tag(TAGS[0])]
     | Annotated[float, Field(ge=0, le=1), Tag(TAGS[1])],
@@ -195,7 +204,7 @@ Exotics = Annotated[
 class ConfigSchema(Section):
     market: MarketSection = Field(default_factory=MarketSection.model_construct)
     quotes: QuotesSection
-    heston: HestonSection = Field(default_factory=HestonSection.model_construct)
+    heston: HestonOrSurface = Field(default_factory=HestonSection.model_construct)
     model: ModelKind = SolverSettings.model
     mixing: Mixing = 1.0
     exotics: Exotics | None = None
@@ -227,9 +236,10 @@ class ConfigSchema(Section):
                 "market.cash_dividends: quotes by delta, as under quotes.fx, cannot allow for "
                 "them. Give the quotes by strike, or the dividends as a yield in market.dividend"
             )
-        if self.grid.v_max is not None and self.grid.v_max <= (self.heston.v0 or 0):
+        v0 = None if isinstance(self.heston, str) else self.heston.v0
+        if v0 and self.grid.v_max is not None and self.grid.v_max <= v0:
             raise ValueError(
-                f"grid.v_max: {self.grid.v_max:g} is not above heston.v0, {self.heston.v0:g}. "
+                f"grid.v_max: {self.grid.v_max:g} is not above heston.v0, {v0:g}. "
                 "Raise it, or leave it out"
             )
         return self

@@ -18,7 +18,7 @@ from otlsv_cli.calibration.settings import MODELS, PARAMETERS
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.tables import COLUMNS
-from otlsv_cli.io.text import MEGABYTE, unreadable
+from otlsv_cli.io.text import MEGABYTE, open_binary, unreadable
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Model, Surface
@@ -90,7 +90,7 @@ def read_surface_file(path: Path) -> tuple[Model, Provenance | None]:
 def _read_archive(path: Path) -> Arrays:
     cure = "Pass the .npz that `otlsv calibrate` wrote."
     try:
-        file = path.open("rb")
+        file = open_binary(path)
     except OSError as error:
         raise unreadable(path, error) from None
     with file:
