@@ -1,4 +1,4 @@
-"""The calibrated model."""
+"""The calibrated model, and the gradient of a price in its numbers."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -11,8 +11,6 @@ from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
-
-# MERGED model.surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,10 +151,6 @@ class Model(Surface):
     def of(cls, surface: Surface, as_of: ValuationTime | None) -> "Model":
         members = {each.name: getattr(surface, each.name) for each in fields(Surface)}
         return cls(**members, as_of=as_of)
-
-
-# MERGED model.gradient
-# How a price moves with a surface's own numbers.
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
-"""Judging the exotics that were to be matched."""
+"""The quoted touches and barriers: pricing them on a surface, and judging the match."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
@@ -22,35 +22,23 @@ from otlsv_cli.model.surface import Gradient, Model, Surface
 from otlsv_cli.products.schedules import REBATE
 from otlsv_cli.products.trade import Trade, Valuation, product_of, term_sheet
 
-# MERGED workflow.judging.exotics
-# How far a surface's prices are from the quoted touches and barriers.
-
 _USUAL_HALF_SPREAD = 0.01  # of the most that the trade can be worth
-_LEAST_WORTH = 1e-6  # of the spot; keeps a worthless option's scale above zero
+_MIN_PRICE = 1e-6  # of the spot; keeps a worthless option's scale above zero
 
-
-def describe_quote(exotic: Exotic) -> dict[str, Any]:
-    quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
-    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
-
-
-def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str, Any]:
-    """Return the exotic's entry in summary.json."""
-    return describe_quote(exotic) | {
-        "model_price": value.price if value else None,
-        "price_error": value.price - exotic.price if value else None,
-        "error_estimate": value.error_estimate if value else None,
-    }
-
-
-# MERGED workflow.judging.matching
 
 ExoticStatus = Literal["matched", "missed", "impossible"]
 
 
+_TOLERANCES = {"payout": 0.0005, "vanilla": 0.001}  # of the most that the trade can be worth
+_MAX_PRICING_ERROR = 0.5  # of the tolerance; the matching itself may use another 0.3
+# The smile is not fixed between and beyond the strikes, so the bounds are not exact. The solver
+# still tries a quote that is outside them by these shares of the bound, and of the trade's size.
+_MARGIN_OF_BOUND, _MARGIN_OF_SIZE = 0.1, 0.01
+
+
 @dataclass(frozen=True)
-class Quoted:
-    """An exotic beside the model of the vanillas alone."""
+class MatchRange:
+    """The prices that would match an exotic's quote, and those that the vanillas allow."""
 
     exotic: Exotic
     tolerance: float
@@ -59,10 +47,8 @@ class Quoted:
     @property
     def accepted(self) -> tuple[float, float]:
         """The prices that match it: those near its own, and those inside its bid and ask."""
-        exotic, near = (
-            self.exotic,
-            (self.exotic.price - self.tolerance, self.exotic.price + self.tolerance),
-        )
+        exotic = self.exotic
+        near = exotic.price - self.tolerance, exotic.price + self.tolerance
         if exotic.bid is None or exotic.ask is None:
             return near
         if exotic.ask - exotic.bid < 2 * self.tolerance:
@@ -78,7 +64,7 @@ class Quoted:
 
 @dataclass(frozen=True)
 class Outcome:
-    quoted: Quoted
+    allowed: MatchRange
     before: Valuation
     after: Valuation
     given_up: bool
@@ -86,102 +72,16 @@ class Outcome:
     @property
     def miss(self) -> float:
         """How far the model's price is outside those that match."""
-        low, high = self.quoted.accepted
+        low, high = self.allowed.accepted
         return self.after.price - min(max(self.after.price, low), high)
 
     @property
     def status(self) -> ExoticStatus:
         """A match must hold whatever the pricing engine's error."""
-        (low, high), price = self.quoted.accepted, self.after.price
+        (low, high), price = self.allowed.accepted, self.after.price
         if min(price - low, high - price) >= self.after.error_estimate:
             return "matched"
-        return "impossible" if self.miss and self.quoted.beyond_bounds else "missed"
-
-
-def describe_outcomes(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Return their keys of summary.json."""
-    missed = sum(outcome.status != "matched" for outcome in outcomes)
-    return {"exotics": list(map(_describe, outcomes)), "exotics_missed": missed}
-
-
-def _describe(outcome: Outcome) -> dict[str, Any]:
-    quoted = outcome.quoted
-    return describe_exotic(quoted.exotic, outcome.after) | {
-        "price_before": outcome.before.price,
-        "error_before": outcome.before.price - quoted.exotic.price,
-        "tolerance": quoted.tolerance,
-        "least_price": quoted.bounds.low,
-        "most_price": quoted.bounds.high,
-        "status": outcome.status,
-    }
-
-
-def judge_exotics(
-    verdict: Verdict, outcomes: Sequence[Outcome], fit: Fit, solver: SolverSettings
-) -> Verdict:
-    missed = [outcome for outcome in outcomes if outcome.status != "matched"]
-    if not missed:
-        return verdict
-    lines = [f"The model misses {len(missed)} of the {len(outcomes)} exotics:"]
-    lines += [f"  {_name_miss(outcome)}" for outcome in missed]
-    lines.append(_cure([each for each in missed if each.status == "missed"], fit, solver))
-    status = "best_fit" if verdict.status == "calibrated" else verdict.status
-    return replace(verdict, status=status, causes=(*verdict.causes, "\n".join(lines)))
-
-
-def _cure(possible: Sequence[Outcome], fit: Fit, solver: SolverSettings) -> str:
-    check = "Check their prices and terms, give bids and asks, or remove them."
-    if not possible:
-        return check
-    if fit.matching and fit.matching.exhausted:
-        return f"The solver stopped at solver.max_evaluations = {solver.max_evaluations}. Raise it."
-    if not fit.converged:
-        return "The vanillas come first, and their solve did not converge. Mend that."
-    if fit.surface.heston.xi == 0:
-        return (
-            "With no vol of vol the vanillas all but fix them. Raise mixing and heston.xi above 0."
-        )
-    return (
-        f"{check} If many are missed, start nearer them, with `mixing: fit` or another heston.xi."
-    )
-
-
-def _name_miss(outcome: Outcome) -> str:
-    quoted, after = outcome.quoted, outcome.after
-    exotic, trade = quoted.exotic, quoted.exotic.trade
-    price = f"{exotic.price:.6g}" if exotic.bid is None else f"{exotic.bid:.6g} to {exotic.ask:.6g}"
-    name = f"exotic {trade.id} ({trade.product}, maturity {trade.maturity:.4g}), quoted at {price}"
-    reached = f"The nearest price reached is {after.price:.6g}."
-    if outcome.status == "impossible":
-        return f"{name}, is impossible: {_name_bound(quoted)}. The model gives {after.price:.6g}."
-    if not outcome.miss:
-        return (
-            f"{name}, is priced at {after.price:.6g}, but only to within "
-            f"{after.error_estimate:.2g}, so a match cannot be confirmed."
-        )
-    if outcome.given_up:
-        return f"{name}, is out of reach beside the vanillas and the other exotics. {reached}"
-    return f"{name}, was not reached. {reached}"
-
-
-def _name_bound(quoted: Quoted) -> str:
-    is_low, product = quoted.beyond_bounds < 0, quoted.exotic.trade.product
-    bound, side = (quoted.bounds.low, "least") if is_low else (quoted.bounds.high, "most")
-    reasons = {
-        ("one_touch", True): ", the digital at its barrier",
-        ("no_touch", False): ", the digital that pays inside its barriers",
-    }
-    return f"the vanillas make it worth at {side} {bound:.6g}{reasons.get((product, is_low), '')}"
-
-
-# MERGED workflow.calibrating.matching
-# The quoted exotics as the calibration sees them: aims, prices and gradients.
-
-_TOLERANCES = {"payout": 0.0005, "vanilla": 0.001}  # of the most that the trade can be worth
-_CERTAIN = 0.5  # tolerances of error in a price; the matching leaves 0.3 more
-# Between and beyond the strikes the smile can give a little, so the bounds can too: by these shares
-# of the bound, and of the payout or the spot's usual move. Nearer quotes are left to the solver.
-_GIVE_OF_BOUND, _GIVE_OF_SIZE = 0.1, 0.01
+        return "impossible" if self.miss and self.allowed.beyond_bounds else "missed"
 
 
 class QuotedExotics:
@@ -189,7 +89,7 @@ class QuotedExotics:
 
     def __init__(self, exotics: Sequence[Exotic], as_of: ValuationTime | None) -> None:
         self._exotics, self._as_of = exotics, as_of
-        self._quoted: list[Quoted] = []
+        self._ranges: list[MatchRange] = []
         self._values: WeakKeyDictionary[Surface, list[Valuation]] = WeakKeyDictionary()
 
     def value(self, surface: Surface) -> list[Valuation]:
@@ -206,7 +106,7 @@ class QuotedExotics:
         }
         for i, vanilla in zip(vanillas, self._price(surface, list(vanillas.values())), strict=True):
             rebate = REBATE.of(self._exotics[i].trade, default=0.0)
-            prices[i] = max(vanilla.price, rebate, _LEAST_WORTH * surface.spot)
+            prices[i] = max(vanilla.price, rebate, _MIN_PRICE * surface.spot)
         return prices
 
     def error_scales(self, surface: Surface) -> Floats:
@@ -219,30 +119,30 @@ class QuotedExotics:
                 scales[i] = max(scales[i], _USUAL_HALF_SPREAD * abs(exotic.price))
         return scales
 
-    def beside_vanillas(self, surface: Surface) -> list[Quoted]:
+    def match_ranges(self, surface: Surface) -> list[MatchRange]:
         trades = [exotic.trade for exotic in self._exotics]
         shares = [_TOLERANCES[str(product_of(trade).quoted_against)] for trade in trades]
         tolerances = (shares * self.max_prices(surface)).tolist()
-        return list(map(Quoted, self._exotics, tolerances, price_bounds(surface, trades)))
+        return list(map(MatchRange, self._exotics, tolerances, price_bounds(surface, trades)))
 
     def aims(self, unmatched: Surface) -> ExoticAims:
-        self._quoted = quoted = self.beside_vanillas(unmatched)
-        tolerance = np.array([each.tolerance for each in quoted])
-        low, high = np.transpose([each.accepted for each in quoted])
+        self._ranges = allowed = self.match_ranges(unmatched)
+        tolerance = np.array([each.tolerance for each in allowed])
+        low, high = np.transpose([each.accepted for each in allowed])
         half_width = np.maximum((high - low) / 2 - tolerance, 0.0)
-        half_width *= [exotic.bid is not None for exotic in self._exotics]  # and not by rounding
+        half_width *= [exotic.bid is not None for exotic in self._exotics]  # 0 for a lone price
         return ExoticAims(
             low=(low + high) / 2 - half_width,
             high=(low + high) / 2 + half_width,
             tolerance=tolerance,
             weight=np.array([exotic.weight for exotic in self._exotics]),
             pursued=np.array(
-                [abs(each.beyond_bounds) <= _give(unmatched, each) for each in quoted]
+                [abs(each.beyond_bounds) <= _bound_margin(unmatched, each) for each in allowed]
             ),
         )
 
     def prices(self, surface: Surface) -> Floats:
-        return np.array([value.price for value in self._valued(surface)])
+        return np.array([value.price for value in self._accurate_values(surface)])
 
     def gradient(self, surface: Surface, row: int) -> Gradient:
         return trade_gradient(
@@ -255,18 +155,21 @@ class QuotedExotics:
     def outcomes(self, fit: Fit) -> list[Outcome]:
         """For the last fit that was made with this."""
         assert fit.matching is not None
-        before, after = self._valued(fit.matching.unmatched), self._valued(fit.surface)
-        return list(map(Outcome, self._quoted, before, after, fit.matching.given_up.tolist()))
+        before, after = (
+            self._accurate_values(fit.matching.unmatched),
+            self._accurate_values(fit.surface),
+        )
+        return list(map(Outcome, self._ranges, before, after, fit.matching.given_up.tolist()))
 
-    def _valued(self, surface: Surface) -> list[Valuation]:
+    def _accurate_values(self, surface: Surface) -> list[Valuation]:
         """Return what `price` gives by default, or closer prices where a match needs them."""
         if surface not in self._values:
             values = self.value(surface)
-            for row, (value, quoted) in enumerate(zip(values, self._quoted, strict=True)):
-                if value.error_estimate > (allowed := _CERTAIN * quoted.tolerance):
-                    accuracy = allowed / max(value.price, allowed / DEFAULT_ACCURACY)
+            for row, (value, allowed) in enumerate(zip(values, self._ranges, strict=True)):
+                if value.error_estimate > (limit := _MAX_PRICING_ERROR * allowed.tolerance):
+                    accuracy = limit / max(value.price, limit / DEFAULT_ACCURACY)
                     accuracy = max(accuracy, FINEST_ACCURACY)
-                    [values[row]] = self._price(surface, [quoted.exotic.trade], accuracy)
+                    [values[row]] = self._price(surface, [allowed.exotic.trade], accuracy)
             self._values[surface] = values
         return self._values[surface]
 
@@ -282,9 +185,98 @@ class QuotedExotics:
         return values
 
 
-def _give(surface: Surface, quoted: Quoted) -> float:
-    trade, bounds = quoted.exotic.trade, quoted.bounds
+def judge_exotics(
+    verdict: Verdict, outcomes: Sequence[Outcome], fit: Fit, solver: SolverSettings
+) -> Verdict:
+    missed = [outcome for outcome in outcomes if outcome.status != "matched"]
+    if not missed:
+        return verdict
+    lines = [f"The model misses {len(missed)} of the {len(outcomes)} exotics:"]
+    lines += [f"  {_describe_miss(outcome)}" for outcome in missed]
+    lines.append(_cure([each for each in missed if each.status == "missed"], fit, solver))
+    return verdict.with_miss(lines)
+
+
+def describe_quote(exotic: Exotic) -> dict[str, Any]:
+    quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
+    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
+
+
+def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str, Any]:
+    """Return the exotic's entry in summary.json."""
+    return describe_quote(exotic) | {
+        "model_price": value.price if value else None,
+        "price_error": value.price - exotic.price if value else None,
+        "error_estimate": value.error_estimate if value else None,
+    }
+
+
+def describe_outcomes(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Return their keys of summary.json."""
+    missed = sum(outcome.status != "matched" for outcome in outcomes)
+    return {"exotics": list(map(_describe_outcome, outcomes)), "exotics_missed": missed}
+
+
+def _describe_outcome(outcome: Outcome) -> dict[str, Any]:
+    allowed = outcome.allowed
+    return describe_exotic(allowed.exotic, outcome.after) | {
+        "price_before": outcome.before.price,
+        "error_before": outcome.before.price - allowed.exotic.price,
+        "tolerance": allowed.tolerance,
+        "least_price": allowed.bounds.low,
+        "most_price": allowed.bounds.high,
+        "status": outcome.status,
+    }
+
+
+def _cure(possible: Sequence[Outcome], fit: Fit, solver: SolverSettings) -> str:
+    check = "Check their prices and terms, give bids and asks, or remove them."
+    if not possible:
+        return check
+    if fit.matching and fit.matching.exhausted:
+        return f"The solver stopped at solver.max_evaluations = {solver.max_evaluations}. Raise it."
+    if not fit.converged:
+        return "The calibration to the vanillas did not converge. Correct that first."
+    if fit.surface.heston.xi == 0:
+        return (
+            "With no vol of vol, the vanillas fix their prices. Raise mixing and heston.xi above 0."
+        )
+    return f"{check} If many are missed, try `mixing: fit` or another heston.xi."
+
+
+def _describe_miss(outcome: Outcome) -> str:
+    allowed, after = outcome.allowed, outcome.after
+    exotic, trade = allowed.exotic, allowed.exotic.trade
+    price = f"{exotic.price:.6g}" if exotic.bid is None else f"{exotic.bid:.6g} to {exotic.ask:.6g}"
+    name = f"exotic {trade.id} ({trade.product}, maturity {trade.maturity:.4g}), quoted at {price}"
+    reached = f"The nearest price reached is {after.price:.6g}."
+    if outcome.status == "impossible":
+        return (
+            f"{name}, is impossible: {_describe_bound(allowed)}. The model gives {after.price:.6g}."
+        )
+    if not outcome.miss:
+        return (
+            f"{name}, is priced at {after.price:.6g}, but only to within "
+            f"{after.error_estimate:.2g}, so a match cannot be confirmed."
+        )
+    if outcome.given_up:
+        return f"{name}, is out of reach, given the other quotes. {reached}"
+    return f"{name}, was not reached. {reached}"
+
+
+def _describe_bound(allowed: MatchRange) -> str:
+    is_low, product = allowed.beyond_bounds < 0, allowed.exotic.trade.product
+    bound, side = (allowed.bounds.low, "least") if is_low else (allowed.bounds.high, "most")
+    reasons = {
+        ("one_touch", True): ", the digital at its barrier",
+        ("no_touch", False): ", the digital that pays inside its barriers",
+    }
+    return f"the vanillas make it worth at {side} {bound:.6g}{reasons.get((product, is_low), '')}"
+
+
+def _bound_margin(surface: Surface, allowed: MatchRange) -> float:
+    trade, bounds = allowed.exotic.trade, allowed.bounds
     move = surface.spot * float(surface.typical_deviation(np.array([trade.maturity]))[0])
     size = 1.0 if product_of(trade).quoted_against == "payout" else move
-    bound = bounds.low if quoted.beyond_bounds < 0 else bounds.high
-    return _GIVE_OF_BOUND * min(bound, abs(size - bound)) + _GIVE_OF_SIZE * size
+    bound = bounds.low if allowed.beyond_bounds < 0 else bounds.high
+    return _MARGIN_OF_BOUND * min(bound, abs(size - bound)) + _MARGIN_OF_SIZE * size

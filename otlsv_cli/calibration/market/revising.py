@@ -1,4 +1,7 @@
-"""Calibrating again where the targets depend on the calibrated model."""
+"""Fitting the quotes, and fitting again where their targets depend on the calibrated model.
+
+That is so for broker strangles and for American options.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -12,7 +12,6 @@ import numpy as np
 
 from otlsv_cli.calibration.fit import Fit
 from otlsv_cli.calibration.market.job import Job
-from otlsv_cli.calibration.market.result import Status
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.errors import InputError
@@ -22,42 +21,38 @@ from otlsv_cli.market.fx_delta import SmileError
 from otlsv_cli.market.fx_strangles import BrokerStrangle, PricedStrangle, pillar_at
 from otlsv_cli.market.quotes import Quotes
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.numerics.european import european_prices
 
-# MERGED workflow.judging.strangles
-# How far a surface's prices are from the quoted broker strangles.
-
-_ACCURACY = 0.2  # tolerances
-_NAMED = 5
+_PRICING_ERROR = 0.2  # of the tolerance
+_MAX_LISTED = 5
 
 
-def price_strangles(
-    prepared: PreparedQuotes, surface: Surface, tolerance: float
-) -> tuple[PricedStrangle, ...]:
-    """Price those whose maturity the surface reaches."""
-    from otlsv_cli.numerics.european import european_prices  # late: it loads LLVM
+_MIN_MISS = 0.2  # of the tolerance; the calibration would not follow a smaller move
+_MAX_STEP = 0.05  # of the strangle's vol, in one round
+_SLOPE_RANGE = (0.8, 2.5)  # a strangle's change over its step, unless other steps moved it
 
-    values, last = prepared.values, prepared.targets.maturity.max()
-    quoted = [s for s in prepared.quotes.strangles if values.maturity[s.rows[0]] <= last]
-    if not quoted:
-        return ()
-    rows, k = np.array([s.rows for s in quoted]), np.array([s.k for s in quoted])
-    maturity, vol = values.maturity[rows], np.array([[s.vol] for s in quoted])
-    found = european_prices(surface, maturity.ravel(), k.ravel(), _ACCURACY * tolerance)
-    price, doubt = (legs.reshape(k.shape).sum(axis=1) for legs in (found.price, found.error))
-    excess = price - black.otm_price(k, maturity, vol).sum(axis=1)
-    vega = black.vega(k, maturity, vol).sum(axis=1)
-    room = np.minimum(values.vol - values.low, values.high - values.vol)[rows].mean(axis=1)
-    return tuple(
-        PricedStrangle(
-            quote=strangle,
-            price=strangle.price + float(excess[i]),
-            error=float(excess[i] / vega[i]),
-            uncertainty=float(doubt[i] / vega[i]),
-            room=float(room[i]),
-            is_kept=bool(prepared.kept[rows[i]].all()),
-        )
-        for i, strangle in enumerate(quoted)
-    )
+
+def revise_strangles(
+    job: Job, prepared: PreparedQuotes, fit: Fit, is_final: bool
+) -> PreparedQuotes | None:
+    if not prepared.quotes.strangles:
+        return None
+    tolerance = job.settings.tolerance
+    priced = _price_strangles(prepared, fit.surface, tolerance)
+    gaps = {p.quote: _gap(p, prepared, fit, tolerance) for p in priced if p.is_kept}
+    while not is_final and any(abs(gap) > _MIN_MISS * tolerance for gap in gaps.values()):
+        try:
+            quotes = _moved(prepared.quotes, gaps)
+            moved = prepare_quotes(quotes, job.given, job.settings.noise_bp)
+        except (SmileError, InputError):  # no such smile exists, so the miss is reported
+            break
+        in_arbitrage = (moved.kept != prepared.kept) | (moved.repaired & ~prepared.repaired)
+        if not in_arbitrage.any():
+            return replace(moved, warnings=prepared.warnings)
+        # A move into arbitrage is not made; the other tenors may still be matched.
+        others = {s: gap for s, gap in gaps.items() if not in_arbitrage[list(s.rows)].any()}
+        gaps = others if len(others) < len(gaps) else {}
+    return replace(prepared, strangles=priced)
 
 
 def judge_strangles(verdict: Verdict, prepared: PreparedQuotes, tolerance_bp: float) -> Verdict:
@@ -73,12 +68,11 @@ def judge_strangles(verdict: Verdict, prepared: PreparedQuotes, tolerance_bp: fl
             f"  line {prepared.quotes.line[p.quote.rows[0]]}: {p.quote.tenor}, "
             f"{100 * p.quote.delta:g} delta: {p.miss / BASIS_POINT:+.2f} bp, "
             f"{p.price / p.quote.price - 1:+.2%} of its price"
-            for p in sorted(missed, key=lambda priced: -abs(priced.miss))[:_NAMED]
+            for p in sorted(missed, key=lambda priced: -abs(priced.miss))[:_MAX_LISTED]
         ),
         "Check those butterflies and quotes.fx.strangle, or allow for it with quotes.noise_bp.",
     ]
-    status: Status = "failed" if verdict.status == "failed" else "best_fit"
-    return replace(verdict, status=status, causes=(*verdict.causes, "\n".join(lines)))
+    return verdict.with_miss(lines)
 
 
 def describe_strangle(prepared: PreparedQuotes, priced: PricedStrangle) -> dict[str, Any]:
@@ -102,34 +96,32 @@ def describe_strangle(prepared: PreparedQuotes, priced: PricedStrangle) -> dict[
     }
 
 
-# MERGED workflow.calibrating.strangles
-
-_SETTLED = 0.2  # tolerances of miss; the calibration does not follow a smaller move
-_LARGEST_STEP = 0.05  # of the strangle's vol, in one round
-_SLOPES = (0.8, 2.5)  # of a strangle in its own step; beyond them, others' steps moved it
-
-
-def revise_strangles(
-    job: Job, prepared: PreparedQuotes, fit: Fit, is_final: bool
-) -> PreparedQuotes | None:
-    if not prepared.quotes.strangles:
-        return None
-    tolerance = job.settings.tolerance
-    priced = price_strangles(prepared, fit.surface, tolerance)
-    gaps = {p.quote: _gap(p, prepared, fit, tolerance) for p in priced if p.is_kept}
-    while not is_final and any(abs(gap) > _SETTLED * tolerance for gap in gaps.values()):
-        try:
-            quotes = _moved(prepared.quotes, gaps)
-            moved = prepare_quotes(quotes, job.given, job.settings.noise_bp)
-        except (SmileError, InputError):  # no smile lies that way, and the status tells the miss
-            break
-        harmed = (moved.kept != prepared.kept) | (moved.repaired & ~prepared.repaired)
-        if not harmed.any():
-            return replace(moved, warnings=prepared.warnings)
-        # A move into arbitrage is not made; the other tenors may still be matched.
-        spared = {s: gap for s, gap in gaps.items() if not harmed[list(s.rows)].any()}
-        gaps = spared if len(spared) < len(gaps) else {}
-    return replace(prepared, strangles=priced)
+def _price_strangles(
+    prepared: PreparedQuotes, surface: Surface, tolerance: float
+) -> tuple[PricedStrangle, ...]:
+    """Price those whose maturity the surface reaches."""
+    values, last = prepared.values, prepared.targets.maturity.max()
+    quoted = [s for s in prepared.quotes.strangles if values.maturity[s.rows[0]] <= last]
+    if not quoted:
+        return ()
+    rows, k = np.array([s.rows for s in quoted]), np.array([s.k for s in quoted])
+    maturity, vol = values.maturity[rows], np.array([[s.vol] for s in quoted])
+    found = european_prices(surface, maturity.ravel(), k.ravel(), _PRICING_ERROR * tolerance)
+    price, error = (legs.reshape(k.shape).sum(axis=1) for legs in (found.price, found.error))
+    excess = price - black.otm_price(k, maturity, vol).sum(axis=1)
+    vega = black.vega(k, maturity, vol).sum(axis=1)
+    room = np.minimum(values.vol - values.low, values.high - values.vol)[rows].mean(axis=1)
+    return tuple(
+        PricedStrangle(
+            quote=strangle,
+            price=strangle.price + float(excess[i]),
+            error=float(excess[i] / vega[i]),
+            uncertainty=float(error[i] / vega[i]),
+            room=float(room[i]),
+            is_kept=bool(prepared.kept[rows[i]].all()),
+        )
+        for i, strangle in enumerate(quoted)
+    )
 
 
 def _gap(priced: PricedStrangle, prepared: PreparedQuotes, fit: Fit, tolerance: float) -> float:
@@ -138,7 +130,7 @@ def _gap(priced: PricedStrangle, prepared: PreparedQuotes, fit: Fit, tolerance: 
         return 0.0
     targets = (np.cumsum(prepared.kept) - 1)[list(priced.quote.rows)]
     own_errors = (fit.model_vol - prepared.targets.vol)[targets]
-    # What the model misses the call and the put by is no fault of the split.
+    # What the model misses the call and the put by is not caused by the split.
     is_matched = np.all(np.abs(own_errors) <= tolerance) and not priced.room
     return (0.0 if is_matched else float(own_errors.mean())) - priced.error
 
@@ -147,8 +139,8 @@ def _step(strangle: BrokerStrangle, gap: float) -> float:
     """Return the vol to add to its call and put. A steep skew magnifies it, so use a secant."""
     slope = 1.0
     if strangle.last_move and (moved := strangle.last_move[0]):
-        slope = float(np.clip((strangle.last_move[1] - gap) / moved, *_SLOPES))
-    largest = _LARGEST_STEP * strangle.vol
+        slope = float(np.clip((strangle.last_move[1] - gap) / moved, *_SLOPE_RANGE))
+    largest = _MAX_STEP * strangle.vol
     return float(np.clip(gap / slope, -largest, largest))
 
 

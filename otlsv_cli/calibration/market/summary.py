@@ -11,6 +11,7 @@ from otlsv_cli.calibration.market.job import Settings
 from otlsv_cli.calibration.market.strangles import describe_strangle
 from otlsv_cli.calibration.market.verdict import Verdict, finite_or_none, quoted_fit
 from otlsv_cli.cleaning.prepare import PreparedQuotes
+from otlsv_cli.engines.pde import dynamics
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
@@ -24,9 +25,9 @@ def summarise(
     targets, (model_vol, uncertainty) = prepared.quoted_targets, quoted_fit(prepared, fit)
     error = (model_vol - targets.vol) / BASIS_POINT
     grid_error, grid_price_error = _grid_errors(prepared, fit)
-    # A cause that did not keep the quotes from being matched is still worth telling.
-    aside = [cause for cause in fit.causes if cause not in verdict.causes]
-    dynamics, trouble = _dynamics(fit.surface)
+    # A cause that did not keep the quotes from being matched becomes a warning.
+    other_causes = [cause for cause in fit.causes if cause not in verdict.causes]
+    figures, dynamics_warnings = _dynamics(fit.surface)
     return summarise_unsolved(settings, prepared, verdict.causes) | {
         "status": verdict.status,
         "max_error_bp": _largest(error),
@@ -45,9 +46,9 @@ def summarise(
         "seconds": seconds,
         "heston": asdict(fit.surface.heston),
         "heston_before_mixing": fit.reference.given(),
-        **dynamics,
+        **figures,
         "grid": dict(zip(("steps", "x_nodes", "v_nodes"), fit.surface.sigma2.shape, strict=True)),
-        "warnings": [*prepared.warnings, *fit.warnings, *aside, *trouble],
+        "warnings": [*prepared.warnings, *fit.warnings, *other_causes, *dynamics_warnings],
     }
 
 
@@ -100,13 +101,11 @@ def summarise_unsolved(
 
 def _dynamics(surface: Surface) -> tuple[dict[str, Any], list[str]]:
     """Return the keys for what exotics depend on, or else a warning that says why not."""
-    from otlsv_cli.engines.pde import dynamics as figures  # late: a refusal need not wait for LLVM
-
-    start = figures.usual_start(surface)
+    start = dynamics.usual_start(surface)
     try:
         return {
-            "forward_smile": figures.smile_rows(surface, start, 2 * start),
-            "effective_correlation": figures.correlation_rows(surface),
+            "forward_smile": dynamics.smile_rows(surface, start, 2 * start),
+            "effective_correlation": dynamics.correlation_rows(surface),
         }, []
     except SolverError as error:
         return {}, [str(error)]

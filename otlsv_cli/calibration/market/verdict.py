@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from otlsv_cli.calibration.market.result import QuoteFit, Status
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.market.black import BASIS_POINT
 
-_QUOTES_NAMED = 5
+_MAX_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -22,35 +22,40 @@ class Verdict:
     missed: tuple[QuoteFit, ...]  # worst first
     causes: tuple[str, ...]  # why the status is not `calibrated`
 
+    def with_miss(self, lines: Sequence[str]) -> "Verdict":
+        """Return the verdict with one more cause, and a status of `best_fit` at best."""
+        status: Status = "failed" if self.status == "failed" else "best_fit"
+        return replace(self, status=status, causes=(*self.causes, "\n".join(lines)))
+
 
 def judge(prepared: PreparedQuotes, fit: Fit, tolerance_bp: float) -> Verdict:
-    quotes = _compare(prepared, fit)
+    quotes = _quote_fits(prepared, fit)
     missed = sorted(
         (quote for quote in quotes if abs(quote.miss_bp or 0) > tolerance_bp),
         key=lambda quote: -abs(quote.miss_bp or 0),
     )
     kept = [quote for quote in quotes if quote.status != "dropped"]
     model_vol, uncertainty = quoted_fit(prepared, fit)
-    doubt = (uncertainty - prepared.quoted_targets.room(model_vol)) / BASIS_POINT
-    unsure = [kept[i] for i in np.flatnonzero(doubt > tolerance_bp)]
-    if not missed and not unsure:
+    excess_bp = (uncertainty - prepared.quoted_targets.room(model_vol)) / BASIS_POINT
+    uncertain = [kept[i] for i in np.flatnonzero(excess_bp > tolerance_bp)]
+    if not missed and not uncertain:
         return Verdict("calibrated", quotes, (), ())
     causes = []
     if missed:
-        causes.append(_name_missed(prepared, missed, tolerance_bp))
+        causes.append(_describe_missed(prepared, missed, tolerance_bp))
     if any(quote.status == "repaired" for quote in missed):
-        causes.append(_name_arbitrage(prepared))
-    if unsure:
-        worst = max(unsure, key=lambda quote: quote.uncertainty_bp or 0)
+        causes.append(_describe_arbitrage(prepared))
+    if uncertain:
+        worst = max(uncertain, key=lambda quote: quote.uncertainty_bp or 0)
         causes.append(
             f"The model's own vols are less certain than the tolerance of {tolerance_bp:g} bp on "
-            f"{len(unsure)} of the quotes, by up to {worst.uncertainty_bp:.2f} bp on line "
+            f"{len(uncertain)} of the quotes, by up to {worst.uncertainty_bp:.2f} bp on line "
             f"{worst.line}, so a match cannot be confirmed. Raise solver.tolerance_bp or "
             "grid.x_nodes, or remove the farthest strikes."
         )
-    # A solver that reached the repaired quotes has not failed, whatever the given ones ask.
-    short = np.abs(prepared.repair.targets.miss(fit.model_vol)) > tolerance_bp * BASIS_POINT
-    status: Status = "failed" if missed and short.any() and not fit.converged else "best_fit"
+    # A solver that matches the repaired quotes has not failed, even if it misses the given ones.
+    unmatched = np.abs(prepared.repair.targets.miss(fit.model_vol)) > tolerance_bp * BASIS_POINT
+    status: Status = "failed" if missed and unmatched.any() and not fit.converged else "best_fit"
     return Verdict(status, quotes, tuple(missed), (*causes, *fit.causes))
 
 
@@ -65,7 +70,9 @@ def quoted_fit(prepared: PreparedQuotes, fit: Fit) -> tuple[Floats, Floats]:
     return vol, uncertainty
 
 
-def _name_missed(prepared: PreparedQuotes, missed: Sequence[QuoteFit], tolerance_bp: float) -> str:
+def _describe_missed(
+    prepared: PreparedQuotes, missed: Sequence[QuoteFit], tolerance_bp: float
+) -> str:
     half_width = prepared.noise.half_width_bp
     beyond = f", beyond the {half_width:.1f} bp allowed for noise" if half_width else ""
     heading = (
@@ -75,20 +82,20 @@ def _name_missed(prepared: PreparedQuotes, missed: Sequence[QuoteFit], tolerance
     rows = [
         f"  line {quote.line}: {quote.type}, maturity {quote.maturity:.4g}, "
         f"strike {quote.strike:.7g}: {quote.miss_bp:+.2f} bp"
-        for quote in missed[:_QUOTES_NAMED]
+        for quote in missed[:_MAX_LISTED]
     ]
     return "\n".join([heading, *rows])
 
 
-def _name_arbitrage(prepared: PreparedQuotes) -> str:
+def _describe_arbitrage(prepared: PreparedQuotes) -> str:
     lines = ["No model can match all the quotes, since they hold arbitrage:"]
-    lines += [f"  {arbitrage}" for arbitrage in prepared.arbitrage[:_QUOTES_NAMED]]
-    if (more := len(prepared.arbitrage) - _QUOTES_NAMED) > 0:
+    lines += [f"  {arbitrage}" for arbitrage in prepared.arbitrage[:_MAX_LISTED]]
+    if (more := len(prepared.arbitrage) - _MAX_LISTED) > 0:
         lines.append(f"  ... and {more} more, which `otlsv check --json` lists")
     return "\n".join([*lines, "Correct or remove those rows, or give bids and asks."])
 
 
-def _compare(prepared: PreparedQuotes, fit: Fit) -> tuple[QuoteFit, ...]:
+def _quote_fits(prepared: PreparedQuotes, fit: Fit) -> tuple[QuoteFit, ...]:
     def by_row(values: Floats) -> Floats:
         column = np.full(len(prepared.kept), np.nan)
         column[prepared.kept] = values

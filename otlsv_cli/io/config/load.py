@@ -25,28 +25,8 @@ from otlsv_cli.io.tables.cells import is_number
 from otlsv_cli.io.text import nearest
 from otlsv_cli.market.curves import Curve, PartialMarket
 
-# MERGED files.config.paths
-# Where the paths in a config lead.
-
 _RULES: ContextVar[type[PurePath]] = ContextVar("path_rules", default=PurePath)
 
-
-def beside(config: Path, name: str) -> Path:
-    """Return the file that a config names. A relative name starts from the config's folder."""
-    return Path((_RULES.get()(config.as_posix()).parent / name).as_posix())
-
-
-@contextmanager
-def paths_as_on(*, windows: bool) -> Iterator[None]:
-    """Read this thread's configs as the machine that sent them does, drives and backslashes too."""
-    token = _RULES.set(PureWindowsPath if windows else PurePosixPath)
-    try:
-        yield
-    finally:
-        _RULES.reset(token)
-
-
-# MERGED files.config.load
 
 _SYNONYMS: dict[KeyPath, str] = {("heston", "rho"): "eta_bar", ("heston", "sigma"): "xi"}
 
@@ -117,6 +97,21 @@ def load_config(source: ConfigSource) -> Config:
         output=None if schema.output is None else beside(path, schema.output),
         inputs=tuple(file.absolute() for file in files),
     )
+
+
+def beside(config: Path, name: str) -> Path:
+    """Return the file that a config names. A relative name starts from the config's folder."""
+    return Path((_RULES.get()(config.as_posix()).parent / name).as_posix())
+
+
+@contextmanager
+def paths_as_on(*, windows: bool) -> Iterator[None]:
+    """Read this thread's configs as the machine that sent them does, drives and backslashes too."""
+    token = _RULES.set(PureWindowsPath if windows else PurePosixPath)
+    try:
+        yield
+    finally:
+        _RULES.reset(token)
 
 
 def _settings(schema: ConfigSchema) -> Settings:

@@ -1,4 +1,4 @@
-"""What every section of a config shares: its base class and the kinds of value."""
+"""The kinds of value in a config, and its sections on the quotes and on holidays."""
 
 from collections.abc import Iterable
 from datetime import date, time
@@ -25,8 +25,6 @@ from otlsv_cli.dates.maturities import (
 from otlsv_cli.dates.timestamps import Timestamp, clock_text, parse_clock, parse_month, parse_rule
 from otlsv_cli.market.fx_delta import AtmType, DeltaType
 from otlsv_cli.market.fx_strangles import StrangleType
-
-# MERGED files.config.section
 
 # Wide enough for the highest rates that currencies have had; most percentages fall outside.
 LOWEST_RATE, HIGHEST_RATE = -0.25, 1.0
@@ -61,7 +59,7 @@ FileName = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 
 
 class Section(BaseModel):
-    # Strict, so that `yes` is never the number 1. Deferred, so that one validator is built in all.
+    # Strict, so that `yes` is never the number 1. Deferred, so that only one validator is built.
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
@@ -73,9 +71,6 @@ class Section(BaseModel):
     def from_shorthand(cls, data: object) -> object:
         return data
 
-
-# MERGED files.config.fx_schema
-# The conventions of an FX smile: the config's `quotes.fx`.
 
 _BY_NAME = Field(strict=False)  # strict validation would take an enum's members only
 
@@ -119,10 +114,6 @@ class FxSection(Section):
 def lines_to_add(keys: Iterable[str]) -> list[str]:
     """Return config lines for these conventions, indented for `quotes.fx`."""
     return [f"{f'    {key}: {_CHOICES[key][0]}':<29}# {_CHOICES[key][1]}" for key in keys]
-
-
-# MERGED files.config.quote_schema
-# The `quotes` section of a config: the file, and whatever the file leaves in doubt.
 
 
 def _text(value: object) -> object:
@@ -254,9 +245,6 @@ class QuotesSection(Section):
     def from_shorthand(cls, data: object) -> object:
         return {"file": data} if isinstance(data, str) else data
 
-
-# MERGED files.config.pair_schema
-# The config's `market.pair` and `market.holidays`.
 
 Pair = Annotated[str, AfterValidator(parse_pair)]
 Days = list[Annotated[date, BeforeValidator(as_date)]]

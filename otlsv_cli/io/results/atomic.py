@@ -1,4 +1,8 @@
-"""Replacing several files together, or none of them."""
+"""Replacing several files together, or none of them.
+
+Each file is first written in full under a temporary name. Runs that share a folder take turns by a
+lock, which the system releases when its holder ends, so no lock is ever left behind.
+"""
 
 import errno
 import os
@@ -17,82 +21,21 @@ from typing import BinaryIO
 
 from otlsv_cli.errors import InputError
 
-# MERGED files.results.locks
-# Locks between runs. The system drops each when its holder ends, so none is ever stale.
-
 WAIT_SECONDS = 120.0  # a run holds a folder only to create or rename a few files
 _POLL_SECONDS = 0.005
+
+
+_TEMPORARY = re.compile(r"\.otlsv-[0-9a-f]{12}\.(tmp|old)")
+_ABANDONED_SECONDS = 86_400
+
+
+Writer = Callable[[BinaryIO], object]
 
 
 class Lock(Enum):
     TAKEN = auto()
     BUSY = auto()
     UNSUPPORTED = auto()  # as on some network drives
-
-
-def try_lock(descriptor: int) -> Lock:
-    """Lock an open file until it is closed."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return Lock.BUSY if error.errno in (errno.EAGAIN, errno.EACCES) else Lock.UNSUPPORTED
-    return Lock.TAKEN
-
-
-@contextmanager
-def folder_lock(folder: Path) -> Iterator[None]:
-    """Keep other runs from changing this folder, by a file that is there only meanwhile."""
-    path = folder / ".otlsv.lock"
-    deadline = time.monotonic() + WAIT_SECONDS
-    while (descriptor := _take(path)) is None:
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"{folder}: another run has been writing here for {WAIT_SECONDS:g} s. "
-                "Resume or end that run, or choose another folder."
-            )
-        time.sleep(_POLL_SECONDS)
-    try:
-        yield
-    finally:
-        # Nobody may hold a file that is removed. Windows sees to that, as it removes no open one.
-        if sys.platform == "win32":
-            os.close(descriptor)
-        with suppress(OSError):
-            path.unlink()
-        if sys.platform != "win32":
-            os.close(descriptor)
-
-
-def _take(path: Path) -> int | None:
-    try:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    except PermissionError:  # it may be another user's
-        try:
-            descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
-        except PermissionError:
-            if os.path.lexists(path):
-                return None
-            raise
-    with suppress(OSError):  # its last holder has just removed it
-        free = try_lock(descriptor) is not Lock.BUSY
-        if free and os.path.samestat(os.fstat(descriptor), path.stat()):
-            return descriptor
-    os.close(descriptor)
-    return None
-
-
-# MERGED files.results.drafts
-# The temporary files by which one file is replaced, or put back.
-
-_TEMPORARY = re.compile(r"\.otlsv-[0-9a-f]{12}\.(tmp|old)")
-_ABANDONED_SECONDS = 86_400
 
 
 class Draft:
@@ -104,7 +47,7 @@ class Draft:
         self.backup = self._new.with_suffix(".old")
         self._file: BinaryIO | None = None
         self.backed_up = False
-        self.stranded = False  # it was committed, and could not be rolled back
+        self.rollback_failed = False  # it was committed, and could not be rolled back
 
     def open(self) -> BinaryIO:
         """The file stays open and locked, which tells other runs that this one is alive."""
@@ -139,15 +82,105 @@ class Draft:
             else:
                 self.target.unlink(missing_ok=True)
         except OSError:
-            self.stranded = True
+            self.rollback_failed = True
 
     def discard(self) -> None:
         with suppress(OSError):  # closing flushes, which fails again on a full disk
             if self._file is not None:
                 self._file.close()
-        for path in [self._new] if self.stranded else [self._new, self.backup]:
+        for path in [self._new] if self.rollback_failed else [self._new, self.backup]:
             with suppress(OSError):
                 path.unlink()
+
+
+def write_together(writers: Mapping[Path, Writer | None]) -> None:
+    """Write every file in full under a temporary name, and only then rename them all.
+
+    A file whose writer is None is removed. Runs take turns to rename, so the last one's set stays.
+    """
+    drafts = {path: Draft(path) for path in writers}
+    _check_distinct(drafts)
+    with ExitStack() as cleanup:
+        opened = []
+        with _folders_locked(drafts) as folders:  # or a new draft could be taken for a stale one
+            for folder in folders:
+                clear_stale(folder)
+            for path, write in writers.items():
+                cleanup.callback(drafts[path].discard)
+                if write is not None:
+                    with _errors_naming(path):
+                        opened.append((path, write, drafts[path].open()))
+        for path, write, file in opened:
+            with _errors_naming(path):
+                write(file)
+                _sync(file)
+        with _folders_locked(drafts), _signals_deferred():
+            _commit(drafts)
+            cleanup.close()
+    for folder in folders:
+        _sync_folder(folder)
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.")
+
+
+@contextmanager
+def folder_lock(folder: Path) -> Iterator[None]:
+    """Keep other runs from changing this folder, by a file that is there only meanwhile."""
+    path = folder / ".otlsv.lock"
+    deadline = time.monotonic() + WAIT_SECONDS
+    while (descriptor := _try_lock_file(path)) is None:
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"{folder}: another run has been writing here for {WAIT_SECONDS:g} s. "
+                "Resume or end that run, or choose another folder."
+            )
+        time.sleep(_POLL_SECONDS)
+    try:
+        yield
+    finally:
+        # Nobody may hold a file that is removed. Windows sees to that, as it removes no open one.
+        if sys.platform == "win32":
+            os.close(descriptor)
+        with suppress(OSError):
+            path.unlink()
+        if sys.platform != "win32":
+            os.close(descriptor)
+
+
+def try_lock(descriptor: int) -> Lock:
+    """Lock an open file until it is closed."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return Lock.BUSY if error.errno in (errno.EAGAIN, errno.EACCES) else Lock.UNSUPPORTED
+    return Lock.TAKEN
+
+
+def _try_lock_file(path: Path) -> int | None:
+    try:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except PermissionError:  # it may be another user's
+        try:
+            descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
+        except PermissionError:
+            if os.path.lexists(path):
+                return None
+            raise
+    with suppress(OSError):  # its last holder has just removed it
+        free = try_lock(descriptor) is not Lock.BUSY
+        if free and os.path.samestat(os.fstat(descriptor), path.stat()):
+            return descriptor
+    os.close(descriptor)
+    return None
 
 
 def _inherit_rights(descriptor: int, target: Path) -> None:
@@ -166,7 +199,7 @@ def _inherit_rights(descriptor: int, target: Path) -> None:
 def clear_stale(folder: Path) -> None:
     """Remove what killed runs have left. The caller holds the folder's lock."""
     with suppress(OSError):  # a folder can be writable and yet not be listed
-        for name in filter(_TEMPORARY.fullmatch, os.listdir(folder)):  # noqa: PTH208 (faster)
+        for name in filter(_TEMPORARY.fullmatch, (path.name for path in folder.iterdir())):
             with suppress(OSError):
                 if _is_stale(folder / name):
                     (folder / name).unlink()
@@ -184,43 +217,6 @@ def _is_stale(path: Path) -> bool:
     return time.time() > max(status.st_mtime, status.st_ctime) + _ABANDONED_SECONDS
 
 
-# MERGED files.results.atomic
-
-Writer = Callable[[BinaryIO], object]
-
-
-def write_together(writers: Mapping[Path, Writer | None]) -> None:
-    """Write every file in full under a temporary name, and only then rename them all.
-
-    A file whose writer is None is removed. Runs take turns to rename, so the last one's set stays.
-    """
-    drafts = {path: Draft(path) for path in writers}
-    _check_distinct(drafts)
-    with ExitStack() as cleanup:
-        opened = []
-        with _folders_locked(drafts) as folders:  # or a new draft could be taken for a stale one
-            for folder in folders:
-                clear_stale(folder)
-            for path, write in writers.items():
-                cleanup.callback(drafts[path].discard)
-                if write is not None:
-                    with _blaming(path):
-                        opened.append((path, write, drafts[path].open()))
-        for path, write, file in opened:
-            with _blaming(path):
-                write(file)
-                _sync(file)
-        with _folders_locked(drafts), _signals_deferred():
-            _commit(drafts)
-            cleanup.close()
-    for folder in folders:
-        _sync_folder(folder)
-
-
-def unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(f"{path}: cannot be written ({error.strerror}). Choose another place.")
-
-
 def _check_distinct(drafts: Mapping[Path, Draft]) -> None:
     first: dict[Path, Path] = {}
     for path, draft in drafts.items():
@@ -230,7 +226,7 @@ def _check_distinct(drafts: Mapping[Path, Draft]) -> None:
 
 def _commit(drafts: Mapping[Path, Draft]) -> None:
     for path in list(drafts)[:-1]:  # nothing can fail after the last
-        with _blaming(path):
+        with _errors_naming(path):
             drafts[path].back_up()
     done: list[Path] = []
     try:
@@ -242,18 +238,18 @@ def _commit(drafts: Mapping[Path, Draft]) -> None:
             drafts[earlier].roll_back()
         raise InputError(
             f"{path}: cannot be replaced ({error.strerror}). Close any program that has it open, "
-            f"such as Excel, and run again; or choose another name. {_aftermath(drafts)}"
+            f"such as Excel, and run again; or choose another name. {_describe_rollback(drafts)}"
         ) from None
 
 
-def _aftermath(drafts: Mapping[Path, Draft]) -> str:
-    stranded = [
+def _describe_rollback(drafts: Mapping[Path, Draft]) -> str:
+    rollback_failed = [
         f"{path} is new, and could not be put back: "
         + (f"the earlier one is {draft.backup}." if draft.backed_up else "remove it.")
         for path, draft in drafts.items()
-        if draft.stranded
+        if draft.rollback_failed
     ]
-    return " ".join(stranded) or "No file was changed."
+    return " ".join(rollback_failed) or "No file was changed."
 
 
 @contextmanager
@@ -261,14 +257,14 @@ def _folders_locked(drafts: Mapping[Path, Draft]) -> Iterator[list[Path]]:
     folders = {draft.target.parent: path for path, draft in drafts.items()}
     with ExitStack() as stack:
         for folder in sorted(folders):  # in one order, so that no two runs wait for each other
-            with _blaming(folders[folder]):
+            with _errors_naming(folders[folder]):
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(folder_lock(folder))
         yield list(folders)
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
