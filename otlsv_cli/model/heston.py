@@ -1,4 +1,8 @@
-"""The parameters of the Heston reference model."""
+"""The Heston reference model: its parameters, and its European prices by Fourier inversion.
+
+The formula is Lewis's (2001), along Im u = -1/2, with Black's price at the same total variance
+taken out of the integrand so that what is left is small and smooth.
+"""
 
 import math
 from dataclasses import astuple, dataclass
@@ -9,7 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
 
-# MERGED model.heston
+Complexes = NDArray[np.complex128]
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_PHASE_PER_PANEL = 8.0  # radians of e^(-iuk) that a panel integrates to about 1e-12
+_MAX_PANELS = 2000
+_DOUBLINGS = np.append(0.0, 2.0 ** np.arange(32))  # the integral's ranges, in units of the first
 
 
 @dataclass(frozen=True)
@@ -49,29 +58,16 @@ class Heston:
         return total
 
 
-# MERGED model.fourier
-# European prices under pure Heston, by Fourier inversion.
-#
-# The formula is Lewis's (2001), along Im u = -1/2, with Black's price at the same total variance
-# taken out of the integrand so that what is left is small and smooth.
-
-Complexes = NDArray[np.complex128]
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_TURN_PER_PANEL = 8.0  # radians of e^(-iuk) that a panel integrates to about 1e-12
-_MOST_PANELS = 2000
-_DOUBLINGS = np.append(0.0, 2.0 ** np.arange(32))
-
-
 def heston_prices(heston: Heston, maturity: Floats, k: Floats, accuracy: float = 1e-13) -> Floats:
     """Return out-of-the-money prices, undiscounted and over the forward, at log-moneyness k."""
     expiries, smile = np.unique(maturity, return_inverse=True)
     variances, integral = heston.total_variance(expiries), np.empty(len(k))
     ends = np.minimum(0.5, 0.25 / np.sqrt(variances))[:, None] * _DOUBLINGS
-    matters = np.abs(_excess(heston, expiries[:, None], variances[:, None], ends)) * ends > accuracy
+    tails = np.abs(_excess(heston, expiries[:, None], variances[:, None], ends)) * ends
     for n, (expiry, variance) in enumerate(zip(expiries, variances, strict=True)):
-        rows, edges = smile == n, ends[n, : np.flatnonzero(matters[n]).max(initial=0) + 2]
-        drift = abs(heston.eta_bar) * np.sqrt(variance)  # the characteristic function turns too
+        rows = smile == n
+        edges = ends[n, : np.flatnonzero(tails[n] > accuracy).max(initial=0) + 2]
+        drift = abs(heston.eta_bar) * np.sqrt(variance)  # the function's own oscillation
         u, weights = _quadrature(edges, np.abs(k[rows]).max() + drift)
         weighted, phase = _excess(heston, expiry, variance, u) * weights, np.outer(k[rows], u)
         integral[rows] = np.cos(phase) @ weighted.real + np.sin(phase) @ weighted.imag
@@ -91,24 +87,28 @@ def log_characteristic_slopes(
 ) -> tuple[Complexes, list[Complexes]]:
     """Return the log of `characteristic`, and its derivative in each parameter, for xi > 0."""
     exponent = _Exponent(heston, expiry, u)
-    by_pull, by_xi, turn = exponent.slope(1.0, 0.0), exponent.slope(0.0, 1.0), 1j * u + 0.5
+    by_reversion, by_xi = exponent.slope(1.0, 0.0), exponent.slope(0.0, 1.0)
+    shifted_u = 1j * u + 0.5
     return exponent.value, [
-        by_pull + heston.theta * exponent.level,
+        by_reversion + heston.theta * exponent.level,
         heston.kappa * exponent.level,
-        by_xi - heston.eta_bar * turn * by_pull,
-        -heston.xi * turn * by_pull,
+        by_xi - heston.eta_bar * shifted_u * by_reversion,
+        -heston.xi * shifted_u * by_reversion,
         exponent.start,
     ]
 
 
 class _Exponent:
-    """The log of the characteristic function is kappa theta level + v0 start."""
+    """The log of the characteristic function is kappa theta level + v0 start.
+
+    In Heston's notation, `reversion` is kappa - rho xi i u, `root` is d, and `start` is D.
+    """
 
     def __init__(self, heston: Heston, expiry: float | Floats, u: Floats) -> None:
         self.heston, self.expiry, self.square = heston, expiry, u**2 + 0.25
-        self.pull = heston.kappa - heston.eta_bar * heston.xi * (1j * u + 0.5)
-        self.root = np.sqrt(self.pull**2 + heston.xi**2 * self.square)
-        self.limit = -self.square / (self.pull + self.root)
+        self.reversion = heston.kappa - heston.eta_bar * heston.xi * (1j * u + 0.5)
+        self.root = np.sqrt(self.reversion**2 + heston.xi**2 * self.square)
+        self.limit = -self.square / (self.reversion + self.root)
         self.rise = -np.expm1(-self.root * expiry)
         self.change = change = heston.xi**2 * self.limit * self.rise / (2 * self.root)
         # NumPy's complex log1p loses small arguments.
@@ -117,12 +117,12 @@ class _Exponent:
         self.start = -self.square * self.rise / (2 * self.root * (1 + change))
         self.value: Complexes = heston.kappa * heston.theta * self.level + heston.v0 * self.start
 
-    def slope(self, pull: float, xi: float) -> Complexes:
-        """Return the change in `value` as `pull`, and xi outside it, change at these rates."""
+    def slope(self, reversion: float, xi: float) -> Complexes:
+        """Return the derivative of `value` as `reversion` and xi move at these rates."""
         heston = self.heston
-        root = (pull * self.pull + xi * heston.xi * self.square) / self.root
+        root = (reversion * self.reversion + xi * heston.xi * self.square) / self.root
         # These three are changes in logs: of the limit, of rise / root, and of xi^2.
-        limit = -(pull + root) / (self.pull + self.root)
+        limit = -(reversion + root) / (self.reversion + self.root)
         ratio = root * (self.expiry * (1 - self.rise) / self.rise - 1 / self.root)
         xi_squared = 2 * xi / heston.xi
         log = (xi_squared + limit + ratio) * self.change / (1 + self.change)
@@ -140,10 +140,10 @@ def _excess(
     return (characteristic(heston, expiry, u) - np.exp(-0.5 * square * variance)) / square
 
 
-def _quadrature(edges: Floats, turning: float) -> tuple[Floats, Floats]:
-    """Return nodes and weights between these edges, for a phase that turns at this rate."""
-    parts = np.ceil((edges[1:] - edges[:-1]) * turning / _TURN_PER_PANEL)
-    ends = np.append(0, parts.clip(1, _MOST_PANELS).cumsum())
+def _quadrature(edges: Floats, frequency: float) -> tuple[Floats, Floats]:
+    """Return nodes and weights between these edges, for an integrand of this frequency."""
+    parts = np.ceil((edges[1:] - edges[:-1]) * frequency / _PHASE_PER_PANEL)
+    ends = np.append(0, parts.clip(1, _MAX_PANELS).cumsum())
     edges = np.interp(np.arange(ends[-1] + 1), ends, edges)
     half = (edges[1:] - edges[:-1])[:, None] / 2
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()

@@ -1,8 +1,7 @@
-"""A classical surface's leverage sqrt(L), as a table for linear interpolation in spot and time.
+"""A surface in terms of the spot: options on it, and its leverage as a table.
 
-The surface's L is linear in x between nodes that move with the forward, and jumps in time. So each
-time has its own spots, and cells and steps are cut until straight lines follow the square root.
-With cash dividends it is the spot's own leverage: that of X, times (S - D) / S.
+With cash dividends the surface describes X, the log of (S - D) over its forward, where D is the
+value of the dividends to come. The spot's own leverage is then that of X times (S - D) / S.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +13,12 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.model.surface import Surface
 
-# MERGED model.spot_terms
-# What the tables and plots of a surface need to speak of the spot, given cash dividends.
-
-_FAR = 50.0  # in x: no grid reaches it
+_MIN_X = -50.0  # no grid reaches it
+_ROUNDING = 1e-6  # a surface may have been stored in single precision
+_TOLERANCE = 5e-5  # of the table's leverage, which is 0.1 bp of a vol of 20%
+_MAX_TABLE_VALUES = 500_000
+_TABLE_DEVIATIONS, _MAX_TABLE_X = 12.0, 12.0  # how far the table reaches, with cash dividends
+_JUMP_YEARS = 1e-6  # that the table takes to cross a jump of the leverage
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class PureOptions:
 
 
 def pure_options(surface: Surface, maturity: Floats, k: Floats) -> PureOptions:
-    """`k` is ln(strike / F)."""
+    """Restate options on the spot, with k = ln(strike / F), as options on exp(X)."""
     if not surface.cash:
         return PureOptions(k, np.ones(len(k)))
     forward = surface.forward_at(maturity)
@@ -38,8 +39,8 @@ def pure_options(surface: Surface, maturity: Floats, k: Floats) -> PureOptions:
 
 
 def finite_x(surface: Surface, spot: ArrayLike, time: ArrayLike) -> Floats:
-    """Return x, with a level that the spot never meets beyond every grid instead of at -inf."""
-    return np.asarray(np.maximum(surface.x_of(spot, time), -_FAR))
+    """Return the x of a spot. One at or below D gets an x beyond every grid, rather than -inf."""
+    return np.asarray(np.maximum(surface.x_of(spot, time), _MIN_X))
 
 
 def moving_share(surface: Surface, x: ArrayLike, time: ArrayLike) -> Floats:
@@ -65,15 +66,6 @@ def cut_at_ex_dates(surface: Surface) -> Surface:
     )
 
 
-# MERGED model.classical_leverage
-
-_ROUNDING = 1e-6  # a surface may have been stored in single precision
-_TOLERANCE = 5e-5  # of the leverage, which is 0.1 bp of a vol of 20%
-_MOST_VALUES = 500_000
-_REACH, _FARTHEST = 12.0, 12.0  # in deviations at the end, and in x
-_JUMP = 1e-6  # years that the table takes to cross a jump of the leverage
-
-
 @dataclass(frozen=True, eq=False)
 class LeverageTable:
     times: Floats  # (n,) years, from 0 to the end of the surface
@@ -91,25 +83,29 @@ def is_classical(surface: Surface) -> bool:
 
 
 def leverage_table(surface: Surface) -> LeverageTable:
-    """Return the table of a surface that `is_classical`."""
+    """Return sqrt(L) of a surface that `is_classical`, for linear interpolation in spot and time.
+
+    The surface's L is linear in x between nodes that move with the forward, and jumps in time. So
+    each time has its own spots, and cells and steps are cut until straight lines follow the root.
+    """
     surface = cut_at_ex_dates(surface)
     x, squares = surface.x, surface.leverage()[:, :, 0]
-    blurs = _blurs(surface, squares)
+    step_errors = _step_errors(surface, squares)
     if surface.cash:  # (S - D) / S is not flat beyond the nodes
-        reach = min(_REACH * surface.typical_deviation(surface.t[-1:])[0], _FARTHEST)
+        reach = min(_TABLE_DEVIATIONS * surface.typical_deviation(surface.t[-1:])[0], _MAX_TABLE_X)
         x = np.r_[min(-reach, x[0] - 1), x, max(reach, x[-1] + 1)]
         squares = np.pad(squares, ((0, 0), (1, 1)), mode="edge")
-    bows = _bows(x, squares, bool(surface.cash))
+    cell_errors = _cell_errors(x, squares, bool(surface.cash))
     tolerance = _TOLERANCE
     while True:
-        cells, steps = _parts(bows, tolerance), _parts(blurs, tolerance)
+        cells, steps = _parts(cell_errors, tolerance), _parts(step_errors, tolerance)
         count = int(cells.sum(axis=1).max())
-        if count * (steps + 1).sum() <= _MOST_VALUES or max(cells.max(), steps.max()) == 1:
+        if count * (steps + 1).sum() <= _MAX_TABLE_VALUES or max(cells.max(), steps.max()) == 1:
             break
         tolerance *= 1.5
     times, nodes, values = [], [], []
     for k, (begin, end) in enumerate(zip(surface.t[:-1], surface.t[1:], strict=True)):
-        early = 0.0 if k == len(steps) - 1 else min(_JUMP, (end - begin) / 10)
+        early = 0.0 if k == len(steps) - 1 else min(_JUMP_YEARS, (end - begin) / 10)
         cuts = _cut(x, cells[k], count)
         times.append(np.linspace(begin, end - early, steps[k] + 1))
         nodes += [cuts] * len(times[-1])
@@ -126,16 +122,16 @@ def leverage_table(surface: Surface) -> LeverageTable:
     return LeverageTable(t, spots, np.pad(leverage, ((0, 0), (1, 1)), mode="edge"), tolerance)
 
 
-def _bows(x: Floats, squares: Floats, has_cash: bool) -> Floats:
+def _cell_errors(x: Floats, squares: Floats, has_cash: bool) -> Floats:
     """Return a bound on each cell's relative error, if it were not cut: (n, nx - 1)."""
     change = np.abs(np.diff(squares)) / np.minimum(squares[:, 1:], squares[:, :-1])
-    bows = change**2 / 32 + change * np.diff(x) / 16  # by the root, and by the log
+    cell_errors = change**2 / 32 + change * np.diff(x) / 16  # by the root, and by the log
     by_share = np.diff(x) ** 2 / 16 + change * np.diff(x) / 8
-    return np.asarray(bows + has_cash * by_share)
+    return np.asarray(cell_errors + has_cash * by_share)
 
 
-def _blurs(surface: Surface, squares: Floats) -> Floats:
-    """Return each step's relative error, averaged over a cell, as its kinks drift by: (n,)."""
+def _step_errors(surface: Surface, squares: Floats) -> Floats:
+    """Return each step's relative error, from the drift of its nodes across a cell: (n,)."""
     x, roots = surface.x, np.sqrt(squares)
     slopes = np.pad(np.diff(roots) / np.diff(x), ((0, 0), (1, 1)))
     curvature = np.abs(np.diff(slopes)) / (np.gradient(x) * roots)
@@ -146,7 +142,7 @@ def _blurs(surface: Surface, squares: Floats) -> Floats:
 
 
 def _parts(errors: Floats, tolerance: float) -> Ints:
-    """Return the parts that bring errors of second order under the tolerance."""
+    """Return the number of parts that brings each second-order error under the tolerance."""
     return np.maximum(np.ceil(np.sqrt(errors / tolerance)), 1).astype(np.int64)
 
 

@@ -100,7 +100,7 @@ def test_heston_and_local_vol_are_classical(export, surface_file):
 
 
 def test_a_table_that_must_be_coarse_says_so(export, surface_file, monkeypatch):
-    monkeypatch.setattr(classical_leverage, "_MOST_VALUES", 100)
+    monkeypatch.setattr(classical_leverage, "_MAX_TABLE_VALUES", 100)
     result = export(surface_file(SMILING))
     assert result.exit_code == 0
     assert "too rough for a table of this size" in result.stderr

@@ -1,4 +1,4 @@
-"""The Heston fit follows the quotes smoothly, and no quote or crowd of quotes rules it."""
+"""The Heston fit follows the quotes smoothly, and no quote or cluster of quotes dominates it."""
 
 from dataclasses import astuple, replace
 
@@ -74,11 +74,11 @@ def test_dense_strikes_and_maturities_count_for_no_more():
 def test_a_wide_spread_or_a_gross_error_counts_for_little():
     clean = heston_targets(EQUITY, [0.25, 0.5, 1.0, 2.0], deviations=np.linspace(-2, 2, 9))
 
-    def pull(**change):
+    def effect(**change):
         return np.abs(coordinates(changed(clean, 22, **change)) - coordinates(clean)).max()
 
-    assert pull(shift=0.01, half_spread=0.05) < 0.1 * pull(shift=0.01)
-    assert pull(shift=0.2) < 3 * pull(shift=0.01)
+    assert effect(shift=0.01, half_spread=0.05) < 0.1 * effect(shift=0.01)
+    assert effect(shift=0.2) < 3 * effect(shift=0.01)
 
 
 def test_a_move_inside_the_spreads_changes_nothing():
@@ -87,7 +87,7 @@ def test_a_move_inside_the_spreads_changes_nothing():
     assert fit_heston(replace(quoted, vol=quoted.high), {}) == fit_heston(quoted, {})
 
 
-def test_the_walls_hold_the_correlation_and_the_feller_ratio():
+def test_the_soft_bounds_hold_the_correlation_and_the_feller_ratio():
     wild = replace(EQUITY, eta_bar=-0.97, xi=1.3)
     maturity, k = ladder_of_strikes([0.25, 1.0, 3.0], 0.15, (-2, -1, 0, 0.3, 0.6))
     vol = black.implied_vol(heston_prices(wild, maturity, k), k, maturity)
