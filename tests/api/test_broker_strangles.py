@@ -54,7 +54,7 @@ def test_the_model_prices_the_published_strangles(calibrate, case, strikes, publ
 
 
 def test_a_missed_strangle_lowers_the_status_unless_it_has_room(calibrate, monkeypatch):
-    monkeypatch.setattr(revising, "_MOST_REFITS", 0)
+    monkeypatch.setattr(revising, "_MAX_REFITS", 0)
     result = calibrate(*USDJPY)
     assert result.status == "best_fit"
     assert "line 2: 31d, 25 delta: +" in result.summary["causes"][0]
