@@ -1,4 +1,4 @@
-"""From a surface to tables in spot terms. docs/export.md defines their columns."""
+"""From a surface to tables in spot terms. docs/reference/export.md defines their columns."""
 
 from dataclasses import dataclass
 
@@ -60,7 +60,7 @@ def _drops(surface: Surface) -> tuple[str, ...]:
     return (
         f"the table holds between ex dates only. Your pricer must also drop the spot by each cash "
         f"dividend ({drops}), or it will misprice: a yield with the same forwards will not do. "
-        "docs/export.md has the equation.",
+        "docs/reference/export.md has the equation.",
     )
 
 

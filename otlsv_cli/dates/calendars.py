@@ -1,6 +1,6 @@
 """Market calendars: the dates of a currency pair, and when listed US options settle.
 
-Holidays come from the `holidays` package. docs/fx.md states the rules for currencies.
+Holidays come from the `holidays` package. docs/reference/fx-quotes.md states the rules for currencies.
 """
 
 import calendar

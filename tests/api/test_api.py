@@ -19,7 +19,7 @@ def test_every_public_name_loads():
 def test_the_manuals_examples_run(repository):
     for folder in ("configs", "data"):
         shutil.copytree(repository / folder, folder)
-    manual = (repository / "docs/python-api.md").read_text(encoding="utf-8")
+    manual = (repository / "docs/reference/python.md").read_text(encoding="utf-8")
     names = {}
     first, *others = re.findall(r"(?s)```python\n(.*?)```", manual)
     exec(first, names)

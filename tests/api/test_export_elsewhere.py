@@ -88,7 +88,7 @@ def test_quantlib_reprices_the_quotes_on_it(local_vol, eurusd, repository):
 
 
 def run_numpy_script(repository):
-    page = (repository / "docs/export.md").read_text(encoding="utf-8")
+    page = (repository / "docs/reference/export.md").read_text(encoding="utf-8")
     (script,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     names = {}
     exec(script, names)

@@ -141,7 +141,7 @@ def test_a_windows_client_s_paths_work_on_any_worker(
 def test_the_manual_s_tls_recipe_works(otlsv, write_config, repository, tmp_path):
     import dask.config
 
-    section = (repository / "docs/batch.md").read_text().partition("### TLS")[2]
+    section = (repository / "docs/reference/batch.md").read_text().partition("### TLS")[2]
     commands, settings = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)
     subprocess.run(["sh", "-ec", commands], check=True, capture_output=True)
     settings = settings.replace("/etc/otlsv", str(tmp_path))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 REPOSITORY = Path(__file__).parents[2]
-PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
+PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").rglob("*.md"))]
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_the_readme_works_as_shown(follow):
 
 
 def test_the_tutorial_gives_what_it_says(follow):
-    _, checked, calibrated, pde, monte_carlo, *_ = follow("docs/tutorial.md")
+    _, checked, calibrated, pde, monte_carlo, *_ = follow("docs/guides/first-calibration.md")
     assert "0.0400    0.0150" in checked
     assert "line 69 (4500 put)" in checked
     assert "best_fit: 104 of 224" in calibrated
@@ -45,7 +45,7 @@ def test_the_tutorial_gives_what_it_says(follow):
 
 
 def test_the_fx_walk_gives_what_it_says(follow):
-    _, checked, calibrated, *priced = follow("docs/fx-walk.md")
+    _, checked, calibrated, *priced = follow("docs/guides/fx.md")
     assert "# premium_adjusted: false" in Path("eurusd_broker.yaml").read_text("utf-8")
     assert re.search(r"1.00274 +2027-06-18 +2027-06-22 +1.1825 ", checked)
     assert "calibrated: 25 of 25" in calibrated
@@ -55,11 +55,11 @@ def test_the_fx_walk_gives_what_it_says(follow):
 
 
 def test_the_walk_from_a_stocks_chain_gives_what_it_says(follow):
-    _, calibrated, *priced = follow("docs/stock-walk.md")
+    _, calibrated, *priced = follow("docs/guides/stock.md")
     draft = Path("bolt_chain.yaml").read_text()
     assert "\n  exercise: american" in draft
     assert draft.count("- {ex: ") == 2
-    shown = re.search(r"```yaml\n(.*?)```", (REPOSITORY / "docs/stock-walk.md").read_text(), re.S)
+    shown = re.search(r"```yaml\n(.*?)```", (REPOSITORY / "docs/guides/stock.md").read_text(), re.S)
     assert Path("configs/bolt.yaml").read_text().endswith(shown[1])
     assert calibrated.startswith("calibrated") or "\ncalibrated" in calibrated
     put, knock_out = (float(re.search(r"pde +([\d.]+)", out)[1]) for out in priced)
@@ -67,7 +67,7 @@ def test_the_walk_from_a_stocks_chain_gives_what_it_says(follow):
     assert knock_out == pytest.approx(6.4, abs=0.05)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_every_link_leads_somewhere(page):
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / name if name else page

@@ -24,7 +24,7 @@ def test_keys_and_defaults_are_those_of_the_settings(section, settings):
 
 
 def test_the_manual_lists_every_key(repository):
-    pages = (repository / f"docs/{page}.md" for page in ("config", "quotes", "fx"))
+    pages = (repository / f"docs/reference/{page}.md" for page in ("config", "quotes", "fx-quotes"))
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     keys = {key for kind in Section.__subclasses__() for key in kind.model_fields}
     assert {key for key in keys if not re.search(rf"[`.]{key}`", manual)} == set()

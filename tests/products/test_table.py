@@ -24,10 +24,10 @@ def row(product):
 
 
 def test_the_manuals_table_is_what_the_declarations_give(repository):
-    manual = (repository / "docs/pricing.md").read_text(encoding="utf-8")
+    manual = (repository / "docs/reference/products.md").read_text(encoding="utf-8")
     header = "| `product` | also written | other terms | pays | engines, default first |"
     rows = "\n".join([header, "|---|---|---|---|---|", *map(row, PRODUCTS.values())])
-    assert f"\n{rows}\n\n" in manual, f"docs/pricing.md needs this table:\n\n{rows}"
+    assert f"\n{rows}\n\n" in manual, f"docs/reference/products.md needs this table:\n\n{rows}"
 
 
 def test_every_declared_product_is_listed():

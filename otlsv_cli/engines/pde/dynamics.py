@@ -167,7 +167,7 @@ def effective_correlation(surface: Surface, maturities: Floats, level: int = 1) 
 # MERGED pde.dynamics.figures
 # The forward smile and the effective correlation as rows, at times that suit a surface.
 #
-# docs/files.md defines the keys. Each function raises SolverError if the surface is unstable.
+# docs/reference/files.md defines the keys. Each function raises SolverError if the surface is unstable.
 
 Row = dict[str, float | None]
 

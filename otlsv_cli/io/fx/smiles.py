@@ -1,4 +1,4 @@
-"""Reading FX smiles quoted by delta, as strikes and vols. docs/fx.md lists the layouts."""
+"""Reading FX smiles quoted by delta, as strikes and vols. docs/reference/fx-quotes.md lists the layouts."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The quote file: choosing its sheets, and the layout of each. docs/quotes.md is its manual."""
+"""The quote file: choosing its sheets, and the layout of each. docs/reference/quotes.md is its manual."""
 
 import json
 from collections.abc import Sequence

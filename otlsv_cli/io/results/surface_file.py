@@ -1,4 +1,4 @@
-"""The surface file: a NumPy .npz with no pickles. docs/files.md lists its keys."""
+"""The surface file: a NumPy .npz with no pickles. docs/reference/files.md lists its keys."""
 
 import json
 import math

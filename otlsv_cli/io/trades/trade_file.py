@@ -1,4 +1,4 @@
-"""A file of trades. docs/pricing.md lists its columns."""
+"""A file of trades. docs/reference/trade-files.md lists its columns."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
