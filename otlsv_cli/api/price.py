@@ -19,13 +19,14 @@ from otlsv_cli.engines.book import (
 )
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
+from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
 from otlsv_cli.io.trades.trade_file import Entry, read_trades
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
 from otlsv_cli.risk.totals import level_warnings
 
-TradeSource = Iterable[Trade] | str | os.PathLike[str]
+TradeSource = Iterable[Trade] | TableLike | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,17 @@ def _vegas(
 def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:
     if isinstance(trades, str | os.PathLike):
         return read_trades(Path(trades), model.as_of)
-    book = list(trades) if isinstance(trades, Iterable) else None
-    if book is None or not all(isinstance(trade, Trade) for trade in book):
-        raise InputError("trades: give a list of Trade objects, or the path of a trade file.")
+    if not is_table(trades) and isinstance(trades, Iterable):
+        trades = list(trades)  # an iterator, of trades or of dicts
+    if is_table(trades) and not (isinstance(trades, list | tuple) and not trades):
+        return read_trades(as_table(trades, "the trades table"), model.as_of)
+    if not (isinstance(trades, list | tuple) and all(isinstance(t, Trade) for t in trades)):
+        raise InputError(
+            "trades: give a list of Trade objects, a table, or the path of a trade file."
+        )
     return [
         Entry(f"{model.name}: trade {n if trade.id is None else trade.id}", trade)
-        for n, trade in enumerate(book, 1)
+        for n, trade in enumerate(trades, 1)
     ]
 
 

@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -78,7 +77,7 @@ def with_cash_dividends(
 
 
 def _entries(config: Config) -> tuple[list[_Entry], list[str]]:
-    if not isinstance(path := config.cash_dividends, Path):
+    if isinstance(path := config.cash_dividends, tuple):
         return [_Entry(place, keys["ex"], keys["amount"], TimeParser()) for place, keys in path], []
     tables = read_tables(path)
     found = [(table, start) for table in tables if (start := _header(table)) is not None]

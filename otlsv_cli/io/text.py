@@ -73,11 +73,10 @@ def open_binary(path: Path) -> BinaryIO:
 def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with open_binary(path) as file:
-            # A pipe has no size, so the read is bounded too.
-            too_large = path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit
+            data = file.read(limit + 1)
     except OSError as error:
         raise unreadable(path, error) from None
-    if too_large:
+    if len(data) > limit:
         raise InputError(
             f"{path}: the file is over the limit of {limit // MEGABYTE} MB. "
             "Check that it is the right one, and cut it to what is needed."

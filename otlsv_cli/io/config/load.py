@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import date
+from difflib import get_close_matches
 from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 from typing import Any, get_args
 
@@ -18,10 +19,18 @@ from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Refere
 from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError, all_problems
-from otlsv_cli.io.config.schema import TAGS, ConfigSchema, CurveSection
+from otlsv_cli.io.config.schema import (
+    TAGS,
+    CashDividendSection,
+    ConfigSchema,
+    CurveSection,
+    ExoticSection,
+)
 from otlsv_cli.io.config.sections import QuotesSection, Section
 from otlsv_cli.io.config.yaml_file import Document, KeyPath, read_yaml
 from otlsv_cli.io.tables.cells import is_number
+from otlsv_cli.io.tables.in_memory import as_table, is_array, is_table
+from otlsv_cli.io.tables.table import Table, TableSource
 from otlsv_cli.io.text import nearest
 from otlsv_cli.market.curves import Curve, PartialMarket
 
@@ -38,13 +47,13 @@ Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each item, and i
 class Config:
     name: str  # what messages call it
     market: PartialMarket  # its cash is filled in later, since ex dates count from the valuation
-    cash_dividends: Path | Listed
+    cash_dividends: TableSource | Listed
     valuation_date: date | None
     pair: FxPair | None
-    quote_file: Path
+    quote_file: TableSource
     quotes: QuotesSection  # how to read that file
     has_quotes_section: bool  # and not only the file's name
-    exotics: Path | Listed
+    exotics: TableSource | Listed
     settings: Settings
     heston_file: Path | None  # an earlier surface, whose reference replaces that of the settings
     states_mixing: bool
@@ -60,7 +69,9 @@ class Config:
 
 def load_config(source: ConfigSource) -> Config:
     """Paths in a file are relative to its folder; those in a mapping, to the current one."""
+    tables: dict[str, Table] = {}
     if isinstance(source, Mapping):
+        source, tables = _take_tables(source)
         document, path, files = Document("config", _plain(source)), Path(), []
     else:
         path = Path(source)
@@ -72,9 +83,11 @@ def load_config(source: ConfigSource) -> Config:
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         raise all_problems([_describe(detail, document) for detail in details]) from None
     market, data = schema.market, document.data
-    quote_file = beside(path, schema.quotes.file)
-    exotics = _file_or_list(schema.exotics, ["exotics"], document, path)
-    cash = _file_or_list(market.cash_dividends, ["market", "cash_dividends"], document, path)
+    quote_file = tables.get("quotes") or beside(path, schema.quotes.file)
+    exotics = tables.get("exotics") or _file_or_list(schema.exotics, ["exotics"], document, path)
+    cash = tables.get("cash_dividends") or _file_or_list(
+        market.cash_dividends, ["market", "cash_dividends"], document, path
+    )
     files += [file for file in (quote_file, exotics, cash) if isinstance(file, Path)]
     return Config(
         name=document.name,
@@ -138,6 +151,56 @@ def check_grid_size(config: Config, maturities: int) -> None:
             f"{config.name}: grid: {maturities} maturities make {nodes:,} nodes, over the limit "
             f"of {MOST_GRID_NODES:,}. Lower x_nodes, v_nodes or steps_per_maturity."
         )
+
+
+def _take_tables(config: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Table]]:
+    """Return a copy of a caller's config with each table's name in its place, and the tables."""
+    copy = {key: dict(item) if isinstance(item, Mapping) else item for key, item in config.items()}
+    tables = {}
+
+    def take(section: dict[str, Any], key: str, role: str) -> None:
+        if is_table(section.get(key)):
+            tables[role] = as_table(section[key], f"the {role.replace('_', ' ')} table")
+            section[key] = tables[role].name
+
+    if _is_quotes_section(copy.get("quotes")):
+        take(copy["quotes"], "file", "quotes")
+    else:
+        take(copy, "quotes", "quotes")
+    if not _is_own_list(copy.get("exotics"), ExoticSection):
+        take(copy, "exotics", "exotics")
+    market = copy.get("market")
+    if isinstance(market, dict) and not _is_own_list(
+        market.get("cash_dividends"), CashDividendSection
+    ):
+        take(market, "cash_dividends", "cash_dividends")
+    return copy, tables
+
+
+def _is_quotes_section(value: object) -> bool:
+    """Tell the section, which names a file or holds a table, from a mapping of columns."""
+    if not isinstance(value, dict):
+        return False
+    if "file" in value and (is_table(value["file"]) or not is_array(value["file"])):
+        return True
+    return not any(is_array(value[key]) for key in value.keys() - QuotesSection.model_fields.keys())
+
+
+def _is_own_list(value: object, item: type[Section]) -> bool:
+    """Whether a list is written as in a config file. Any other list of dicts is a table.
+
+    A list with a misspelt key counts as one, so that the key is refused and not left unread.
+    """
+    if not isinstance(value, list | tuple):
+        return False
+    try:
+        for keys in value:
+            item.model_validate(_plain(keys))
+    except ValidationError:
+        given = {str(key).lower() for keys in value if isinstance(keys, Mapping) for key in keys}
+        known = list(item.model_fields)
+        return any(get_close_matches(key, known, cutoff=0.8) for key in given - set(known))
+    return True
 
 
 def _plain(value: object) -> object:

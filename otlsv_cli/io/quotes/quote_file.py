@@ -75,7 +75,8 @@ def read_quotes(config: Config) -> Quotes:
     except AmbiguousInputError as error:
         if config.has_quotes_section or error.key.split(".")[-2] != "quotes":
             raise
-        advice = "The file's name then goes under `file:`."
+        given = "table" if isinstance(config.quote_file, Table) else "file's name"
+        advice = f"The {given} then goes under `file:`."
         raise AmbiguousInputError(
             error.place, error.cause, error.key, error.choices, advice
         ) from None

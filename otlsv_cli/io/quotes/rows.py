@@ -4,6 +4,7 @@ A cell that cannot be understood is an error. Whether an understood quote is usa
 later, so expired, crossed and repeated ones pass through.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -226,8 +227,8 @@ def interpret(records: Records, config: Config) -> Quotes:
 
 
 def _line_in(problem: str) -> int:
-    number = problem.partition(", line ")[2].partition(",")[0]
-    return int(number) if number.isdecimal() else 0
+    found = re.search(r", (?:line|record|row) (\d+)", problem)
+    return int(found[1]) if found else 0
 
 
 def _with_outside_columns(records: Records, titles: Titles) -> Records:

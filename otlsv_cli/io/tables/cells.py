@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Literal, TypeVar
 
-from otlsv_cli.dates.maturities import PER_YEAR, TimeParser
+from otlsv_cli.dates.maturities import PER_YEAR, TimeParser, is_date_or_tenor
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.io.text import AmbiguousInputError
@@ -78,6 +78,21 @@ def has_percent(text: str) -> bool:
 def is_number(text: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return bool(_marks(_bare(text)))
+
+
+def is_axis_label(text: str) -> bool:
+    """Whether a cell may label a row or a column of a matrix, as a strike or a maturity does."""
+    return is_number(text) or is_date_or_tenor(plain(text))
+
+
+def typed_number(text: str) -> str:
+    """Return the cell for a value that its source stores as a number. NaN gives an empty one.
+
+    A fourth decimal keeps 1.234 from being taken for 1234 with a thousands separator.
+    """
+    if text.lower() == "nan":
+        return ""
+    return text + "0" if _EITHER.fullmatch(text) else text
 
 
 def is_type(text: str) -> bool:

@@ -3,8 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import count
 
-from otlsv_cli.io.tables.headings import NAMES, parse_heading
+from otlsv_cli.io.tables.headings import NAMES, has_role
 from otlsv_cli.io.tables.table import Row, make_rows
 
 Field = tuple[str, ...]  # the keys that lead to a value within its record
@@ -17,22 +18,20 @@ _SCHEDULE = re.compile(
     r"|fixings|monitoring|observations",
     re.IGNORECASE,
 )
-_LOOKS_GROUPED = re.compile(r"-?\d{1,3}\.\d{3}")
 _OF_THE_UNDERLYING = re.compile(r"underl|stock|^index", re.IGNORECASE)
 _NOT_CURRENT = re.compile(r"trade|prev|prior|da(y|ily)|bar$|stats|change", re.IGNORECASE)
 
 
 def record_rows(
-    name: object, header: Sequence[str], records: Iterable[tuple[int, Sequence[str]]]
+    name: object,
+    header: Sequence[str],
+    columns: Iterable[Sequence[str]],
+    lines: Iterable[int] | None = None,
 ) -> tuple[Row, ...]:
-    """Return the header and the numbered records as rows, or nothing if there are no records."""
-    rows = make_rows(name, records)
-    return (Row(0, tuple(map(str.strip, header))), *rows) if rows else ()
-
-
-def number_text(text: str) -> str:
-    """A fourth decimal keeps a typed 1.234 from ever being taken for a grouped 1234."""
-    return text + "0" if _LOOKS_GROUPED.fullmatch(text) else text
+    """Return the header and the records, numbered by `lines` or from 1. No records give no rows."""
+    rows = make_rows(name, zip(lines or count(1), zip(*columns, strict=True), strict=False))
+    header = tuple(map(str.strip, header))
+    return (Row(0, header), *rows) if rows and any(header) else rows
 
 
 def is_schedule(name: str) -> bool:
@@ -40,14 +39,14 @@ def is_schedule(name: str) -> bool:
     return bool(_SCHEDULE.fullmatch(name))
 
 
-def list_text(items: Iterable[object]) -> str:
-    """Each item is followed by its separator, so a list of one is not taken for a count."""
-    return "".join(f"{number_text(str(item))};" for item in items)
+def list_text(items: Iterable[str]) -> str:
+    """Return a list as a cell. The last item has a separator too, or one would be a count."""
+    return "".join(f"{item};" for item in items)
 
 
-def has_role(heading: str, *roles: str) -> bool:
-    name = parse_heading(heading).name
-    return any(name in NAMES[role] for role in roles)
+def days_text(days: float) -> str:
+    """Return a duration as a tenor."""
+    return f"{days:.10f}".rstrip("0").rstrip(".") + "d"
 
 
 def head_fields(fields: Sequence[Field]) -> list[str]:

@@ -108,6 +108,12 @@ def parse_heading(text: str) -> Heading:
     return Heading(text, name, unit_in(words), side, snapshot)
 
 
+def has_role(text: str, *roles: str) -> bool:
+    """Whether a heading is one of the names of these roles."""
+    name = parse_heading(text).name
+    return any(name in NAMES[role] for role in roles)
+
+
 def unit_in(text: str) -> str | None:
     text = text.casefold().replace("_", " ")
     return next((unit for unit, words in _UNITS.items() if re.search(words, text)), None)

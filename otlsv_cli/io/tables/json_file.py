@@ -13,17 +13,16 @@ from typing import Any
 from otlsv_cli.dates.maturities import is_date_or_tenor
 from otlsv_cli.dates.timestamps import find_dates
 from otlsv_cli.errors import InputError
+from otlsv_cli.io.tables.cells import typed_number
 from otlsv_cli.io.tables.fields import (
     RECORD_NUMBERS,
     Field,
-    has_role,
     head_fields,
     is_schedule,
     list_text,
-    number_text,
     record_rows,
 )
-from otlsv_cli.io.tables.headings import NAMES
+from otlsv_cli.io.tables.headings import NAMES, has_role
 from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, Table, too_long
 
 MAX_JSON_DEPTH = 20
@@ -260,7 +259,7 @@ def parse_json(path: Path, text: str) -> Any:
         return built
 
     decoder = json.JSONDecoder(
-        object_pairs_hook=build, parse_float=number_text, parse_int=str, parse_constant=str
+        object_pairs_hook=build, parse_float=typed_number, parse_int=str, parse_constant=str
     )
     documents, at, text = [], 0, text.rstrip()
     try:
@@ -353,9 +352,7 @@ def _table(
     name = str(path) if sheet is None else f"{path}, under {sheet[:100]!r}"
     lines = [record.line for record in records]
     has_lines = all(lines) and len(set(lines)) == len(lines)
-    numbers = lines if has_lines else range(1, len(lines) + 1)
-    cells = zip(*columns.values(), strict=True)
-    rows = record_rows(path, list(columns), zip(numbers, cells, strict=False))
+    rows = record_rows(path, list(columns), columns.values(), lines if has_lines else None)
     table = Table(name, rows, sheet=sheet, column_word="field", notes=notes)
     if has_lines:
         return table

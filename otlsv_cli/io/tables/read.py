@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from otlsv_cli.io.tables.arrow import is_parquet, read_parquet
 from otlsv_cli.io.tables.csv_file import HeaderTest, read_csv
 from otlsv_cli.io.tables.json_file import is_json, read_json
-from otlsv_cli.io.tables.parquet import is_parquet, read_parquet
 from otlsv_cli.io.tables.table import MAX_TABLE_BYTES, Table, TableSource, no_data
 from otlsv_cli.io.tables.workbook import is_workbook, read_workbook
 from otlsv_cli.io.text import decode, is_legacy, read_bytes

@@ -72,7 +72,7 @@ def check_widths(table: Table, header: Row, rows: Sequence[Row]) -> None:
 
 
 def no_data(name: object) -> InputError:
-    return InputError(f"{name}: the file has no data. Give it a header and at least one row.")
+    return InputError(f"{name}: it has no data. Give it a header and at least one row.")
 
 
 def too_long(name: object) -> InputError:

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import olefile
 
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.cells import UNCALCULATED
+from otlsv_cli.io.tables.cells import UNCALCULATED, typed_number
 from otlsv_cli.io.tables.table import MAX_CELLS, MAX_UNPACKED_BYTES, Table, make_rows
 from otlsv_cli.io.text import MEGABYTE
 
@@ -33,7 +33,6 @@ class Survey:
 # MERGED files.tables.workbook
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_LOOKS_GROUPED = re.compile(r"-?\d{1,3}\.\d{3}")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -101,9 +100,7 @@ def _text(cell: object) -> str:
     if isinstance(cell, date):
         return cell.isoformat()
     if isinstance(cell, float):
-        text = repr(cell).removesuffix(".0")
-        # A fourth decimal keeps a true 1.234 from ever being taken for a grouped 1234.
-        return text + "0" if _LOOKS_GROUPED.fullmatch(text) else text
+        return typed_number(repr(cell).removesuffix(".0"))
     return str(cell)
 
 

@@ -1,6 +1,5 @@
 """The touch and barrier quotes of a config, from its own list or from a file of trades."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from otlsv_cli.dates.maturities import ValuationTime
@@ -24,7 +23,7 @@ def read_exotics(config: Config, as_of: ValuationTime | None) -> tuple[Exotic, .
     from otlsv_cli.io.trades.builder import TradeReader
     from otlsv_cli.io.trades.trade_file import TradeRow, read_rows
 
-    if isinstance(config.exotics, Path):
+    if not isinstance(config.exotics, tuple):
         rows = read_rows(config.exotics, as_of, quoted=True)
     else:
         reader = TradeReader.without_table(config.name, as_of)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.dates.timestamps import needs_order, shared_orders
@@ -13,7 +12,7 @@ from otlsv_cli.io.tables.cells import Numbers, is_blank, is_error_cell, is_numbe
 from otlsv_cli.io.tables.fields import UNREAD_LISTS
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.io.tables.read import read_tables
-from otlsv_cli.io.tables.table import Row, Table, no_data
+from otlsv_cli.io.tables.table import Row, Table, TableSource, no_data
 from otlsv_cli.io.trades.builder import TradeReader
 from otlsv_cli.io.trades.cells import split_times
 from otlsv_cli.io.trades.names import SIZES, describe, find_product, is_scaled, is_side, letters
@@ -197,7 +196,7 @@ class TradeRow:
         return self.reader.trade(self.cells, position, self.extras)
 
 
-def read_trades(path: Path, as_of: ValuationTime | None) -> list[Entry]:
+def read_trades(path: TableSource, as_of: ValuationTime | None) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use."""
     entries = []
     for position, row in enumerate(read_rows(path, as_of), 1):
@@ -208,7 +207,9 @@ def read_trades(path: Path, as_of: ValuationTime | None) -> list[Entry]:
     return entries
 
 
-def read_rows(path: Path, as_of: ValuationTime | None, *, quoted: bool = False) -> list[TradeRow]:
+def read_rows(
+    path: TableSource, as_of: ValuationTime | None, *, quoted: bool = False
+) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
     found = [(t, None if t.hidden else find_layout(t, quoted=quoted)) for t in tables]
