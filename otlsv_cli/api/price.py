@@ -20,7 +20,7 @@ from otlsv_cli.engines.book import (
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
-from otlsv_cli.io.trades.trade_file import Entry, read_trades
+from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
@@ -108,7 +108,7 @@ def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:
             "trades: give a list of Trade objects, a table, or the path of a trade file."
         )
     return [
-        Entry(f"{model.name}: trade {n if trade.id is None else trade.id}", trade)
+        entry_of(f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of)
         for n, trade in enumerate(trades, 1)
     ]
 
@@ -203,7 +203,7 @@ def book_warnings(entries: Sequence[Entry]) -> list[str]:
     for entry in entries:
         if isinstance(entry.trade, Trade) and (warning := warning_on(entry.trade)):
             found.append(f"{entry.place}: {warning}")
-    if place := next((entry.place for entry in entries if entry.doubtful_id), None):
+    if place := next((entry.place for entry in entries if entry.id_may_be_garbled), None):
         found.append(
             f"{place}: the file is not Unicode, so its ids are read as Western European "
             "(cp1252). If they look wrong, save it as UTF-8."

@@ -34,7 +34,6 @@ def _check_barriers(trade: Terms) -> None:
     lower, upper = _levels(trade)
     if lower >= upper:
         raise InputError(f"lower: {lower:g} is not below upper, {upper:g}. Swap them.")
-    check_watch(trade)
 
 
 def _check_never_paid_at_hit(trade: Terms) -> None:
@@ -118,6 +117,7 @@ KNOCK_OUT = Product(
     required=(TYPE, STRIKE),
     optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
     check=_check_barriers,
+    check_times=check_watch,
     warning=_warn_of_unstated_pay,
     pde=partial(_legs, knocks_in=False),
     paths=partial(_paths, knocks_in=False),
@@ -134,6 +134,7 @@ KNOCK_IN = Product(
     required=(TYPE, STRIKE),
     optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
     check=_check_never_paid_at_hit,
+    check_times=check_watch,
     pde=partial(_legs, knocks_in=True),
     paths=partial(_paths, knocks_in=True),
     size="option",
@@ -148,6 +149,7 @@ ONE_TOUCH = Product(
     pays="1 at maturity or at the hit, if a barrier is touched",
     optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
     check=_check_barriers,
+    check_times=check_watch,
     warning=_warn_of_unused_payment,
     pde=partial(_legs, knocks_in=True),
     paths=partial(_paths, knocks_in=True),
@@ -163,6 +165,7 @@ NO_TOUCH = Product(
     pays="1 at maturity, if no barrier is touched",
     optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
     check=_check_never_paid_at_hit,
+    check_times=check_watch,
     pde=partial(_legs, knocks_in=False),
     paths=partial(_paths, knocks_in=False),
     size="payout",

@@ -1,4 +1,4 @@
-"""All that the rest of the program knows of a product."""
+"""A product's declaration, and the claims in which it describes itself to the PDE engine."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,8 +10,10 @@ from otlsv_cli.products.paths import PathRule
 from otlsv_cli.products.schedules import Watch
 from otlsv_cli.products.terms import MATURITY, POSITION, Term, Terms
 
-# MERGED products.parts.conditions
-# What can happen to a claim on a date, as the PDE engine is told it.
+Method = Literal["pde", "mc"]
+# A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
+# What a barrier takes from it is therefore worth 1 at the hit.
+Payoff = Literal["option", "digital", "cash", "variance", "deposit"]
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,6 @@ def touches(
     """Return the endings of barriers that are watched on these dates."""
     beyond = [(low, high) for low, high in ((0.0, lower), (upper, math.inf)) if low < high]
     return tuple(Ending(time, low, high, cash) for time in dates for low, high in beyond)
-
-
-# MERGED products.parts.claims
-# A product's rule for the PDE engine: the claims to solve, and how they add up.
-
-# A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
-# What a barrier takes from it is therefore worth 1 at the hit.
-Payoff = Literal["option", "digital", "cash", "variance", "deposit"]
 
 
 @dataclass(frozen=True)
@@ -120,11 +114,6 @@ class Leg:
             raise ValueError(f"{self.claim} cannot knock in. Give it a barrier, and no conditions.")
 
 
-# MERGED products.parts.declaration
-
-Method = Literal["pde", "mc"]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Product:
     name: str
@@ -133,21 +122,24 @@ class Product:
 
     required: tuple[Term, ...] = ()  # beside the maturity
     optional: tuple[Term, ...] = ()
-    # Both see only terms that are each valid. A message starts with the names of those at fault.
-    check: Callable[[Terms], None] | None = None  # raises InputError
-    warning: Callable[[Terms], str | None] | None = None  # of terms that are probably a slip
+    # These see only terms that are each valid. The two checks raise InputError, with a message that
+    # starts with the names of the terms at fault. `check` runs when the trade is made, and must not
+    # read a time: tenors and dates are not in years until the trade meets a model.
+    check: Callable[[Terms], None] | None = None
+    check_times: Callable[[Terms], None] | None = None
+    warning: Callable[[Terms], str | None] | None = None  # about a probable mistake
 
     # An engine with no rule refuses the product.
     pde: Callable[[Terms], Sequence[Leg]] | None = None
     paths: Callable[[Terms], PathRule] | None = None
     needs_paths: Callable[[Terms], bool] | None = None  # whether its terms rule out the PDE
 
-    # What the price is of the order of: an option on the spot, a payout of 1, or a variance.
-    # It sets the error that a price near 0 is held to.
+    # The order of the price: that of an option on the spot, a payout of 1, or a variance.
+    # It sets the error target of a price near 0.
     size: Literal["option", "payout", "variance"]
     min_price: float = -math.inf  # a price below it by more than its error is a failure
     has_implied_vol: bool = False  # it is the plain option of its `type` and `strike`
-    # If `exotics` may quote it, what it is never worth more than: 1, or its plain option.
+    # If `exotics` may quote it, the upper bound on its price: 1, or its plain option.
     quoted_against: Literal["payout", "vanilla"] | None = None
 
     def __post_init__(self) -> None:

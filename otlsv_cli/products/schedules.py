@@ -1,17 +1,15 @@
-"""The dates that a word such as `weekly` stands for, and how counts and dates must agree."""
+"""Schedules: frequencies such as `weekly`, lists of dates, and when barriers are watched."""
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.dates.timestamps import find_dates
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.terms import DATES, FIXINGS, MAX_COUNT, Term, Terms, fixing_dates
-
-# MERGED products.parts.watch
-# When barriers are watched, and what a touch pays.
 
 REBATE = Term(
     "rebate",
@@ -53,6 +51,26 @@ KNOCKED = Term(
     "knocked", "word", "Whether a barrier was touched before today.", words=("yes", "no")
 )
 WATCH_TERMS = (MONITORING, DATES, WINDOW_START, WINDOW_END, KNOCKED)
+
+COUNTS = (FIXINGS.name, MONITORING.name)  # `dates` stands in for either
+# Patterns of a word's lower-case letters and digits.
+CONTINUOUS = "cont(inuous(ly)?)?|american|a|anytime|full"
+AT_EXPIRY = "european|euro?|e|(at|on)?(maturity|expiry|expiration)(only)?|terminal"
+_PER_YEAR = {
+    "daily(clos(e|ing))?|closing|eod|businessdaily|1b?d": 252,
+    "weekly|1w": 52,
+    "fortnightly|2w": 26,
+    "monthly|1m": 12,
+    "quarterly|3m": 4,
+    "(semiannual(ly)?|halfyearly)|6m": 2,
+    "annual(ly)?|yearly|12m|1y": 1,
+}
+_MAX_ROLL = 5 / 365  # how far weekends, holidays and the lengths of months move an expiry
+_HALF_A_DAY = 0.5 / 365
+_STATES = ("past_fixings", "past_extreme", "accrued")  # of a trade that has begun
+_MAX_GAP_RATIO = 1.5  # between the dates' mean gap and a frequency's period, either way
+_UNIT = re.compile(r"(?<=\d) (?=(?:d|w|m|y|day|week|wk|month|mth|year|yr)s?\b)", re.IGNORECASE)
+_ONE_TIME_OR_TWO = re.compile(r"[1-9]\d*,\d+[a-z]*", re.IGNORECASE)  # such as 1,5
 
 
 @dataclass(frozen=True)
@@ -99,26 +117,6 @@ def check_watch(trade: Terms) -> None:
     watch_of(trade)
 
 
-# MERGED products.parts.schedules
-
-COUNTS = (FIXINGS.name, MONITORING.name)  # `dates` stands in for either
-CONTINUOUS = "cont(inuous(ly)?)?|american|a|anytime|full"
-AT_EXPIRY = "european|euro?|e|(at|on)?(maturity|expiry|expiration)(only)?|terminal"
-_PER_YEAR = {
-    "daily(clos(e|ing))?|closing|eod|businessdaily|1b?d": 252,
-    "weekly|1w": 52,
-    "fortnightly|2w": 26,
-    "monthly|1m": 12,
-    "quarterly|3m": 4,
-    "(semiannual(ly)?|halfyearly)|6m": 2,
-    "annual(ly)?|yearly|12m|1y": 1,
-}
-_MOST_ROLL = 5 / 365  # how far weekends, holidays and the lengths of months move an expiry
-_HALF_A_DAY = 0.5 / 365
-_STATES = ("past_fixings", "past_extreme", "accrued")  # of a trade that has begun
-_FAR_APART = 1.5  # a ratio of gaps that no calendar explains
-
-
 def per_year(word: str) -> int | None:
     """Return the dates a year of a frequency, given by its lower-case letters and digits."""
     return next((n for pattern, n in _PER_YEAR.items() if re.fullmatch(pattern, word)), None)
@@ -130,8 +128,8 @@ def periodic(frequency: int, maturity: float, tenor: float | None = None) -> dic
     `tenor` is the years in the maturity's label, which a calendar may have stretched.
     """
     periods = frequency * (tenor or maturity)
-    # Business days have no stub, and a week's is not hidden in a roll.
-    slack = 0.5 if frequency > 52 else min(0.25, frequency * _MOST_ROLL)
+    # Daily dates never leave a short first period. For others, a roll explains a few days at most.
+    slack = 0.5 if frequency > 52 else min(0.25, frequency * _MAX_ROLL)
     if periods <= 1 or abs(periods - round(periods)) <= slack:
         return {"count": max(1, round(periods))}
     steps = range(min(math.ceil(frequency * maturity - 1e-6), MAX_COUNT + 1))
@@ -141,17 +139,27 @@ def periodic(frequency: int, maturity: float, tenor: float | None = None) -> dic
 def are_spaced(dates: tuple[float, ...], frequency: int) -> bool:
     """Whether explicit dates come about as often as a frequency says."""
     if len(dates) == 1:
-        return dates[0] * frequency < _FAR_APART
+        return dates[0] * frequency < _MAX_GAP_RATIO
     gap = (dates[-1] - dates[0]) / (len(dates) - 1)
-    return 1 / _FAR_APART < gap * frequency < _FAR_APART
+    return 1 / _MAX_GAP_RATIO < gap * frequency < _MAX_GAP_RATIO
+
+
+def schedule_word(name: str, text: str) -> str:
+    """Return the letters and digits of a word that is given in place of the count `name`."""
+    word = re.sub(r"[\W_]", "", text.casefold())
+    if not (per_year(word) or re.fullmatch(f"{AT_EXPIRY}|{CONTINUOUS}|discrete", word)):
+        raise InputError(
+            f"{name}: {text[:40]!r} is not a count. Give a whole number, daily, weekly, monthly, "
+            "quarterly, semi-annual or annual, or list the days under `dates`."
+        )
+    return word
 
 
 def spelt_out(
     name: str, text: str, terms: Mapping[str, Any], tenor: float | None = None
 ) -> dict[str, Any]:
     """Return the terms that stand for a word which is given in place of the count `name`."""
-    maturity, dates = terms["maturity"], terms["dates"]
-    word = re.sub(r"[\W_]", "", text.casefold())
+    maturity, dates, word = terms["maturity"], terms["dates"], schedule_word(name, text)
     if frequency := per_year(word):
         if dates is None:
             found = periodic(frequency, maturity, tenor)
@@ -159,7 +167,7 @@ def spelt_out(
             overhang = maturity - found.get("count", math.inf) / frequency
             if has_begun and not tenor and frequency <= 12 and overhang > _HALF_A_DAY:
                 raise InputError(
-                    f"{name}: {text} does not tell whether one falls in the next few days. "
+                    f"{name}: {text} does not say whether one falls in the next few days. "
                     "List those to come under `dates`."
                 )
             return {name: found.get("count"), "dates": found.get("dates")}
@@ -171,26 +179,32 @@ def spelt_out(
     elif re.fullmatch(CONTINUOUS, word):
         if dates is None:
             return {name: None}
-    elif word == "discrete":
-        if dates is not None:
-            return {name: None}
+    elif dates is not None:  # discrete
+        return {name: None}
+    else:
         raise InputError(
             f"{name}: {text!r} does not say when. Give a count, a frequency such as weekly, "
             "or `dates`."
         )
-    else:
-        raise InputError(
-            f"{name}: {text[:40]!r} is not a count. Give a whole number, daily, weekly, monthly, "
-            "quarterly, semi-annual or annual, or list the days under `dates`."
-        )
     raise InputError(f"{name}, dates: the dates are not {text}. Correct one, or leave it out.")
 
 
-def as_schedule(dates: Any) -> Any:
-    """Return a list or an array as a tuple. What is no sequence is left for its term to refuse."""
-    if isinstance(dates, str | bytes) or not isinstance(dates, Iterable):
-        return dates
-    return tuple(dates.tolist() if hasattr(dates, "tolist") else dates)
+def split_times(text: str) -> list[str]:
+    """Split at `;`, `|` or line ends, or else at spaces and commas that are not within a time."""
+    text = re.sub(r"""^[(\[{]|[)\]}]$|(?<!\w)["']|["'](?!\w)""", "", text).strip()
+    if re.search(r"[;|\n]", text):
+        return [part.strip() for part in re.split(r"[;|\n]", text) if part.strip()]
+    if _ONE_TIME_OR_TWO.fullmatch(text) and not find_dates(text):
+        raise ValueError(f"{text[:40]} may be one time or two. Put `;` after each")
+    # Between digits a comma is a decimal mark, unless nothing else could separate the times.
+    has_decimal_commas = "." not in text and (" " in text or text.count(",") == 1)
+    separator = r"\s+|,(?!\d)|(?<!\d)," if has_decimal_commas else r"[\s,]+"
+    times, start = [], 0
+    for date in (*find_dates(text), ""):
+        end = text.index(date, start) if date else len(text)
+        times += [*re.split(separator, _UNIT.sub("", text[start:end])), date]
+        start = end + len(date)
+    return list(filter(None, times))
 
 
 def check_dates(trade: Terms) -> None:

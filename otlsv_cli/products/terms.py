@@ -6,15 +6,16 @@ from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
 
-from otlsv_cli.errors import InputError
+import numpy as np
 
-# MERGED products.parts.terms
+from otlsv_cli.dates.maturities import TimeParser
+from otlsv_cli.errors import InputError
 
 OptionType = Literal["call", "put"]
 Kind = Literal[
     "amount",  # in the spot's currency, so never a percentage
     "share",  # of something known: 0.05 or 5%
-    "time",  # held in years; written as years, a tenor or a date
+    "time",  # years; or the text of a tenor or a date, until the trade meets a model
     "schedule",  # a tuple of increasing times
     "count",
     "word",  # one of the term's `words`
@@ -51,8 +52,8 @@ class Term:
     name: str
     kind: Kind
     help: str  # of the flag
-    metavar: str | None = None  # likewise
-    headings: tuple[str, ...] = ()  # that name its column too; where a file has several, the first
+    metavar: str | None = None  # of the flag
+    headings: tuple[str, ...] = ()  # other names of its column, the preferred first
     sign: Literal["positive", "not negative", "any"] = "positive"
     words: tuple[str, ...] = ()
     share_of: str | None = None  # an earlier term, of which an amount may be written as 70%
@@ -72,6 +73,7 @@ class Term:
         return default
 
     def check(self, value: Any) -> None:
+        """Refuse a value that is wrong whatever the other terms and the valuation date are."""
         name = self.name
         if self.kind == "word":
             if value not in self.words:
@@ -80,8 +82,12 @@ class Term:
         if self.kind == "schedule":
             self._check_schedule(value)
             return
-        if not isinstance(value, _NUMBERS):
-            raise InputError(f"{name}: {value!r} is not a number. Give one; times are in years.")
+        if self.kind == "time" and isinstance(value, str):
+            self._check_written_time(value)
+            return
+        if isinstance(value, np.timedelta64) or not isinstance(value, _NUMBERS):
+            cure = "Give years, a tenor or a date" if self.kind == "time" else "Give one"
+            raise InputError(f"{name}: {value!r} is not a number. {cure}.")
         allowed, cure = {
             "positive": (value > 0, "a number above 0"),
             "not negative": (value >= 0, "0, or a number above 0"),
@@ -92,12 +98,21 @@ class Term:
         if self.kind == "count" and (value % 1 or value > MAX_COUNT):
             raise InputError(f"{name}: {value:g}. Give a whole number up to {MAX_COUNT}.")
 
+    def _check_written_time(self, text: str) -> None:
+        try:
+            expiry = TimeParser(numbered_dates=True).expiry(text)
+        except ValueError as error:
+            raise InputError(f"{self.name}: {error}.") from None
+        if isinstance(expiry, float):
+            self.check(expiry)
+
     def _check_schedule(self, value: Any) -> None:
         if not (isinstance(value, tuple) and 0 < len(value) <= MAX_COUNT):
-            raise InputError(f"{self.name}: give a list of 1 to {MAX_COUNT} times, in years.")
+            raise InputError(f"{self.name}: give a list of 1 to {MAX_COUNT} times.")
         for time in value:
             replace(self, kind="time").check(time)
-        if any(later <= earlier for earlier, later in pairwise(value)):
+        years = (time for time in value if not isinstance(time, str))
+        if any(later <= earlier for earlier, later in pairwise(years)):
             raise InputError(f"{self.name}: they do not increase. Give each once, in order.")
 
 
@@ -181,23 +196,7 @@ POSITION = (NOTIONAL, SIDE)  # every product has these
 # In the order of CSV columns.
 SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
 
-
-def sign_of(trade: Terms) -> float:
-    """Return 1 for a call, and -1 for a put."""
-    return 1.0 if trade.type == "call" else -1.0
-
-
-def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
-    """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
-    if trade.dates is not None:
-        return tuple(min(time, trade.maturity) for time in trade.dates)
-    number = int(count.of(trade))
-    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
-
-
-# MERGED products.parts.past
 # The state of a trade that has begun. Its `fixings` and `dates` are those still to come.
-
 PAST_FIXINGS = Term(
     "past_fixings",
     "count",
@@ -214,6 +213,19 @@ ACCRUED = Term(
     ("accumulated",),
     sign="not negative",
 )
+
+
+def sign_of(trade: Terms) -> float:
+    """Return 1 for a call, and -1 for a put."""
+    return 1.0 if trade.type == "call" else -1.0
+
+
+def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
+    """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
+    if trade.dates is not None:
+        return tuple(min(time, trade.maturity) for time in trade.dates)
+    number = int(count.of(trade))
+    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
 
 
 def check_past(trade: Terms, summary: Term) -> None:

@@ -1,23 +1,28 @@
 """What is priced, and the answer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from typing import Any, TypeVar
+
+import numpy as np
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Method, Product
-from otlsv_cli.products.schedules import COUNTS, as_schedule, check_dates, spelt_out
+from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
 from otlsv_cli.products.table import PRODUCTS, TERMS
 from otlsv_cli.products.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
 
 T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
+TIMES = tuple(name for name, term in TERMS.items() if term.kind in ("time", "schedule"))
 # Each with the name of its error.
 GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sensitivity")}
 
 
 def _with_declared_terms(cls: type[T]) -> type[T]:
-    """Add a field for each term that a product declares in its own file."""
+    """Add a field for each term that a product declares for itself."""
     own = [term for term in TERMS.values() if term not in SHARED]
     cls.__annotations__ = {term.name: _TYPES.get(term.kind, float) | None for term in own}
     for term in own:
@@ -28,9 +33,19 @@ def _with_declared_terms(cls: type[T]) -> type[T]:
 @dataclass(frozen=True, kw_only=True)
 @_with_declared_terms
 class Trade(Terms):
-    """One unit of a product. A term that the product does not have must be None."""
+    """One unit of a product. A term that the product does not have must be None.
+
+    A time is years, a tenor such as "6m", or a date: ISO text, or Python's, pandas' or NumPy's.
+    Tenors and dates are held as text, and counted from the valuation date of the model that prices
+    the trade.
+    """
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                object.__setattr__(
+                    self, name, _schedule(value) if name == DATES.name else _plain(value)
+                )
         if not (isinstance(self.product, str) and self.product in PRODUCTS):
             raise InputError(
                 f"product: {self.product!r} is unknown. Write one of {', '.join(PRODUCTS)}."
@@ -38,32 +53,76 @@ class Trade(Terms):
         if self.type not in TYPE.words:
             raise InputError(f"type: {self.type!r} is not an option type. Write call or put.")
         product = product_of(self)
-        self._spell_out(product)
+        in_years = is_in_years(self)
+        if in_years:
+            self._spell_out_frequencies(product)
         for name in TERMS:
-            if name != TYPE.name:  # it has a default, so every trade holds one
-                check_term(product, name, getattr(self, name), has_dates=self.dates is not None)
-        check_dates(self)
-        if self.payment is not None and self.payment <= self.maturity - _DAY + 1e-9:
-            raise InputError(
-                f"payment: {self.payment:g} is before the maturity, {self.maturity:g}. "
-                "Give when the payoff is paid, counted from today, or leave it out."
-            )
+            value = getattr(self, name)
+            if name in COUNTS and name in product.terms and isinstance(value, str):
+                schedule_word(name, value)
+            elif name != TYPE.name:  # it has a default, so every trade holds one
+                check_term(product, name, value, has_dates=self.dates is not None)
         if self.side and NOTIONAL.of(self, default=1.0) < 0:
             raise InputError(
                 "notional, side: a negative notional is a sale already. Drop its sign, or the side."
             )
         if product.check:
             product.check(self)
+        if in_years:
+            self._check_times(product)
 
-    def _spell_out(self, product: Product) -> None:
-        """Hold `dates` as a tuple, and a word such as weekly as its count or its dates."""
-        object.__setattr__(self, DATES.name, as_schedule(self.dates))
+    def _spell_out_frequencies(self, product: Product) -> None:
+        """Replace a word such as weekly by its count or its dates."""
         for count in COUNTS:
             if count in product.terms and isinstance(word := getattr(self, count), str):
                 for term in (MATURITY, DATES):
                     check_term(product, term.name, getattr(self, term.name))
                 for name, value in spelt_out(count, word, vars(self)).items():
                     object.__setattr__(self, name, value)
+
+    def _check_times(self, product: Product) -> None:
+        check_dates(self)
+        if self.payment is not None and self.payment <= self.maturity - _DAY + 1e-9:
+            raise InputError(
+                f"payment: {self.payment:g} is before the maturity, {self.maturity:g}. "
+                "Give when the payoff is paid, counted from today, or leave it out."
+            )
+        if product.check_times:
+            product.check_times(self)
+
+
+def _plain(value: Any) -> Any:
+    """Return one of NumPy's scalars as Python's own, and a date as its ISO text."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, np.datetime64):
+        return str(value)
+    # A timedelta64 would become a bare count of its units. It is left for its term to refuse.
+    is_scalar = isinstance(value, np.generic) and not isinstance(value, np.timedelta64)
+    return value.item() if is_scalar else value
+
+
+def _schedule(dates: Any) -> Any:
+    """Return the times of a text or a sequence. Anything else is left for its term to refuse."""
+    dates = _plain(dates)
+    if isinstance(dates, str):
+        try:
+            return tuple(split_times(dates))
+        except ValueError as error:
+            raise InputError(f"dates: {error}.") from None
+    if isinstance(dates, bytes) or not isinstance(dates, Iterable):
+        return dates
+    if hasattr(dates, "tolist") and not isinstance(dates, np.ndarray):  # Arrow has its own scalars
+        dates = dates.tolist()
+    return tuple(map(_plain, dates))
+
+
+def is_in_years(trade: Trade) -> bool:
+    """Whether none of its times is a tenor or a date. The engines take only such trades."""
+    dates = trade.dates if isinstance(trade.dates, tuple) else ()
+    return not any(isinstance(time, str) for time in (*dates, *(getattr(trade, n) for n in TIMES)))
 
 
 class MissingTermError(InputError):

@@ -77,8 +77,8 @@ def test_the_simulated_quotes_are_what_their_script_writes(repository):
 
 def test_misuse_is_an_input_error(heston_file):
     surface = otlsv_cli.load_surface(heston_file())
-    with pytest.raises(otlsv_cli.InputError, match="maturity: '1y' is not a number"):
-        otlsv_cli.Trade(strike=100, maturity="1y")
+    with pytest.raises(otlsv_cli.InputError, match="maturity: 'soon' is not a maturity"):
+        otlsv_cli.Trade(strike=100, maturity="soon")
     with pytest.raises(otlsv_cli.InputError, match="a list of Trade objects"):
         otlsv_cli.price(surface, otlsv_cli.Trade(strike=100, maturity=1))
     with pytest.raises(otlsv_cli.InputError, match="ends at 1 years"):

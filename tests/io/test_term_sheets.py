@@ -184,4 +184,4 @@ def test_python_takes_lists_arrays_and_frequencies():
     assert Trade(**terms, fixings="monthly") == Trade(**terms, fixings=12)
     assert {Trade(**terms, dates=d).dates for d in ([0.5, 1], np.array([0.5, 1]))} == {(0.5, 1)}
     with pytest.raises(InputError, match="dates: give a list"):
-        Trade(**terms, dates="6m;1y")
+        Trade(**terms, dates=0.5)

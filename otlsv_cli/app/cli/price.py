@@ -22,8 +22,7 @@ from otlsv_cli.io.results.atomic import write_together
 from otlsv_cli.io.results.outputs import check_destination, to_json
 from otlsv_cli.io.results.tables import prices_csv, record, totals_csv, vega_sums_csv, vegas_csv
 from otlsv_cli.io.tables.cells import is_blank
-from otlsv_cli.io.trades.builder import TradeReader
-from otlsv_cli.io.trades.variations import product_in
+from otlsv_cli.io.trades.builder import TradeReader, product_in
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.terms import TYPE
 from otlsv_cli.products.trade import MissingTermError, Trade, check_term

@@ -1,25 +1,235 @@
-"""The one builder of trades, for flags, trade files and the exotics of a config."""
+"""The one builder of trades, for flags, trade files and the exotics of a config.
+
+A row may state a term outside its own column: in its product's name, or in words under another
+heading. Those only fill cells that are empty. Every cell is then checked against the finished
+trade, so a row is refused if two of its cells contradict each other.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from otlsv_cli.dates.maturities import parse_tenor
+from otlsv_cli.dates.maturities import ValuationTime, parse_tenor
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.cells import is_type, parse_is_call, plain
-from otlsv_cli.io.trades.agreement import Cell, describes
-from otlsv_cli.io.trades.cells import CellReader, read_cell
-from otlsv_cli.io.trades.names import Description, letters
-from otlsv_cli.io.trades.variations import BY_NAME, Cells, Extra, product_in, with_stated
+from otlsv_cli.io.tables.cells import is_blank, is_number, is_type, parse_is_call, plain
+from otlsv_cli.io.trades.cells import CellReader, Cells, read_cell
+from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
+from otlsv_cli.io.trades.variations import (
+    AMERICAN,
+    BERMUDAN,
+    VARIATION_OF_TERM,
+    YES,
+    Cell,
+    Extra,
+    describes,
+    says_touched,
+)
 from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.schedules import COUNTS, KNOCKED, spelt_out
+from otlsv_cli.products.schedules import AT_EXPIRY, COUNTS, KNOCKED, per_year, spelt_out
 from otlsv_cli.products.table import PRODUCTS, TERMS
 from otlsv_cli.products.terms import DATES, MATURITY, TYPE
-from otlsv_cli.products.trade import Trade, check_term
+from otlsv_cli.products.trade import TIMES, Trade, check_term, given_terms, is_in_years
+
+# The headings under which a row may state a term. The wider patterns of `variations` can only
+# refuse a row.
+_KIND = re.compile("(barrier|knock|k[io])(type|kind|style|direction)|direction|updown|inout")
+_STYLE = re.compile("(barrier|knock|k[io])(type|style|exercise)")
+_LEVEL = re.compile("(barrier|knock(in|out)|k[io]|touch)(barrier)?(level|price|rate)?")
+_FREQUENCY = "(monitoring|observation|obs)(frequency|freq|type|style)?|frequency|freq"
+_MONITORING = re.compile(f"(barrier|k[io])?({_FREQUENCY})")
+_FIXING_FREQUENCY = re.compile(
+    f"{_FREQUENCY}|(fixing|averaging|sampling|reset|exercise|(auto)?call)freq(uency)?"
+)
+_AT_HIT = re.compile("(rebate)?(pa(y|id))?(at|on)(hit|touch)")
+_AT_END = re.compile("(rebate)?pa(y|id)(at|on)(maturity|expiry)")
+_WHEN = re.compile(
+    "(pay(ment|out|off)?|rebate(pa(y|id))?)(at|on|when|timing)|rebate(pa(y|id)|type)"
+)
+_STATE = re.compile("(is|has|barrier|k[io])?(knocked(in|out)?|touched|breached|hit|status|state)")
 
 _ANY_TIME = replace(MATURITY, name="", sign="any")
+
+
+class TradeReader(CellReader):
+    """Reads a whole row, and checks each of its cells against the trade that results."""
+
+    def trade(self, cells: Cells, position: int | None, extras: Sequence[Extra] = ()) -> Trade:
+        """An error starts with the names of the terms at fault."""
+        spelling = read_cell(cells, "product", str)
+        if spelling is None and "product" in cells:
+            raise InputError(f"product: missing. Write one of {', '.join(PRODUCTS)}.")
+        extras = list(filter(_is_filled, extras))
+        product, named = product_in(spelling, extras)
+        # A cell for a term that this product lacks is allowed, if it agrees with the trade.
+        foreign = [
+            role for role in cells if role in VARIATION_OF_TERM and role not in product.terms
+        ]
+        extras += filter(
+            _is_filled, (Extra(role, VARIATION_OF_TERM[role], cells[role]) for role in foreign)
+        )
+        own = {role: text for role, text in cells.items() if role not in foreign}
+        own = _with_stated(own, product, named, extras)
+        tenor = parse_tenor(plain(cells.get(MATURITY.name, "")))
+        name = cells.get("id") or (str(position) if position else None)
+        trade = self._build(own, product, tenor, name)
+        _check_name(spelling or "", named, trade)
+        if TYPE.name not in product.terms and (text := read_cell(cells, TYPE.name, str)):
+            self._check_unused_type(text, trade)
+        if text := read_cell(own, KNOCKED.name, str):  # it may say which way: `knocked out`
+            extras.append(Extra(KNOCKED.name, VARIATION_OF_TERM[KNOCKED.name], text))
+        for heading, variation, text in extras:
+            cell = self._cell(heading, text, trade, tenor)
+            if not (variation.is_usual(text) or variation.agrees(cell)):
+                raise InputError(
+                    f"{heading}: {text[:40]!r} cannot be priced for this {trade.product}: "
+                    f"{variation.priced}. {variation.cure}."
+                )
+        return replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
+
+    def _build(
+        self, cells: Cells, product: Product, tenor: float | None, name: str | None
+    ) -> Trade:
+        given: dict[str, Any] = {}
+        for key, shared in TERMS.items():
+            given[key] = value = self.term(cells, product, product.terms.get(key, shared), given)
+            if key in (TYPE.name, MATURITY.name) or key not in product.terms:
+                check_term(product, key, value)  # Trade would take a missing type for a call
+        for key in COUNTS:
+            if isinstance(word := given[key], str):
+                check_term(product, DATES.name, given[DATES.name])
+                given |= spelt_out(key, word, given, tenor)
+        return Trade(id=name, product=product.name, **_without_defaults(given))
+
+    def _pays_on_delivery(self, trade: Trade) -> bool:
+        """Whether `payment` is an FX trade's delivery date, on which it pays by default.
+
+        It is then left out, since that day may be beyond the surface's last expiry.
+        """
+        as_of = self.as_of
+        if not (as_of and as_of.pair and trade.payment):
+            return False
+        try:
+            return as_of.expiry_day(trade.payment) == as_of.delivery(trade.maturity)
+        except ValueError as error:
+            raise InputError(f"maturity: {error}.") from None
+
+    def _cell(self, heading: str, text: str, trade: Trade, tenor: float | None = None) -> Cell:
+        number = _or_nan(self.numbers.parse, text)
+        years = _or_nan(partial(self.years, _ANY_TIME), text)
+        return Cell(heading, letters(text), number, years, trade, tenor)
+
+    def _check_unused_type(self, text: str, trade: Trade) -> None:
+        """Books call a touch above the spot a call, and one below it a put."""
+        if is_type(text):
+            fits = (trade.upper if parse_is_call(text) else trade.lower) is not None
+        else:
+            fits = describes(self._cell(TYPE.name, text, trade))
+        if not fits:
+            raise InputError(
+                f"type: {trade.product} has none, and {text[:40]!r} suggests another payoff. "
+                "Clear the cell, or check the product and its barriers."
+            )
+
+
+def in_years(trade: Trade, as_of: ValuationTime | None) -> Trade:
+    """Return the trade with its tenors, dates and frequencies read as the same flags would be."""
+    if is_in_years(trade):
+        return trade
+    cells = {name: str(value) for name, value in given_terms(trade).items()}
+    if trade.dates:
+        cells[DATES.name] = "".join(f"{time};" for time in trade.dates)
+    read = TradeReader.without_table("trade", as_of).trade({"product": trade.product} | cells, None)
+    return replace(trade, **{name: getattr(read, name) for name in (*TIMES, *COUNTS)})
+
+
+def product_in(spelling: str | None, extras: Sequence[Extra]) -> tuple[Product, Description]:
+    """Return the product. Books write many as a vanilla with an exercise or a barrier."""
+    named = describe(spelling or "") or Description()
+    word = re.sub("call|put|option", "", letters(spelling or ""))
+    if named.product and word != "vanilla":
+        return named.product, named
+    if word in ("", "vanilla", "barrier") or named.side or named.reverse:
+        named = Description(type=named.type, side=named.side, reverse=named.reverse)
+        if product := next((k.product for k in _kinds(extras) if k.product), None):
+            return product, named
+    if word in ("", "vanilla") and (spelling is None or named.type or word):
+        styles = [letters(extra.text) for extra in extras if extra.variation.name == "exercise"]
+        for name, pattern in (("american", AMERICAN), ("bermudan", BERMUDAN)):
+            if any(re.fullmatch(pattern, style) for style in styles):
+                return parse_product(name), named
+        return PRODUCTS["european"], named
+    if word == "barrier":
+        raise InputError("product: a barrier of which kind? Write knock_out or knock_in.")
+    return parse_product(spelling or ""), named
+
+
+def _with_stated(
+    cells: Cells, product: Product, named: Description, extras: Sequence[Extra]
+) -> dict[str, str]:
+    """Return the cells, with those that are empty filled from the rest of the row."""
+    filled = dict(cells)
+
+    def fill(role: str, text: str) -> None:
+        known = filled.get(role, "")
+        is_open = _is_empty(known) or (role == "monitoring" and letters(known) == "discrete")
+        if role in product.terms and is_open:
+            filled[role] = text
+
+    kinds = [named, *_kinds(extras)]
+    for kind in kinds:
+        if kind.type:
+            fill("type", kind.type)
+        if kind.at_expiry:
+            fill("monitoring", "european")
+    for extra in extras:
+        for role, text in _statements(extra):
+            fill(role, text)
+    levels = [e.text for e in extras if _LEVEL.fullmatch(letters(e.heading)) and is_number(e.text)]
+    levels = [text for text in levels if re.search("[1-9]", text)]  # 0 says that there is none
+    if levels and (side := _side_of_barrier(kinds, filled.get("type", ""), product)):
+        fill(side, levels[0])
+    return filled
+
+
+def _is_empty(text: str) -> bool:
+    return is_blank(plain(text)) and not text.startswith("#")
+
+
+def _kinds(extras: Sequence[Extra]) -> list[Description]:
+    found = (describe(extra.text) for extra in extras if _KIND.fullmatch(letters(extra.heading)))
+    return [k for k in found if k and (k.product is None or "upper" in k.product.terms)]
+
+
+def _statements(extra: Extra) -> Iterator[tuple[str, str]]:
+    """Yield each role that the cell would fill, with its text. A product takes those it has."""
+    heading, word = letters(extra.heading), letters(extra.text)
+    is_periodic = per_year(word) is not None
+    if _MONITORING.fullmatch(heading) and (is_periodic or "freq" not in heading):
+        yield "monitoring", extra.text
+    if _STYLE.fullmatch(heading) and (is_periodic or re.fullmatch(AT_EXPIRY, word)):
+        yield "monitoring", extra.text
+    if _FIXING_FREQUENCY.fullmatch(heading) and is_periodic:
+        yield "fixings", extra.text
+    if _WHEN.fullmatch(heading):
+        yield "pay", extra.text
+    if _AT_HIT.fullmatch(heading) and re.fullmatch(f"{YES}|1", word):
+        yield "pay", "hit"
+    if _AT_END.fullmatch(heading) and re.fullmatch("no?|f|false|0", word):
+        yield "pay", "hit"
+    if _STATE.fullmatch(heading) and says_touched(word):
+        yield "knocked", "yes"
+
+
+def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Product) -> str | None:
+    """Return `lower` or `upper`. Today's spot cannot decide, as it may have passed the barrier."""
+    if side := next((kind.side for kind in kinds if kind.side not in (None, "single")), None):
+        return {"up": "upper", "down": "lower"}.get(side)
+    if is_type(type_text) and ("type" not in product.terms or any(k.reverse for k in kinds)):
+        return "upper" if parse_is_call(type_text) else "lower"
+    return None
 
 
 def _is_filled(extra: Extra) -> bool:
@@ -38,7 +248,7 @@ def _check_name(spelling: str, named: Description, trade: Trade) -> None:
 
 
 def _without_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """A term that says what its absence does is left out, so that equal trades compare equal."""
+    """Leave out each term that is at its default, so that equal trades compare equal."""
     defaults = {"rebate": 0, "window_start": 0, "window_end": given.get("maturity")}
     if not given.get("past_fixings"):
         defaults |= dict.fromkeys(("past_fixings", "past_average", "past_extreme"), 0)
@@ -52,77 +262,3 @@ def _or_nan(read: Callable[[str], float], text: str) -> float:
         return read(text)
     except ValueError:
         return math.nan
-
-
-class TradeReader(CellReader):
-    """Reads a whole row, and holds each of its cells to the trade that results."""
-
-    def trade(self, cells: Cells, position: int | None, extras: Sequence[Extra] = ()) -> Trade:
-        """An error starts with the names of the terms at fault."""
-        spelling = read_cell(cells, "product", str)
-        if spelling is None and "product" in cells:
-            raise InputError(f"product: missing. Write one of {', '.join(PRODUCTS)}.")
-        extras = list(filter(_is_filled, extras))
-        product, named = product_in(spelling, extras)
-        # A column that some products read may still say, of another, what is so anyway.
-        foreign = [role for role in cells if role in BY_NAME and role not in product.terms]
-        extras += filter(_is_filled, (Extra(role, BY_NAME[role], cells[role]) for role in foreign))
-        own = {role: text for role, text in cells.items() if role not in foreign}
-        own = with_stated(own, product, named, extras)
-        tenor = parse_tenor(plain(cells.get(MATURITY.name, "")))
-        name = cells.get("id") or (str(position) if position else None)
-        trade = self._build(own, product, tenor, name)
-        _check_name(spelling or "", named, trade)
-        if TYPE.name not in product.terms and (text := read_cell(cells, TYPE.name, str)):
-            self._check_idle_type(text, trade)
-        if text := read_cell(own, KNOCKED.name, str):  # it may say which way: `knocked out`
-            extras.append(Extra(KNOCKED.name, BY_NAME[KNOCKED.name], text))
-        for heading, variation, text in extras:
-            cell = self._cell(heading, text, trade, tenor)
-            if not (variation.is_usual(text) or variation.agrees(cell)):
-                raise InputError(
-                    f"{heading}: {text[:40]!r} cannot be priced for this {trade.product}: "
-                    f"{variation.priced}. {variation.cure}."
-                )
-        return replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
-
-    def _build(
-        self, cells: Cells, product: Product, tenor: float | None, name: str | None
-    ) -> Trade:
-        given: dict[str, Any] = {}
-        for key, shared in TERMS.items():
-            given[key] = value = self.term(cells, product, product.terms.get(key, shared), given)
-            if key in (TYPE.name, MATURITY.name) or key not in product.terms:
-                check_term(product, key, value)  # Trade cannot tell a type that was left out
-        for key in COUNTS:
-            if isinstance(word := given[key], str):
-                check_term(product, DATES.name, given[DATES.name])
-                given |= spelt_out(key, word, given, tenor)
-        return Trade(id=name, product=product.name, **_without_defaults(given))
-
-    def _pays_on_delivery(self, trade: Trade) -> bool:
-        """An FX trade does so anyway, even where that day is beyond the surface's last expiry."""
-        origin = self.as_of
-        if not (origin and origin.pair and trade.payment):
-            return False
-        try:
-            return origin.expiry_day(trade.payment) == origin.delivery(trade.maturity)
-        except ValueError as error:
-            raise InputError(f"maturity: {error}.") from None
-
-    def _cell(self, heading: str, text: str, trade: Trade, tenor: float | None = None) -> Cell:
-        number = _or_nan(self.numbers.parse, text)
-        years = _or_nan(partial(self.years, _ANY_TIME), text)
-        return Cell(heading, letters(text), number, years, trade, tenor)
-
-    def _check_idle_type(self, text: str, trade: Trade) -> None:
-        """Books call a touch above the spot a call, and one below it a put."""
-        if is_type(text):
-            fits = (trade.upper if parse_is_call(text) else trade.lower) is not None
-        else:
-            fits = describes(self._cell(TYPE.name, text, trade))
-        if not fits:
-            raise InputError(
-                f"type: {trade.product} has none, and {text[:40]!r} suggests another payoff. "
-                "Clear the cell, or check the product and its barriers."
-            )

@@ -8,7 +8,7 @@ from itertools import takewhile
 from typing import Any, Self, TypeVar
 
 from otlsv_cli.dates.maturities import ValuationTime, years_to
-from otlsv_cli.dates.timestamps import Timestamp, find_dates
+from otlsv_cli.dates.timestamps import Timestamp
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import (
     RECALCULATE,
@@ -24,82 +24,37 @@ from otlsv_cli.io.tables.cells import (
 )
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.io.text import AmbiguousInputError
-from otlsv_cli.io.trades.agreement import AT_HIT, AT_MATURITY, NO, TODAY, UNTOUCHED, names_a_touch
-from otlsv_cli.io.trades.names import SIZES, letters, notional_of, parse_side
-from otlsv_cli.io.trades.variations import BY_NAME, Cells
+from otlsv_cli.io.trades.names import letters
+from otlsv_cli.io.trades.variations import (
+    AT_HIT,
+    AT_MATURITY,
+    NO,
+    TODAY,
+    UNTOUCHED,
+    VARIATION_OF_TERM,
+    says_touched,
+)
 from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.schedules import COUNTS, KNOCKED, PAY, WINDOW_END, WINDOW_START
+from otlsv_cli.products.schedules import COUNTS, KNOCKED, PAY, WINDOW_END, WINDOW_START, split_times
 from otlsv_cli.products.terms import DATES, NOTIONAL, PAST_FIXINGS, PAYMENT, SIDE, TYPE, Term
 
-# MERGED files.trades.schedule_cell
-# The times in a cell that lists several.
-
-_UNIT = re.compile(r"(?<=\d) (?=(?:d|w|m|y|day|week|wk|month|mth|year|yr)s?\b)", re.IGNORECASE)
-_EITHER = re.compile(r"[1-9]\d*,\d+[a-z]*", re.IGNORECASE)  # 1,5 may be one time or two
-
-
-def split_times(text: str) -> list[str]:
-    """Split at `;`, `|` or line ends, or else at spaces and commas that are not within a time."""
-    text = re.sub(r"""^[(\[{]|[)\]}]$|(?<!\w)["']|["'](?!\w)""", "", plain(text)).strip()
-    if re.search(r"[;|\n]", text):
-        return [part.strip() for part in re.split(r"[;|\n]", text) if part.strip()]
-    if _EITHER.fullmatch(text) and not find_dates(text):
-        raise ValueError(f"{text[:40]} may be one time or two. Put `;` after each")
-    # Between digits a comma is a decimal mark, unless nothing else could separate the times.
-    has_decimal_commas = "." not in text and (" " in text or text.count(",") == 1)
-    separator = r"\s+|,(?!\d)|(?<!\d)," if has_decimal_commas else r"[\s,]+"
-    times, start = [], 0
-    for date in (*find_dates(text), ""):
-        end = text.index(date, start) if date else len(text)
-        times += [*re.split(separator, _UNIT.sub("", text[start:end])), date]
-        start = end + len(date)
-    return list(filter(None, times))
-
-
-# MERGED files.trades.cells
-
 T = TypeVar("T")
-# What sums up the past dates. A cliquet has nothing that could: its first return runs from today.
-_STATES = {"lookback": "past_extreme", "tarf": "accrued"}
+Cells = Mapping[str, str]  # by role: a term's name, or another use of a column
 
-
-def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
-    """Return None for an empty cell. An error starts with the role, as those of Trade do."""
-    text = cells.get(role, "")
-    if text == UNCALCULATED:
-        raise InputError(f"{role}: a formula with no stored value. {RECALCULATE}.")
-    if text.startswith("#"):  # a formula that failed is not a term left out
-        raise InputError(f"{role}: {text[:40]} is a spreadsheet's error. Mend its formula.")
-    try:
-        return None if is_blank(plain(text)) else parse(text)
-    except (
-        AmbiguousInputError
-    ) as doubt:  # its own cure is a key of the config, which a book does not have
-        raise InputError(
-            f"{role}: {doubt.cause}. Add a fourth decimal, or drop the mark."
-        ) from None
-    except ValueError as error:
-        raise InputError(f"{role}: {error}.") from None
-
-
-def _type(text: str) -> str:
-    return "call" if parse_is_call(text) else "put"
-
-
-def _word(term: Term, text: str) -> str | None:
-    """Return None for the default, as for an empty cell."""
-    word = letters(text)
-    if term.name == PAY.name:
-        if re.fullmatch(f"{AT_HIT}|{AT_MATURITY}|{NO}|0", word):
-            return "hit" if re.fullmatch(AT_HIT, word) else None
-    elif term == KNOCKED and (names_a_touch(word) or re.fullmatch(UNTOUCHED, word)):
-        return "yes" if names_a_touch(word) else None
-    return keyword(text)
+# Roles that are not terms, with their headings: together they stand for the notional.
+SIZES = {
+    "quantity": ("quantity", "qty", "units", "contracts", "lots", "numberofcontracts", "position"),
+    "multiplier": ("multiplier", "contractmultiplier", "contractsize", "lotsize"),
+}
+_SIDES = dict.fromkeys(("buy", "b", "bought", "long", "l"), "buy")
+_SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
+# The term that accounts for past dates, if it is neither `past_fixings` nor `knocked`.
+_PAST_SUMMARIES = {"lookback": "past_extreme", "tarf": "accrued"}
 
 
 @dataclass(frozen=True)
 class CellReader:
-    """Holds what the rest of the table says of how to read a row."""
+    """Reads cells by their table's decimal mark, order of day and month, and units."""
 
     numbers: Numbers
     as_of: ValuationTime | None
@@ -112,8 +67,9 @@ class CellReader:
         return cls(Numbers(Table(name, ()), "point"), as_of)
 
     def term(self, cells: Cells, product: Product, term: Term, given: Mapping[str, Any]) -> object:
+        """Return a term's value, or None if it is left out. `given` holds the earlier terms."""
         if term == NOTIONAL:
-            return notional_of(*(self.amount(cells, role) for role in (term.name, *SIZES)))
+            return _notional(*(self.amount(cells, role) for role in (term.name, *SIZES)))
         text = cells.get(term.name)
         if not text or self._is_default(term, text):
             return None
@@ -137,16 +93,20 @@ class CellReader:
             case "word" if term == TYPE:
                 return read_cell(cells, term.name, _type) if term.name in product.terms else None
             case "word" if term == SIDE:
-                return read_cell(cells, term.name, parse_side)
+                return read_cell(cells, term.name, _side)
             case "word":
                 return read_cell(cells, term.name, partial(_word, term))
 
     def _is_default(self, term: Term, text: str) -> bool:
         """Whether a word in a term's own column says that the term is left out."""
         if term.name == PAYMENT.name:
-            return BY_NAME[term.name].is_usual(text)
+            return VARIATION_OF_TERM[term.name].is_usual(text)
         words = {WINDOW_START.name: TODAY, WINDOW_END.name: AT_MATURITY}.get(term.name, NO)
-        is_optional = term.name in BY_NAME and term.name not in (*COUNTS, SIDE.name, PAY.name)
+        is_optional = term.name in VARIATION_OF_TERM and term.name not in (
+            *COUNTS,
+            SIDE.name,
+            PAY.name,
+        )
         return is_optional and bool(re.fullmatch(words, letters(text)))
 
     def _is_percentage(self, role: str, text: str) -> bool:
@@ -155,7 +115,7 @@ class CellReader:
     def _schedule(self, cells: Cells, product: Product, text: str) -> tuple[float, ...]:
         """Return the times to come. Those that are past need a term which accounts for them."""
         term = replace(DATES, sign="any")
-        times = [self.years(term, part) for part in split_times(text)]
+        times = [self.years(term, part) for part in split_times(plain(text))]
         past = len(list(takewhile(lambda time: time <= 0, times)))
         if not past:
             return tuple(times)
@@ -166,7 +126,7 @@ class CellReader:
             if self.amount(cells, PAST_FIXINGS.name) == past:
                 return tuple(times[past:])
             cure += f", or give {past} under `past_fixings`"
-        elif (state := _STATES.get(product.name, KNOCKED.name)) in product.terms:
+        elif (state := _PAST_SUMMARIES.get(product.name, KNOCKED.name)) in product.terms:
             if read_cell(cells, state, str):
                 return tuple(times[past:])
             cure += f", or fill in `{state}`"
@@ -215,3 +175,64 @@ class CellReader:
                 "Correct it, or remove the trade"
             )
         return years
+
+
+def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
+    """Return None for an empty cell. An error starts with the role, as those of Trade do."""
+    text = cells.get(role, "")
+    if text == UNCALCULATED:
+        raise InputError(f"{role}: a formula with no stored value. {RECALCULATE}.")
+    if text.startswith("#"):  # a formula that failed is not a term left out
+        raise InputError(f"{role}: {text[:40]} is a spreadsheet's error. Correct its formula.")
+    try:
+        return None if is_blank(plain(text)) else parse(text)
+    except AmbiguousInputError as error:
+        # Its own cure is a key of the config, which a book does not have.
+        raise InputError(
+            f"{role}: {error.cause}. Add a fourth decimal, or drop the mark."
+        ) from None
+    except ValueError as error:
+        raise InputError(f"{role}: {error}.") from None
+
+
+def _type(text: str) -> str:
+    return "call" if parse_is_call(text) else "put"
+
+
+def _word(term: Term, text: str) -> str | None:
+    """Return None for the default, as for an empty cell."""
+    word = letters(text)
+    if term.name == PAY.name:
+        if re.fullmatch(f"{AT_HIT}|{AT_MATURITY}|{NO}|0", word):
+            return "hit" if re.fullmatch(AT_HIT, word) else None
+    elif term == KNOCKED and (says_touched(word) or re.fullmatch(UNTOUCHED, word)):
+        return "yes" if says_touched(word) else None
+    return keyword(text)
+
+
+def is_side(text: str) -> bool:
+    return letters(text) in _SIDES
+
+
+def _side(text: str) -> str:
+    if not is_side(text):
+        raise ValueError(f"{text[:40]!r} is not a side. Write buy or sell")
+    return _SIDES[letters(text)]
+
+
+def _notional(
+    notional: float | None, quantity: float | None, multiplier: float | None
+) -> float | None:
+    if multiplier is not None and multiplier <= 0:
+        raise InputError(f"multiplier: {multiplier:g} is not above 0. Correct or clear it.")
+    if quantity is None:
+        if multiplier not in (None, 1):
+            raise InputError("quantity: missing. Give one for the multiplier, or clear that.")
+        return notional
+    units = quantity * (multiplier or 1.0)
+    if notional is not None and abs(notional - units) > 1e-9 * abs(units):
+        raise InputError(
+            f"notional, quantity: one says {notional:g} units and the other {units:g}. "
+            "Keep the one that counts units of the underlying."
+        )
+    return units

@@ -1,4 +1,4 @@
-"""Products by their names, however those are spelt."""
+"""What a name such as `KO`, `DNT` or `down and out call` says of a trade, however it is spelt."""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,10 +11,18 @@ from otlsv_cli.products.table import PRODUCTS
 from otlsv_cli.products.terms import LOWER, UPPER
 from otlsv_cli.products.trade import Trade, product_of
 
-# MERGED files.trades.names
+_TYPED = re.compile("(call|put)?(.*?)(?:barrier)?(call|put)?")
+_INITIALS = re.compile("([cp])?([ud])a?([io])([cp])?")  # UO, DIP, CUO
+_QUALIFIED = re.compile(
+    "(e(?=r?k[io]$))?(r(?=k[io]$)|reverse)?(?:(up|down|double|single)(?:and)?)?(.*)"
+)
+_WORDS = {"u": "up", "d": "down", "c": "call", "p": "put"}
+# Whether there is a lower barrier, and whether there is an upper one.
+_BARRIERS_OF_SIDE = {"up": (False, True), "down": (True, False), "double": (True, True)}
 
 
 def letters(text: str) -> str:
+    """Return the text's letters and digits, in lower case."""
     return re.sub(r"[\W_]", "", plain(text).casefold())
 
 
@@ -27,11 +35,10 @@ _SPELLINGS = {
     for product in PRODUCTS.values()
     for spelling in (product.name, *product.spellings)
 }
-_BARRIERS = (LOWER.name, UPPER.name)
 _DOUBLES = {  # such as DNT and double knock-out
     prefix + spelling: product
     for spelling, product in _SPELLINGS.items()
-    if all(name in product.terms for name in _BARRIERS)
+    if LOWER.name in product.terms and UPPER.name in product.terms
     for prefix in ("double", "d")
 }
 
@@ -39,10 +46,6 @@ _DOUBLES = {  # such as DNT and double knock-out
 def find_product(spelling: str) -> Product | None:
     key = _key(spelling)
     return _SPELLINGS.get(key) or _DOUBLES.get(key)
-
-
-def is_double(spelling: str) -> bool:
-    return _key(spelling) in _DOUBLES
 
 
 def parse_product(spelling: str) -> Product:
@@ -53,21 +56,9 @@ def parse_product(spelling: str) -> Product:
     raise InputError(f"product: {spelling[:40]!r} is unknown. {cure} {', '.join(PRODUCTS)}.")
 
 
-# MERGED files.trades.descriptions
-# What words such as `down and out call`, `UO` or `EKO` say of a trade.
-
-_TYPED = re.compile("(call|put)?(.*?)(?:barrier)?(call|put)?")
-_INITIALS = re.compile("([cp])?([ud])a?([io])([cp])?")  # UO, DIP, CUO
-_QUALIFIED = re.compile(
-    "(e(?=r?k[io]$))?(r(?=k[io]$)|reverse)?(?:(up|down|double|single)(?:and)?)?(.*)"
-)
-_WORDS = {"u": "up", "d": "down", "c": "call", "p": "put"}
-_SIDES = {"up": (False, True), "down": (True, False), "double": (True, True)}
-
-
 @dataclass(frozen=True)
 class Description:
-    """A member is empty where the words leave it open."""
+    """What some words say of a trade. A field is empty if they do not say."""
 
     product: Product | None = None
     type: str | None = None
@@ -79,7 +70,9 @@ class Description:
         product = product_of(trade)
         has = trade.lower is not None, trade.upper is not None
         fits_side = (
-            sum(has) == 1 if self.side == "single" else _SIDES.get(self.side or "", has) == has
+            sum(has) == 1
+            if self.side == "single"
+            else _BARRIERS_OF_SIDE.get(self.side or "", has) == has
         )
         # Books call a touch above the spot a call, and one below it a put.
         fits_type = self.type == trade.type if "type" in product.terms else has[self.type == "call"]
@@ -96,7 +89,7 @@ def describe(text: str) -> Description | None:
     """Return None unless every word is understood."""
     word = letters(text[:100]).removesuffix("option")
     if product := find_product(word):
-        return Description(product, side="double" if is_double(word) else None)
+        return Description(product, side="double" if _key(word) in _DOUBLES else None)
     if (short := _INITIALS.fullmatch(word)) and not (short[1] and short[4]):
         kind = _WORDS.get(short[1] or short[4])
         return Description(find_product(f"k{short[3]}"), kind, _WORDS[short[2]])
@@ -126,49 +119,3 @@ def _is_reverse(trade: Trade) -> bool:
         return True
     levels = (level for level in (trade.lower, trade.upper) if level is not None)
     return any((level > trade.strike) == (trade.type == "call") for level in levels)
-
-
-# MERGED files.trades.position
-# How much of a trade is held, and which way.
-
-# Roles that are not terms, with their headings: together they stand for the notional.
-SIZES = {
-    "quantity": ("quantity", "qty", "units", "contracts", "lots", "numberofcontracts", "position"),
-    "multiplier": ("multiplier", "contractmultiplier", "contractsize", "lotsize"),
-}
-_SIDES_POSITION = dict.fromkeys(("buy", "b", "bought", "long", "l"), "buy")
-_SIDES_POSITION |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
-_SCALED = re.compile(r"[(\[].*(\b(k|m|mm|mn|mio|mln|bn)\b|000|thousand|illion)", re.IGNORECASE)
-
-
-def is_side(text: str) -> bool:
-    return letters(text) in _SIDES_POSITION
-
-
-def parse_side(text: str) -> str:
-    if not is_side(text):
-        raise ValueError(f"{text[:40]!r} is not a side. Write buy or sell")
-    return _SIDES_POSITION[letters(text)]
-
-
-def is_scaled(heading: str) -> bool:
-    """Whether a heading says that its column is in thousands or millions."""
-    return bool(_SCALED.search(heading[:100]))
-
-
-def notional_of(
-    notional: float | None, quantity: float | None, multiplier: float | None
-) -> float | None:
-    if multiplier is not None and multiplier <= 0:
-        raise InputError(f"multiplier: {multiplier:g} is not above 0. Correct or clear it.")
-    if quantity is None:
-        if multiplier not in (None, 1):
-            raise InputError("quantity: missing. Give one for the multiplier, or clear that.")
-        return notional
-    units = quantity * (multiplier or 1.0)
-    if notional is not None and abs(notional - units) > 1e-9 * abs(units):
-        raise InputError(
-            f"notional, quantity: one says {notional:g} units and the other {units:g}. "
-            "Keep the one that counts units of the underlying."
-        )
-    return units

@@ -1,5 +1,6 @@
-"""A file of trades. docs/reference/trade-files.md lists its columns."""
+"""A table of trades: finding its header, what each column holds, and its rows."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,16 +14,21 @@ from otlsv_cli.io.tables.fields import UNREAD_LISTS
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Row, Table, TableSource, no_data
-from otlsv_cli.io.trades.builder import TradeReader
-from otlsv_cli.io.trades.cells import split_times
-from otlsv_cli.io.trades.names import SIZES, describe, find_product, is_scaled, is_side, letters
-from otlsv_cli.io.trades.variations import TELLING, UNNAMED, Cells, Extra, Variation, variation_of
+from otlsv_cli.io.trades.builder import TradeReader, in_years
+from otlsv_cli.io.trades.cells import SIZES, Cells, is_side
+from otlsv_cli.io.trades.names import describe, find_product, letters
+from otlsv_cli.io.trades.variations import (
+    PRODUCT_WORDS,
+    UNKNOWN_COLUMN,
+    Extra,
+    Variation,
+    is_scaled,
+    variation_of,
+)
+from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.terms import DATES
 from otlsv_cli.products.trade import Trade
-
-# MERGED files.trades.columns
-# Finding a table of trades: its header, and what each column holds.
 
 # Names are as `parse_heading` gives them. Where a file has several for a role, the first wins.
 _SPELLINGS = {
@@ -41,133 +47,7 @@ _ROLES |= {
     **SIZES,
 }
 _QUOTE_ROLES = {role: NAMES[role] for role in ("price", "bid", "ask")} | {"weight": ("weight",)}
-_ROWS_SEARCHED = 100  # for the header
-
-
-@dataclass(frozen=True)
-class TradeColumns:
-    header: Row
-    body: tuple[Row, ...]
-    columns: dict[str, int]  # by role
-    headings: dict[str, Heading]  # likewise
-    others: dict[int, Variation | None]  # the columns of no role; None where a heading is unknown
-
-
-def find_layout(table: Table, *, quoted: bool) -> TradeColumns | None:
-    """Take for the header the row that names the most roles, a maturity among them."""
-    roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
-    candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_ROWS_SEARCHED]]
-    score = partial(_roles_named, roles)
-    headings = max(candidates, key=score)
-    if score(headings) < 2:
-        return None
-    index = candidates.index(headings)
-    header = table.rows[index]
-    body = tuple(row for row in table.rows[index + 1 :] if not _is_aside(row, header))
-    columns: dict[str, int] = {}
-    usable = {
-        i: h
-        for i, h in enumerate(headings)
-        if not (h.side or is_error_cell(h.text) or _is_qualified(h))
-    }
-    for role, known in roles.items():
-        free = {i: h for i, h in usable.items() if i not in columns.values()}
-        free = {i: h for i, h in free.items() if _may_hold(role, h, body, i)}
-        found = _column(table.place(header.line), free, known)
-        if found is None and role == "product":
-            # Missing it would price an American as a European, so its cells count too.
-            found = next((i for i, h in free.items() if _holds_products(body, i, h)), None)
-        if found is None and role == "side":
-            found = next((i for i in free if _mostly(_is_spelt_side, body, i)), None)
-        if found is not None:
-            columns[role] = found
-    others = {
-        i: variation_of(heading.text)
-        for i, heading in enumerate(headings)
-        if i not in columns.values() and (heading.text or _filled(body, i))
-    }
-    return TradeColumns(header, body, columns, {r: headings[i] for r, i in columns.items()}, others)
-
-
-def is_header(cells: Sequence[str]) -> bool:
-    return _roles_named(_ROLES, [parse_heading(cell) for cell in cells]) >= 2
-
-
-def _roles_named(roles: dict[str, tuple[str, ...]], headings: list[Heading]) -> int:
-    names = {heading.name for heading in headings}
-    found = [role for role, known in roles.items() if names.intersection(known)]
-    return len(found) if "maturity" in found else 0
-
-
-def _is_qualified(heading: Heading) -> bool:
-    """Whether its brackets make a term another thing, as in `Fixings (past)` or `Notional (mm)`."""
-    if heading.name in (*_ROLES["notional"], *_ROLES["quantity"]):
-        return is_scaled(heading.text)
-    roles = ("fixings", "lower", "upper", "payment", "rebate", "dates")
-    is_term = any(heading.name in _ROLES[role] for role in roles)
-    return is_term and variation_of(heading.text) is not variation_of(heading.name)
-
-
-def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
-    """Tell by their cells what `side`, `direction` and `position` mean in this book."""
-    if heading.name not in ("side", "direction", "position"):
-        return True
-    cells = _filled(rows, column)
-    if role == "type":
-        return any(map(is_type, cells))
-    if role == "side":
-        return any(map(is_side, cells))
-    return role != "quantity" or any(map(is_number, cells))
-
-
-def _is_spelt_side(text: str) -> bool:
-    return text.casefold() in ("buy", "sell", "bought", "sold")
-
-
-def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> int | None:
-    for name in known:
-        matches = [i for i, heading in headings.items() if heading.name == name]
-        if len(matches) > 1:
-            raise InputError(
-                f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both headed "
-                f"{headings[matches[0]].text!r}. Rename or remove one."
-            )
-        if matches:
-            return matches[0]
-    return None
-
-
-def _holds_products(rows: Sequence[Row], column: int, heading: Heading) -> bool:
-    styles = {"american", "bermudan", "european"}
-    if variation_of(heading.text) and styles >= {c.casefold() for c in _filled(rows, column)}:
-        return False  # they are of the exercise or the barrier
-    if variation := variation_of(heading.text):
-        # A barrier's kind is empty for a vanilla, and is read beside the product.
-        return variation.name != "barrier" and _mostly(
-            lambda c: bool(find_product(c)), rows, column
-        )
-    return _mostly(lambda cell: bool((d := describe(cell)) and d.product), rows, column)
-
-
-def _mostly(fits: Callable[[str], bool], rows: Sequence[Row], column: int) -> bool:
-    cells = _filled(rows, column)
-    return 2 * sum(map(fits, cells)) > len(cells)
-
-
-def _filled(rows: Sequence[Row], column: int) -> list[str]:
-    cells = (row.cells[column] for row in rows if column < len(row.cells))
-    return [cell for cell in cells if not is_blank(cell)]
-
-
-def _is_aside(row: Row, header: Row) -> bool:
-    """Whether a row is the header again, a comment, or a ruled line."""
-    first = row.cells[0]
-    is_comment = first.startswith("#") and not (is_error_cell(first) or any(row.cells[1:]))
-    is_rule = not "".join(row.cells).strip("-=:+ ")
-    return row.cells == header.cells or is_comment or is_rule
-
-
-# MERGED files.trades.trade_file
+_MAX_HEADER_ROW = 100
 
 
 @dataclass(frozen=True)
@@ -176,8 +56,8 @@ class Entry:
 
     place: str
     trade: Trade | InputError
-    doubtful_id: bool = False  # it was read in a code page that may not be the file's
-    warnings: tuple[str, ...] = ()  # of how its file was read
+    id_may_be_garbled: bool = False  # it was read in a code page that may not be the file's
+    warnings: tuple[str, ...] = ()  # about how its file was read
 
 
 @dataclass(frozen=True)
@@ -186,9 +66,9 @@ class TradeRow:
     cells: Cells
     reader: TradeReader
     fault: str | None = None  # why its cells cannot be trusted
-    doubtful_id: bool = False
+    id_may_be_garbled: bool = False
     extras: tuple[Extra, ...] = ()
-    warnings: tuple[str, ...] = ()  # of its sheet and its file
+    warnings: tuple[str, ...] = ()  # about its sheet and its file
 
     def trade(self, position: int) -> Trade:
         if self.fault:
@@ -196,12 +76,22 @@ class TradeRow:
         return self.reader.trade(self.cells, position, self.extras)
 
 
+def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
+    """Return the entry for a trade from Python, with its times in years."""
+    try:
+        return Entry(place, in_years(trade, as_of))
+    except InputError as error:
+        return Entry(place, error)
+
+
 def read_trades(path: TableSource, as_of: ValuationTime | None) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use."""
     entries = []
     for position, row in enumerate(read_rows(path, as_of), 1):
         try:
-            entries.append(Entry(row.place, row.trade(position), row.doubtful_id, row.warnings))
+            entries.append(
+                Entry(row.place, row.trade(position), row.id_may_be_garbled, row.warnings)
+            )
         except InputError as error:
             entries.append(Entry(row.place, error, warnings=row.warnings))
     return entries
@@ -212,7 +102,7 @@ def read_rows(
 ) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
-    found = [(t, None if t.hidden else find_layout(t, quoted=quoted)) for t in tables]
+    found = [(t, None if t.hidden else _find_columns(t, quoted=quoted)) for t in tables]
     skipped = [_why_skipped(table) for table, layout in found if not layout]
     if not any(layout for _, layout in found):
         if any(table.hidden for table in tables):
@@ -235,7 +125,129 @@ def _why_skipped(table: Table) -> str:
     return f"{table.name}: skipped, since no header of trades was found in it."
 
 
-def _column_warnings(table: Table, layout: TradeColumns) -> Iterator[str]:
+@dataclass(frozen=True)
+class _Columns:
+    header: Row
+    body: tuple[Row, ...]
+    columns: dict[str, int]  # by role
+    headings: dict[str, Heading]  # likewise
+    others: dict[int, Variation | None]  # the columns of no role; None where a heading is unknown
+
+
+def _find_columns(table: Table, *, quoted: bool) -> _Columns | None:
+    """Take for the header the row that names the most roles, a maturity among them."""
+    roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
+    candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_MAX_HEADER_ROW]]
+    score = partial(_roles_named, roles)
+    headings = max(candidates, key=score)
+    if score(headings) < 2:
+        return None
+    index = candidates.index(headings)
+    header = table.rows[index]
+    body = tuple(row for row in table.rows[index + 1 :] if not _is_not_a_trade(row, header))
+    columns: dict[str, int] = {}
+    usable = {
+        i: h
+        for i, h in enumerate(headings)
+        if not (h.side or is_error_cell(h.text) or _is_qualified(h))
+    }
+    for role, known in roles.items():
+        free = {i: h for i, h in usable.items() if i not in columns.values()}
+        free = {i: h for i, h in free.items() if _may_hold(role, h, body, i)}
+        found = _column(table.place(header.line), free, known)
+        if found is None and role == "product":
+            # Missing it would price an American as a European, so its cells count too.
+            found = next((i for i, h in free.items() if _holds_products(body, i, h)), None)
+        if found is None and role == "side":
+            found = next((i for i in free if _mostly(_is_buy_or_sell, body, i)), None)
+        if found is not None:
+            columns[role] = found
+    others = {
+        i: variation_of(heading.text)
+        for i, heading in enumerate(headings)
+        if i not in columns.values() and (heading.text or _filled(body, i))
+    }
+    return _Columns(header, body, columns, {r: headings[i] for r, i in columns.items()}, others)
+
+
+def is_header(cells: Sequence[str]) -> bool:
+    return _roles_named(_ROLES, [parse_heading(cell) for cell in cells]) >= 2
+
+
+def _roles_named(roles: dict[str, tuple[str, ...]], headings: list[Heading]) -> int:
+    names = {heading.name for heading in headings}
+    found = [role for role, known in roles.items() if names.intersection(known)]
+    return len(found) if "maturity" in found else 0
+
+
+def _is_qualified(heading: Heading) -> bool:
+    """Whether its brackets make a term another thing, as in `Fixings (past)` or `Notional (mm)`."""
+    if heading.name in (*_ROLES["notional"], *_ROLES["quantity"]):
+        return is_scaled(heading.text)
+    roles = ("fixings", "lower", "upper", "payment", "rebate", "dates")
+    is_term = any(heading.name in _ROLES[role] for role in roles)
+    return is_term and variation_of(heading.text) is not variation_of(heading.name)
+
+
+def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
+    """Decide from their cells what `side`, `direction` and `position` mean in this book."""
+    if heading.name not in ("side", "direction", "position"):
+        return True
+    cells = _filled(rows, column)
+    if role == "type":
+        return any(map(is_type, cells))
+    if role == "side":
+        return any(map(is_side, cells))
+    return role != "quantity" or any(map(is_number, cells))
+
+
+def _is_buy_or_sell(text: str) -> bool:
+    return text.casefold() in ("buy", "sell", "bought", "sold")
+
+
+def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> int | None:
+    for name in known:
+        matches = [i for i, heading in headings.items() if heading.name == name]
+        if len(matches) > 1:
+            raise InputError(
+                f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both headed "
+                f"{headings[matches[0]].text!r}. Rename or remove one."
+            )
+        if matches:
+            return matches[0]
+    return None
+
+
+def _holds_products(rows: Sequence[Row], column: int, heading: Heading) -> bool:
+    if variation := variation_of(heading.text):
+        # Styles alone are of the exercise or the barrier, and a barrier's kind is empty for a
+        # vanilla. Both are read beside the product.
+        words = {cell.casefold() for cell in _filled(rows, column)}
+        if variation.name == "barrier" or words <= {"american", "bermudan", "european"}:
+            return False
+        return _mostly(lambda cell: bool(find_product(cell)), rows, column)
+    return _mostly(lambda cell: bool((d := describe(cell)) and d.product), rows, column)
+
+
+def _mostly(fits: Callable[[str], bool], rows: Sequence[Row], column: int) -> bool:
+    cells = _filled(rows, column)
+    return 2 * sum(map(fits, cells)) > len(cells)
+
+
+def _filled(rows: Sequence[Row], column: int) -> list[str]:
+    cells = (row.cells[column] for row in rows if column < len(row.cells))
+    return [cell for cell in cells if not is_blank(cell)]
+
+
+def _is_not_a_trade(row: Row, header: Row) -> bool:
+    """Whether a row is the header again, a comment, or a ruled line."""
+    first = row.cells[0]
+    is_comment = first.startswith("#") and not (is_error_cell(first) or any(row.cells[1:]))
+    is_rule = not "".join(row.cells).strip("-=:+ ")
+    return row.cells == header.cells or is_comment or is_rule
+
+
+def _column_warnings(table: Table, layout: _Columns) -> Iterator[str]:
     place = table.place(layout.header.line)
     if unknown := [_label(layout, i) for i, variation in layout.others.items() if not variation]:
         yield (
@@ -247,22 +259,22 @@ def _column_warnings(table: Table, layout: TradeColumns) -> Iterator[str]:
         yield f"{place}: {notional.text!r} is read as units of the underlying, not as a currency."
 
 
-def _label(layout: TradeColumns, column: int) -> str:
+def _label(layout: _Columns, column: int) -> str:
     return " ".join(layout.header.cells[column].split())[:40] or f"column {column + 1}"
 
 
-def _extras(layout: TradeColumns, row: Row) -> Iterator[Extra]:
+def _extras(layout: _Columns, row: Row) -> Iterator[Extra]:
     for i, variation in layout.others.items():
         text = row.cells[i] if i < len(row.cells) else ""
         # A column whose heading failed may be any term, but an error in an unknown one is harmless.
         if text and is_error_cell(heading := layout.header.cells[i]):
-            yield Extra(f"the heading of column {i + 1}", UNNAMED, heading)
-        elif text and (variation or TELLING.fullmatch(letters(text))):
-            yield Extra(_label(layout, i), variation or UNNAMED, text)
+            yield Extra(f"the heading of column {i + 1}", UNKNOWN_COLUMN, heading)
+        elif text and (variation or re.fullmatch(PRODUCT_WORDS, letters(text))):
+            yield Extra(_label(layout, i), variation or UNKNOWN_COLUMN, text)
 
 
 def _rows(
-    table: Table, layout: TradeColumns, as_of: ValuationTime | None, skipped: list[str]
+    table: Table, layout: _Columns, as_of: ValuationTime | None, skipped: list[str]
 ) -> Iterator[TradeRow]:
     width = len(layout.header.cells)
     # A row may stop short, since most products leave the last columns empty.
@@ -282,9 +294,11 @@ def _rows(
                 f"{len(row.cells)} cells under a header of {width}. Give every column a cell, "
                 "and put quotation marks round any that holds the separator."
             )
-        doubtful_id = table.legacy and not cells.get("id", "").isascii()
+        id_may_be_garbled = table.legacy and not cells.get("id", "").isascii()
         extras = tuple(_extras(layout, row))
-        yield TradeRow(table.place(row.line), cells, reader, fault, doubtful_id, extras, warnings)
+        yield TradeRow(
+            table.place(row.line), cells, reader, fault, id_may_be_garbled, extras, warnings
+        )
 
 
 def _date_order(records: list[dict[str, str]]) -> str | None:
@@ -293,7 +307,7 @@ def _date_order(records: list[dict[str, str]]) -> str | None:
     texts = {plain(cells.get(role, "")) for cells in records for role in times}
     for cells in records:
         with suppress(ValueError):  # its row reports that
-            texts.update(split_times(cells.get(DATES.name, "")))
+            texts.update(split_times(plain(cells.get(DATES.name, ""))))
     numeric = list(filter(needs_order, texts))
     orders = shared_orders(numeric) if numeric else []
     return orders[0] if len(orders) == 1 else None

@@ -1,50 +1,76 @@
-"""The columns by which books vary a product, and what a cell there may say without changing it.
+"""Columns by which books vary a product, and what a cell there may say without changing its trade.
 
-Any other cell refuses its row. A product that declares a `Term` of the same name has that term's
-own headings read; for other products, and under other headings, the cell must agree with the trade.
+A product that declares a `Term` has that term's own headings read. For other products, and under
+other headings, the cell is not read, so it must agree with the trade or else the row is refused.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.cells import is_blank, is_number, is_type, parse_is_call, plain
-from otlsv_cli.io.trades.agreement import (
-    AMERICAN,
-    AT_MATURITY,
-    BERMUDAN,
-    FIXED_ONCE,
-    NO,
-    YES,
-    Cell,
-    describes,
-    is_absent,
-    is_barrier,
-    is_continuous_so,
-    is_exercised_so,
-    is_knocked_so,
-    is_maturity,
-    is_monitored_so,
-    is_one,
-    is_paid_so,
-    is_past_count,
-    is_payment,
-    is_struck_so,
-    is_the_size,
-    is_window_end,
-    is_window_start,
-    is_zero,
-    names_a_touch,
-    repeats,
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.io.trades.names import describe, letters, watches_only_expiry
+from otlsv_cli.products.schedules import (
+    AT_EXPIRY,
+    CONTINUOUS,
+    are_spaced,
+    pays_at_hit,
+    per_year,
+    periodic,
 )
-from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
-from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.schedules import AT_EXPIRY, per_year
-from otlsv_cli.products.table import PRODUCTS
+from otlsv_cli.products.trade import Trade, product_of
 
-# MERGED files.trades.variations
+# Patterns of a cell's letters and digits.
+NO, YES = "no?|f|false|off", "y|yes|true|on"
+AT_MATURITY = "(pa(y|id))?(at|on)?(maturity|expiry|expiration|end)|deferred"
+AT_HIT = "(pa(y|id))?(at|on)?(hit|touch|knock(out)?)|immediate(ly)?|instant"
+UNTOUCHED = f"{NO}|0|a?live|active|open|intact|(not|un)(hit|touched|triggered|knocked)"
+TODAY = "today|start|inception"
+AMERICAN = "american|amer|am|a"
+BERMUDAN = "bermudan?|berm|b"
+# In a column of any name, these show that it varies the product.
+PRODUCT_WORDS = (
+    "american|bermud(a|an)|discrete|geometric|quanto|parisian|(pay)?athit|knocked(in|out)?"
+    "|(up|down)(and)?(in|out)"
+)
+
+# Patterns of headings.
+_PAST = "past|previous|prior|realised|realized|observed|running|historic|known|elapsed|done"
+_BARRIER = "barrier|knock|^k[io](level|price|rate|type|style|[12]|$)|^(lower|upper)"
+_SCALED = re.compile(r"[(\[].*(\b(k|m|mm|mn|mio|mln|bn)\b|000|thousand|illion)", re.IGNORECASE)
+
+_FIXED_ONCE = ("european", "digital", "forward_start")  # nothing is watched before maturity
+_WATCHED = "the spot is looked at as `monitoring`, `fixings` or `dates` says, or else continuously"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell that is not blank, beside the trade that the rest of its row gives."""
+
+    heading: str
+    word: str  # its letters and digits
+    number: float  # NaN if it is not a number
+    years: float  # NaN if it is not a time
+    trade: Trade
+    tenor: float | None = None  # the years in the maturity's label, if it has one
+
+    def says(self, pattern: str) -> bool:
+        return bool(re.fullmatch(pattern, self.word))
+
+    def has(self, term: str) -> bool:
+        return term in product_of(self.trade).terms
+
+    def term(self, name: str) -> Any:
+        return getattr(self.trade, name, None)
+
+    def is_at(self, time: float) -> bool:
+        return abs(self.years - time) <= SAME_TIME
+
+    @property
+    def answer(self) -> bool | None:
+        """True for a yes, False for a no, and None for anything else."""
+        return self.says(f"{YES}|1") if self.says(f"{YES}|{NO}|0|1") else None
 
 
 @dataclass(frozen=True)
@@ -52,34 +78,200 @@ class Variation:
     name: str
     headings: str  # a pattern, searched for in a heading's letters and digits
     priced: str  # what is priced when the cell is empty
-    usual: str = ""  # a pattern of the words that say just that, of any trade
-    agrees: Callable[[Cell], bool] = lambda cell: False  # whether it says that of this trade
+    usual: str = ""  # a pattern of the words that mean the same as an empty cell
+    agrees: Callable[[Cell], bool] = lambda cell: False  # whether it is true of this trade
     cure: str = "Clear the cell to price it so, or remove the trade"
 
     def is_usual(self, text: str) -> bool:
         return bool(self.usual and re.fullmatch(self.usual, letters(text)))
 
 
-# Such words in a column of any name show that it varies the product.
-TELLING = re.compile(
-    "american|bermud(a|an)|discrete|geometric|quanto|parisian|(pay)?athit|knocked(in|out)?"
-    "|(up|down)(and)?(in|out)"
-)
+class Extra(NamedTuple):
+    """A cell that is not read as a term, but may vary the product."""
+
+    heading: str
+    variation: Variation
+    text: str
 
 
-_WATCHED = "the spot is looked at as `monitoring`, `fixings` or `dates` says, or else continuously"
-_PAST = "past|previous|prior|realised|realized|observed|running|historic|known|elapsed|done"
-_BARRIER = "barrier|knock|^k[io](level|price|rate|type|style|[12]|$)|^(lower|upper)"
+def variation_of(heading: str) -> Variation | None:
+    text = letters(heading[:100])
+    if text.endswith(("ccy", "currency")) and "quanto" not in text:
+        return None  # it may well be the spot's, which a surface does not name
+    return next((each for each in VARIATIONS if re.search(each.headings, text)), None)
+
+
+def is_scaled(heading: str) -> bool:
+    """Whether a heading says that its column is in thousands or millions."""
+    return bool(_SCALED.search(heading[:100]))
+
+
+def _says_none(cell: Cell) -> bool:
+    """0 says that there is none, unless the product has such a term: a floor may well be 0."""
+    stems = (name.rpartition("_")[2] for name in product_of(cell.trade).terms)
+    is_own = any(stem in letters(cell.heading) for stem in stems if stem != "type")
+    return cell.says(NO) or (cell.number == 0 and not is_own)
+
+
+def _matches_payment(cell: Cell) -> bool:
+    return cell.is_at(cell.trade.payment or cell.trade.maturity)
+
+
+def _matches_schedule(cell: Cell) -> bool:
+    """Whether a count, or a word such as weekly, says when the trade's spot is looked at."""
+    trade = cell.trade
+    if trade.product in _FIXED_ONCE:
+        return True
+    count = trade.fixings or cell.term("monitoring") or len(trade.dates or ())
+    if not count:
+        return cell.says(CONTINUOUS)
+    if frequency := per_year(cell.word):
+        if trade.dates:
+            return are_spaced(trade.dates, frequency)
+        return count == periodic(frequency, trade.maturity, cell.tenor).get("count")
+    if cell.says(AT_EXPIRY):
+        return trade.fixings == 1 or watches_only_expiry(trade)
+    return cell.says("discrete") or cell.number == count
+
+
+def _matches_monitoring(cell: Cell) -> bool:
+    if cell.has("protection") and re.search("barrier|knock|^ki|protect", letters(cell.heading)):
+        return cell.says(AT_EXPIRY)  # that level is looked at once, whatever the fixings
+    # A bare number under `frequency` may be dates a year, or days between them.
+    is_unclear = "freq" in letters(cell.heading) and cell.word.isdigit() and cell.has("upper")
+    return _matches_schedule(cell) and not is_unclear
+
+
+def _matches_continuous(cell: Cell) -> bool:
+    """Check a column that answers yes or no to `continuous`, or to `discrete`."""
+    if cell.answer is None:
+        return _matches_schedule(cell)
+    is_discrete = cell.answer == ("discrete" in letters(cell.heading))
+    return _matches_schedule(
+        replace(cell, word="discrete" if is_discrete else "continuous", number=0)
+    )
+
+
+def _matches_pay(cell: Cell) -> bool:
+    """Check a column that says when a touch is paid, in words or by a yes or no to its heading."""
+    heading, at_hit = letters(cell.heading), pays_at_hit(cell.trade)
+    if cell.has("upper") and cell.has("strike") and not (cell.term("rebate") or at_hit):
+        return True  # only a rebate would be paid sooner
+    if cell.answer is not None:
+        asks_end = bool(re.search("maturity|expir|deferred", heading))
+        return at_hit == (cell.answer != asks_end)
+    return cell.says(AT_HIT if at_hit else AT_MATURITY)
+
+
+def says_touched(word: str) -> bool:
+    return bool(re.fullmatch(f"{YES}|1|knocked(in|out)?|touched|hit|triggered|breached", word))
+
+
+def _matches_knocked(cell: Cell) -> bool:
+    if not cell.term("knocked"):
+        return cell.says(UNTOUCHED)
+    words = f"{letters(cell.heading)} {cell.word}"
+    other_way = "knocked?out|^ko" if cell.trade.product == "knock_in" else "knocked?in|^ki"
+    is_other_way = cell.has("strike") and re.search(other_way, words)
+    return says_touched(cell.word) and not is_other_way and "exercised" not in words
+
+
+def _matches_window_start(cell: Cell) -> bool:
+    if start := cell.term("window_start"):
+        return cell.is_at(start)
+    has_past = not cell.has("fixings") or bool(cell.term("past_fixings"))
+    return cell.says(TODAY) or cell.years == 0 or (cell.years < 0 and has_past)
+
+
+def _matches_window_end(cell: Cell) -> bool:
+    trade = cell.trade
+    end = cell.term("window_end") or (trade.dates or (trade.maturity,))[-1]
+    said = trade.maturity if cell.says(AT_MATURITY) else cell.years
+    return bool(abs(said - end) <= SAME_TIME)
+
+
+def _repeats(name: str, absent: float = 0.0) -> Callable[[Cell], bool]:
+    """Return the test of a second column for a term. `absent` stands for its being left out."""
+
+    def agrees(cell: Cell) -> bool:
+        return bool((absent if cell.says(NO) else cell.number) == (cell.term(name) or absent))
+
+    return agrees
+
+
+def _matches_past_count(cell: Cell) -> bool:
+    """Where another term sums up the past, the number of its fixings changes nothing."""
+    is_summed = any(cell.term(name) is not None for name in ("past_extreme", "accrued"))
+    is_unused = is_summed and cell.number > 0 and not cell.has("past_fixings")
+    return is_unused or _repeats("past_fixings")(cell)
+
+
+def _matches_strike(cell: Cell) -> bool:
+    if cell.has("strike") and cell.trade.strike is None:
+        return cell.says("float(ing)?")
+    return cell.says("fixed|absolute|abs|level|price") or cell.number == cell.trade.strike
+
+
+def _matches_exercise(cell: Cell) -> bool:
+    if cell.trade.product == "american":
+        return cell.says(f"{AMERICAN}|{YES}|1")
+    if cell.trade.product == "bermudan":
+        return cell.says(BERMUDAN)
+    if cell.says(AMERICAN):  # desks call a touch an American digital
+        return cell.has("upper") and not cell.has("strike") and not watches_only_expiry(cell.trade)
+    return cell.says(f"european|euro?|eu|e|{NO}|0") or _is_described(cell)
+
+
+def _matches_notional(cell: Cell) -> bool:
+    return not is_scaled(cell.heading) and cell.number in (1, cell.trade.notional)
+
+
+def _matches_barrier(cell: Cell) -> bool:
+    trade, heading = cell.trade, letters(cell.heading)
+    if cell.number == 0:
+        return True
+    if cell.has("protection"):
+        is_call = bool(re.search("call|knockout|^ko", heading))
+        level = cell.term("trigger" if is_call else "protection")
+        return cell.number == level or (not is_call and cell.says(AT_EXPIRY))
+    if cell.number in (trade.lower, trade.upper):
+        other_way = {"knock_in": "knockout|^ko", "knock_out": "knockin|^ki"}.get(trade.product)
+        return not (other_way and re.search(other_way, heading))
+    is_style = cell.has("upper") and not cell.word.isdigit() and _matches_schedule(cell)
+    return is_style or describes(cell)
+
+
+def describes(cell: Cell) -> bool:
+    """Whether words such as `up-and-out`, `DNT` or `continuous` are true of the trade."""
+    if cell.has("upper") and cell.says(f"{CONTINUOUS}|discrete"):
+        return _matches_schedule(cell)
+    if cell.word.startswith("knocked"):
+        return _matches_knocked(cell)
+    if cell.says("(pay)?athit"):
+        return pays_at_hit(cell.trade)
+    if cell.says("discrete"):
+        return cell.has("fixings") and _matches_schedule(cell)
+    return _is_described(cell)
+
+
+def _is_described(cell: Cell) -> bool:
+    if cell.says("standard|regular|barrier" if cell.has("upper") else "standard|plain"):
+        return True
+    found = describe(cell.word)
+    return found is not None and found.is_true_of(cell.trade)
 
 
 def _of_the_past(name: str, headings: str) -> Variation:
     priced = f"its past is read only under `{name}`, for a product that has that term"
     return Variation(
-        name, headings, priced, agrees=is_past_count if name == "past_fixings" else repeats(name)
+        name,
+        headings,
+        priced,
+        agrees=_matches_past_count if name == "past_fixings" else _repeats(name),
     )
 
 
-# The first whose pattern fits a heading is its variation, so the narrow stand before the wide.
+# The first whose pattern fits a heading is its variation, so narrow patterns come first.
 VARIATIONS = (
     Variation(
         "pay",
@@ -87,13 +279,13 @@ VARIATIONS = (
         "|(at|on)(hit|touch)|^(pay(ment|out|off)?|rebate)(at|on|when|timing|time)$"
         "|^rebate(pa(y|id)|type|style)",
         "only a one-touch or a knock-out's rebate can be paid at the hit, as `pay` says",
-        agrees=is_paid_so,
+        agrees=_matches_pay,
     ),
     Variation(
         "rebate",
         "rebate",
         "only a knock-out or a knock-in has a rebate, which is under `rebate`",
-        agrees=repeats("rebate"),
+        agrees=_repeats("rebate"),
     ),
     Variation(
         "lag",
@@ -108,21 +300,21 @@ VARIATIONS = (
         "|^(pay(out|off)?|value)(date|dt)",
         "it is paid as `payment` says, or else at maturity",
         f"{AT_MATURITY}|cash(settled?)?|physical|deliver(y|able)",
-        is_payment,
+        _matches_payment,
     ),
     Variation(
         "window_start",
         "(window|barrier|monitor|observ|obs|averag|avg|fixing).*(start|begin|from|open)"
         "|(start|first)(of)?(window|barrier|monitor|obs|averag|fixing)",
         "fixings start today or on the first of `dates`, and barriers today or at `window_start`",
-        agrees=is_window_start,
+        agrees=_matches_window_start,
     ),
     Variation(
         "window_end",
         "(window|barrier|monitor|observ|obs|averag|avg|fixing).*(end(?!ar)|until|close|stop|expiry|to$)"
         "|(end|last|final)(of)?(window|barrier|monitor|obs|averag|fixing)",
         "fixings and barriers run to maturity, the last of `dates`, or a barrier's `window_end`",
-        agrees=is_window_end,
+        agrees=_matches_window_end,
     ),
     Variation(
         "window",
@@ -143,21 +335,21 @@ VARIATIONS = (
         "knocked",
         "knocked|touched|triggered|breached|exercised|(barrier|^k[io]|^is)(hit|status|state)|^hit",
         "nothing was touched or exercised before today, but for a barrier that is `knocked`",
-        agrees=is_knocked_so,
+        agrees=_matches_knocked,
     ),
     Variation(
         "dates",
         "schedule|^dates$|(fix|obs|monitor|averag|avg|exercise|barrier|call).*date|resetdates",
         "a schedule is read only under `dates`, for a product that has that term",
-        agrees=lambda cell: is_maturity(cell) and cell.trade.product in FIXED_ONCE,
+        agrees=lambda cell: cell.is_at(cell.trade.maturity) and cell.trade.product in _FIXED_ONCE,
     ),
-    Variation("monitoring", "^(is)?(continuous|discrete)", _WATCHED, agrees=is_continuous_so),
+    Variation("monitoring", "^(is)?(continuous|discrete)", _WATCHED, agrees=_matches_continuous),
     Variation(
         "monitoring",
         "monitor|observ|^obs|freq|sampling|fixing(?!source|time|calendar)|discrete"
         "|(barrier|lower|upper).*(daily|weekly|monthly)",
         _WATCHED,
-        agrees=is_monitored_so,
+        agrees=_matches_monitoring,
         cure="Correct one of those, or clear the cell",
     ),
     Variation(
@@ -165,20 +357,20 @@ VARIATIONS = (
         f"{_BARRIER}|^(up|down|updown|inout|touch(level|type)?)$",
         "its barriers are those under `lower` and `upper`, watched as `monitoring` says",
         NO,
-        is_barrier,
+        _matches_barrier,
         "Correct the row, or give each level under `lower` or `upper` and clear the cell",
     ),
     Variation(
         "strike_style",
         "strike(type|style)|(second|low|lower|high|call|put)strike|^(strike|k)[2-9]$|moneynesstype",
         "there is one strike, as `strike` gives it",
-        agrees=is_struck_so,
+        agrees=_matches_strike,
     ),
     Variation(
         "exercise",
         "exercise(?!price)|^(ex|exer|opt|option)?style$|^(ex|exer)type$|american|bermud|^(ae|ea)$",
         "only the products american and bermudan are exercised before maturity",
-        agrees=is_exercised_so,
+        agrees=_matches_exercise,
         cure="Correct this cell or the product",
     ),
     Variation(
@@ -193,7 +385,7 @@ VARIATIONS = (
         "payout|^(cash|payoff|digital|binary|touch|payment)(amount|payoff|payment|type)?$",
         "a digital or a touch pays 1 in cash",
         "cash(ornothing)?|domestic",
-        lambda cell: is_one(cell) or describes(cell) or (is_zero(cell) and cell.has("type")),
+        lambda cell: cell.number == 1 or describes(cell) or (cell.number == 0 and cell.has("type")),
         "Give the amount under `notional` instead",
     ),
     Variation(
@@ -201,7 +393,7 @@ VARIATIONS = (
         "notional|nominal|quantity|qty|multiplier|^(number|num|no|n)?(of)?(contracts|lots)$"
         "|^(contract|lot|trade|position)?size$|^(face|trade)?amount$|^position$|^units$",
         "its size is `notional`, or `quantity` times `multiplier`",
-        agrees=is_the_size,
+        agrees=_matches_notional,
         cure="Give the whole size under `notional`, in units of the underlying, and clear the cell",
     ),
     Variation(
@@ -218,7 +410,7 @@ VARIATIONS = (
         "gearing|leverage|participation|^ratio$",
         "only a tarf is geared, and only its losses, by `gearing`",
         agrees=lambda cell: (
-            is_one(cell) if "partic" in letters(cell.heading) else repeats("gearing", 1)(cell)
+            cell.number == 1 if "partic" in letters(cell.heading) else _repeats("gearing", 1)(cell)
         ),
     ),
     Variation(
@@ -226,154 +418,19 @@ VARIATIONS = (
         "^(local|global|vol|variance)?(cap|floor)(level|rate|ped|ed)?$|^(target|trigger|coupon)"
         "|^protection|autocall|callable|quanto|lookback|corridor",
         "it has no such feature, or not under this heading",
-        agrees=is_absent,
+        agrees=_says_none,
         cure="Give it under the name of one of the product's terms, or clear the cell",
     ),
 )
-# Of a telling word, in a column that no pattern fits.
-UNNAMED = Variation(
+# For one of the `PRODUCT_WORDS` in a column whose heading fits no pattern.
+UNKNOWN_COLUMN = Variation(
     "unnamed",
     "",
     "only its product and terms count",
     agrees=describes,
     cure="Say it under `product` or `exercise` and clear the cell, or remove the trade",
 )
-BY_NAME = {variation.name: variation for variation in VARIATIONS}
-BY_NAME |= dict.fromkeys(
-    (
-        "local_floor",
-        "local_cap",
-        "global_floor",
-        "global_cap",
-        "target",
-        "trigger",
-        "coupon",
-        "protection",
-    ),
-    BY_NAME["feature"],
-)
+VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
-
-def variation_of(heading: str) -> Variation | None:
-    text = letters(heading[:100])
-    if text.endswith(("ccy", "currency")) and "quanto" not in text:
-        return None  # it may well be the spot's, which a surface does not name
-    return next((each for each in VARIATIONS if re.search(each.headings, text)), None)
-
-
-# MERGED files.trades.stated
-# The terms that a row states outside their own columns: in its product's name, or in words.
-#
-# They only fill cells that are empty. Each source is then checked against the finished trade, so two
-# that contradict each other refuse the row.
-
-Cells = Mapping[str, str]  # by role; a column that the table lacks is absent
-
-# Only these headings are read. The wider patterns of `variations` can refuse a row, and no more.
-_KIND = re.compile("(barrier|knock|k[io])(type|kind|style|direction)|direction|updown|inout")
-_STYLE = re.compile("(barrier|knock|k[io])(type|style|exercise)")
-_LEVEL = re.compile("(barrier|knock(in|out)|k[io]|touch)(barrier)?(level|price|rate)?")
-_OFTEN = "(monitoring|observation|obs)(frequency|freq|type|style)?|frequency|freq"
-_WATCHED_STATED = re.compile(f"(barrier|k[io])?({_OFTEN})")
-_FIXED = re.compile(f"{_OFTEN}|(fixing|averaging|sampling|reset|exercise|(auto)?call)freq(uency)?")
-_AT_HIT = re.compile("(rebate)?(pa(y|id))?(at|on)(hit|touch)")
-_AT_END = re.compile("(rebate)?pa(y|id)(at|on)(maturity|expiry)")
-_WHEN = re.compile(
-    "(pay(ment|out|off)?|rebate(pa(y|id))?)(at|on|when|timing)|rebate(pa(y|id)|type)"
-)
-_STATE = re.compile("(is|has|barrier|k[io])?(knocked(in|out)?|touched|breached|hit|status|state)")
-
-
-class Extra(NamedTuple):
-    """A cell that is not read as a term, but may vary the product."""
-
-    heading: str
-    variation: Variation
-    text: str
-
-
-def product_in(spelling: str | None, extras: Sequence[Extra]) -> tuple[Product, Description]:
-    """Return the product. Books write many as a vanilla with an exercise or a barrier."""
-    named = describe(spelling or "") or Description()
-    word = re.sub("call|put|option", "", letters(spelling or ""))
-    if named.product and word != "vanilla":
-        return named.product, named
-    if word in ("", "vanilla", "barrier") or named.side or named.reverse:
-        named = Description(type=named.type, side=named.side, reverse=named.reverse)
-        if product := next((k.product for k in _kinds(extras) if k.product), None):
-            return product, named
-    if word in ("", "vanilla") and (spelling is None or named.type or word):
-        styles = [letters(extra.text) for extra in extras if extra.variation.name == "exercise"]
-        for name, pattern in (("american", AMERICAN), ("bermudan", BERMUDAN)):
-            if any(map(pattern.fullmatch, styles)):
-                return parse_product(name), named
-        return PRODUCTS["european"], named
-    if word == "barrier":
-        raise InputError("product: a barrier of which kind? Write knock_out or knock_in.")
-    return parse_product(spelling or ""), named
-
-
-def with_stated(
-    cells: Cells, product: Product, named: Description, extras: Sequence[Extra]
-) -> dict[str, str]:
-    """Return the cells, with those that are empty filled from the rest of the row."""
-    filled = dict(cells)
-
-    def fill(role: str, text: str) -> None:
-        known = filled.get(role, "")
-        is_open = _is_empty(known) or (role == "monitoring" and letters(known) == "discrete")
-        if role in product.terms and is_open:
-            filled[role] = text
-
-    kinds = [named, *_kinds(extras)]
-    for kind in kinds:
-        if kind.type:
-            fill("type", kind.type)
-        if kind.at_expiry:
-            fill("monitoring", "european")
-    for extra in extras:
-        for role, text in _statements(extra):
-            fill(role, text)
-    levels = [e.text for e in extras if _LEVEL.fullmatch(letters(e.heading)) and is_number(e.text)]
-    levels = [text for text in levels if re.search("[1-9]", text)]  # 0 says that there is none
-    if levels and (side := _side_of_barrier(kinds, filled.get("type", ""), product)):
-        fill(side, levels[0])
-    return filled
-
-
-def _is_empty(text: str) -> bool:
-    return is_blank(plain(text)) and not text.startswith("#")
-
-
-def _kinds(extras: Sequence[Extra]) -> list[Description]:
-    found = (describe(extra.text) for extra in extras if _KIND.fullmatch(letters(extra.heading)))
-    return [k for k in found if k and (k.product is None or "upper" in k.product.terms)]
-
-
-def _statements(extra: Extra) -> Iterator[tuple[str, str]]:
-    """Yield each role that the cell would fill, with its text. A product takes those it has."""
-    heading, word = letters(extra.heading), letters(extra.text)
-    is_periodic = per_year(word) is not None
-    if _WATCHED_STATED.fullmatch(heading) and (is_periodic or "freq" not in heading):
-        yield "monitoring", extra.text
-    if _STYLE.fullmatch(heading) and (is_periodic or re.fullmatch(AT_EXPIRY, word)):
-        yield "monitoring", extra.text
-    if _FIXED.fullmatch(heading) and is_periodic:
-        yield "fixings", extra.text
-    if _WHEN.fullmatch(heading):
-        yield "pay", extra.text
-    if _AT_HIT.fullmatch(heading) and re.fullmatch(f"{YES}|1", word):
-        yield "pay", "hit"
-    if _AT_END.fullmatch(heading) and re.fullmatch("no?|f|false|0", word):
-        yield "pay", "hit"
-    if _STATE.fullmatch(heading) and names_a_touch(word):
-        yield "knocked", "yes"
-
-
-def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Product) -> str | None:
-    """Today's spot does not tell it, since a barrier may have been passed."""
-    if side := next((kind.side for kind in kinds if kind.side not in (None, "single")), None):
-        return {"up": "upper", "down": "lower"}.get(side)
-    if is_type(type_text) and ("type" not in product.terms or any(k.reverse for k in kinds)):
-        return "upper" if parse_is_call(type_text) else "lower"
-    return None
+_FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection"
+VARIATION_OF_TERM |= dict.fromkeys(_FEATURES.split(), VARIATION_OF_TERM["feature"])
