@@ -304,6 +304,17 @@ def test_a_misspelt_key_in_a_list_of_exotics_is_refused():
         load_config({"quotes": VOLS, "exotics": [touch]})
 
 
+def test_a_list_of_dividends_may_have_the_headings_and_types_of_a_table(solver_returns):
+    solver_returns()
+    for dividend in (
+        {"Ex Date": pd.Timestamp("2030-02-01"), "Amount": 1},
+        {"ex": np.datetime64("2030-02-01", "ns"), "amount": Decimal(1)},
+    ):
+        market = MARKET | {"cash_dividends": [dividend]}
+        result = calibrate({"quotes": VOLS, "market": market, "heston": HESTON})
+        assert result.surface.cash.ex.tolist() == [31 / 365]
+
+
 def test_the_callers_config_is_not_changed():
     market = {"cash_dividends": {"ex": ["1m"], "amount": [1]}}
     config = {"quotes": {"file": VOLS}, "market": market}

@@ -187,20 +187,24 @@ def _is_quotes_section(value: object) -> bool:
 
 
 def _is_own_list(value: object, item: type[Section]) -> bool:
-    """Whether a list is written as in a config file. Any other list of dicts is a table.
+    """Whether a list is written as in a config file, whose own checks then apply.
 
-    A list with a misspelt key counts as one, so that the key is refused and not left unread.
+    A list of dicts with other keys or other types of value is a table. But a key that looks
+    misspelt keeps it a config's list, so that the key is refused and not just left unread.
     """
     if not isinstance(value, list | tuple):
         return False
-    try:
-        for keys in value:
+    errors = []
+    for keys in value:
+        try:
             item.model_validate(_plain(keys))
-    except ValidationError:
-        given = {str(key).lower() for keys in value if isinstance(keys, Mapping) for key in keys}
-        known = list(item.model_fields)
-        return any(get_close_matches(key, known, cutoff=0.8) for key in given - set(known))
-    return True
+        except ValidationError as error:
+            errors += error.errors()
+    unknown = {str(e["loc"][0]).lower() for e in errors if e["type"] == "extra_forbidden"}
+    known = list(item.model_fields)
+    if any(get_close_matches(key, known, cutoff=0.8) for key in unknown.difference(known)):
+        return True
+    return not unknown and not any(e["type"].endswith(("_type", "finite_number")) for e in errors)
 
 
 def _plain(value: object) -> object:
@@ -209,6 +213,8 @@ def _plain(value: object) -> object:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, np.datetime64 | np.timedelta64) and isinstance(value.item(), int):
+        return value  # as a bare count, it would lose its unit
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
