@@ -102,8 +102,8 @@ def _survey(quote_file: Path) -> _Survey:
         try:
             config = load_config(trial)
             survey.questions = questions_before_reading(config)
-            if survey.questions is None:
-                survey.quotes = read_quotes(config)
+            if survey.questions is None and isinstance(quotes := read_quotes(config), Quotes):
+                survey.quotes = quotes
             return survey
         except AmbiguousInputError as doubt:
             section, key = doubt.key.split(".")

@@ -9,7 +9,8 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 from otlsv_cli.dates.calendars import FxPair, trading_day
 from otlsv_cli.dates.timestamps import (
@@ -26,6 +27,7 @@ from otlsv_cli.dates.timestamps import (
 from otlsv_cli.errors import InputError
 
 Expiry = Timestamp | float  # a date, or years
+AnyExpiry = TypeVar("AnyExpiry", bound=Expiry)
 
 SAME_TIME = 1e-9  # years; 1m and 0.083333333333 are one maturity
 MAX_MATURITY = 100.0  # years
@@ -45,6 +47,17 @@ class MissingValuationDateError(ValueError):
     def __init__(self, day: date) -> None:
         super().__init__(f"{day} is a date, and there is no valuation date")
         self.day = day
+
+
+@dataclass(frozen=True, eq=False)
+class TenorDate(Timestamp):
+    """An expiry that a pair's calendar gave to a tenor. Another valuation date gives another."""
+
+    tenor: str = ""  # a count of days or of months, such as 7d or 12m
+
+    @cached_property
+    def _text(self) -> str:
+        return f"{self} {self.tenor}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +96,31 @@ class ValuationTime(Timestamp):
                 return (end.replace(tzinfo=None) - start) / timedelta(days=1) / 365
         return (expiry.day - self.day).days / 365
 
-    def expiry_of(self, tenor: str) -> Timestamp | None:
+    def expiry_of(self, tenor: str) -> TenorDate | None:
         """Return the date of a tenor label, if there is a pair to give it one."""
-        parts = [(n, unit) for n, unit in tenor_parts(tenor) or () if n]
+        parts = [(n, unit) for n, unit in _tenor_parts(tenor) or () if n]
         if self.pair is None or all(unit == "h" for _, unit in parts):
             return None
         match whole_tenor(tenor):
             case days, "d":
-                return Timestamp(self.pair.expiry_in_days(self.day, days))
+                return TenorDate(self.pair.expiry_in_days(self.day, days), tenor=f"{days}d")
             case months, "m":
-                return Timestamp(self.pair.expiry_in_months(self.day, months))
+                return TenorDate(self.pair.expiry_in_months(self.day, months), tenor=f"{months}m")
         raise ValueError(
             f"{tenor[:40]} has no date in {self.pair.name}. "
             "Write whole days and weeks, or whole months and years, or a date"
         )
+
+    def on(self, day: date) -> Self:
+        """Return the same time of day on another date."""
+        moved = replace(self, day=day)
+        return replace(moved, expiries=tuple(map(moved.restarted, self.expiries)))
+
+    def restarted(self, expiry: AnyExpiry) -> AnyExpiry:
+        """Return an expiry as it is quoted at this valuation time: only a tenor's date moves."""
+        if isinstance(expiry, TenorDate) and (moved := self.expiry_of(expiry.tenor)):
+            return replace(expiry, day=moved.day)
+        return expiry
 
     def expiry_day(self, years: float) -> date:
         """Return the day whose expiry is nearest to a maturity."""
@@ -151,7 +175,7 @@ class ValuationTime(Timestamp):
         return cls(last.day, last.clock, assumed, tuple(expiries), parts[0].pair)
 
 
-def _typed_number(text: str) -> float | None:
+def _plain_number(text: str) -> float | None:
     try:
         return float(text)
     except ValueError:
@@ -168,7 +192,7 @@ class TimeParser:
     per_year: int = 1  # of the unit that bare numbers count
     order: str | None = None  # of day and month; if None, each date must show its own
     tidy: Callable[[str], str] = str.strip
-    read_number: Callable[[str], float | None] = _typed_number  # None if it is not one
+    read_number: Callable[[str], float | None] = _plain_number  # None if it is not one
     numbered_dates: bool = False  # whether a spreadsheet's day number, or Unix time, is a date
 
     def years(self, text: str, as_of: ValuationTime | None) -> float:
@@ -242,7 +266,7 @@ def is_date_or_tenor(text: str) -> bool:
 
 def parse_tenor(text: str) -> float | None:
     """Return the years in a label such as 10d, 6 months, 1y6m or ON; None if it is not one."""
-    if (parts := tenor_parts(text)) is None:
+    if (parts := _tenor_parts(text)) is None:
         return None
     years = 0.0
     for count, unit in parts:
@@ -251,7 +275,7 @@ def parse_tenor(text: str) -> float | None:
     return years
 
 
-def tenor_parts(text: str) -> list[tuple[float, str]] | None:
+def _tenor_parts(text: str) -> list[tuple[float, str]] | None:
     """Return each count in a label, with its unit: h, d, w, m or y."""
     text = text.lower().rstrip(".")
     text = _NAMED_TENORS.get(text, text)
@@ -262,7 +286,7 @@ def tenor_parts(text: str) -> list[tuple[float, str]] | None:
 
 def whole_tenor(text: str) -> tuple[int, str] | None:
     """Return a label as a count of days (d) or of months (m), if it is one."""
-    parts = tenor_parts(text) or []
+    parts = _tenor_parts(text) or []
     for name, lengths in (("d", {"d": 1, "w": 7}), ("m", {"m": 1, "y": 12})):
         if parts and all(unit in lengths for _, unit in parts):
             count = sum(n * lengths[unit] for n, unit in parts)

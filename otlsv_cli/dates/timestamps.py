@@ -101,6 +101,8 @@ _UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
 
 @dataclass(frozen=True, eq=False)
 class Timestamp:
+    """A date, with a time of day if one is known."""
+
     day: date
     clock: time | None = None
 

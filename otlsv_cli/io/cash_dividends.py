@@ -1,27 +1,22 @@
 """The cash dividends of a config, from its own list or from a file with columns ex and amount."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from otlsv_cli.dates.calendars import trading_day
 from otlsv_cli.dates.maturities import (
     SAME_TIME,
     MissingValuationDateError,
     TimeParser,
     ValuationTime,
-    years_to,
 )
-from otlsv_cli.dates.timestamps import Timestamp, needs_order, shared_orders
+from otlsv_cli.dates.timestamps import needs_order, shared_orders
 from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.tables.cells import Numbers, has_percent, plain
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Table, check_widths, no_data
-from otlsv_cli.market.curves import CashDividends
+from otlsv_cli.market.curves import Dividend
 
 _KEY = "market.cash_dividends"
 _HEADINGS = {
@@ -32,6 +27,8 @@ _HEADINGS = {
 
 @dataclass(frozen=True)
 class _Entry:
+    """One dividend, still as text."""
+
     place: str
     ex: str
     amount: str
@@ -39,41 +36,38 @@ class _Entry:
     numbers: Numbers | None = None  # None for the config's own, which are plain
 
 
-def with_cash_dividends(
+def read_dividends(
     config: Config, as_of: ValuationTime | None
-) -> tuple[Config, tuple[str, ...]]:
-    """Return the config with the dividends to come in its market, and warnings of the others."""
+) -> tuple[tuple[Dividend, ...], list[str]]:
+    """Return the dividends that have yet to go ex, and warnings."""
     if not config.cash_dividends:
-        return config, ()
+        return (), []
     entries, warnings = _entries(config)
-    paid: dict[float, list[float]] = defaultdict(list)
-    gone, problems = [], []
+    dividends, times, past, problems = [], list[float](), [], []
     for entry in entries:
         try:
-            years, amount = _years(entry, as_of), _amount(entry)
+            dividend, years = _dividend(entry, as_of)
         except ValueError as error:
             problems.append(f"{entry.place}: {str(error).rstrip('.')}.")
             continue
         if years <= SAME_TIME:
-            gone.append(entry.ex)
+            past.append(entry.ex)
             continue
-        years = next((known for known in paid if abs(known - years) <= SAME_TIME), years)
-        if paid[years]:
+        if any(abs(other - years) <= SAME_TIME for other in times):
             warnings.append(
                 f"{entry.place}: another dividend also goes ex at {entry.ex}, and the two are "
                 "added. Remove one if it is a repeat, or else give their sum."
             )
-        paid[years].append(amount)
+        dividends.append(dividend)
+        times.append(years)
     if problems:
         raise all_problems(problems)
-    if gone:
+    if past:
         warnings.append(
-            f"{config.name}: {_KEY}: {len(gone)} went ex by the valuation, so the spot is taken "
-            f"to be without them (ex {listing(gone[-5:])}). Remove them, or correct their dates."
+            f"{config.name}: {_KEY}: {len(past)} went ex by the valuation, so the spot is taken "
+            f"to be without them (ex {listing(past[-5:])}). Remove them, or correct their dates."
         )
-    ex = sorted(paid)
-    cash = CashDividends(np.array(ex), np.array([sum(paid[years]) for years in ex]))
-    return replace(config, market=replace(config.market, cash=cash)), tuple(warnings)
+    return tuple(dividends), warnings
 
 
 def _entries(config: Config) -> tuple[list[_Entry], list[str]]:
@@ -131,21 +125,16 @@ def _unused(table: Table, start: int) -> Iterator[str]:
         )
 
 
-def _years(entry: _Entry, as_of: ValuationTime | None) -> float:
+def _dividend(entry: _Entry, as_of: ValuationTime | None) -> tuple[Dividend, float]:
+    """Return the dividend, and the years until it goes ex."""
+    amount = _amount(entry)
     try:
-        ex = entry.parser.expiry(entry.ex)
-        years = years_to(ex, as_of)
+        dividend = Dividend(entry.parser.expiry(entry.ex), amount)
+        return dividend, dividend.years_from(as_of)
     except MissingValuationDateError as error:
         raise ValueError(f"ex: {error}. Set market.valuation_date, or give years") from None
     except ValueError as error:
         raise ValueError(f"ex: {error}") from None
-    if not (isinstance(ex, Timestamp) and ex.is_date_only and as_of):
-        return years
-    # A stock opens without its dividend: today's has gone, and so has that of an expiry's day.
-    if ex.day <= as_of.day:
-        return 0.0
-    same_day = [e for e in as_of.expiries if e.day == trading_day(ex.day)]
-    return min([years, *map(as_of.years_until, same_day)])
 
 
 def _amount(entry: _Entry) -> float:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from otlsv_cli.io.cash_dividends import with_cash_dividends
+from otlsv_cli.io.cash_dividends import read_dividends
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.quote_file import read_quotes
 from otlsv_cli.io.trades.exotics import read_exotics
@@ -11,6 +11,6 @@ from otlsv_cli.market.data import MarketData
 
 def read_market_data(config: Config) -> MarketData:
     quotes = read_quotes(config)
-    config, warnings = with_cash_dividends(config, quotes.as_of)
+    dividends, warnings = read_dividends(config, quotes.as_of)
     quotes = replace(quotes, warnings=(*quotes.warnings, *warnings))
-    return MarketData(quotes, config.market, read_exotics(config, quotes.as_of))
+    return MarketData(quotes, config.market, read_exotics(config, quotes.as_of), dividends)

@@ -1,16 +1,40 @@
-"""Zero-rate curves, and the forwards and discount factors that they give."""
+"""Zero-rate curves and cash dividends, and the forwards and discount factors that they give.
 
-from collections.abc import Callable
+With cash dividends the spot is (F - D) exp(X) + D, where D is the value of those still to come.
+The rates of a currency pair run from the spot date to the delivery, while the model's time runs
+from the valuation to the expiry. The functions at the end convert between the two.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, freeze_arrays
-from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
+from otlsv_cli.dates.calendars import trading_day
+from otlsv_cli.dates.maturities import SAME_TIME, Expiry, ValuationTime, years_to
+from otlsv_cli.dates.timestamps import Timestamp
 
-# MERGED market.dividends
-# Cash dividends. The spot is (F - D) exp(X) + D, where D is the value of those still to come.
+
+@dataclass(frozen=True)
+class Dividend:
+    """One cash dividend, as it was given."""
+
+    ex: Expiry
+    amount: float  # in the spot's currency
+
+    def years_from(self, as_of: ValuationTime | None) -> float:
+        """Return the years until it goes ex, which are not positive if it already has."""
+        ex, years = self.ex, years_to(self.ex, as_of)
+        if not (isinstance(ex, Timestamp) and ex.is_date_only and as_of):
+            return years
+        # A stock opens without its dividend: today's has gone, and so has that of an expiry's day.
+        if ex.day <= as_of.day:
+            return 0.0
+        same_day = [e for e in as_of.expiries if e.day == trading_day(ex.day)]
+        return min([years, *map(as_of.years_until, same_day)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +50,17 @@ class CashDividends:
             raise ValueError("cash dividends need one amount for each ex time")
         if not (np.all(np.diff(self.ex, prepend=0.0) > 0) and np.all(self.amount > 0)):
             raise ValueError("cash dividends need positive amounts and increasing ex times")
+
+    @classmethod
+    def from_dividends(cls, dividends: Iterable[Dividend], as_of: ValuationTime | None) -> Self:
+        """Add up those that go ex at one time. None may have gone ex already."""
+        totals: dict[float, float] = {}
+        for dividend in dividends:
+            years = dividend.years_from(as_of)
+            years = next((known for known in totals if abs(known - years) <= SAME_TIME), years)
+            totals[years] = totals.get(years, 0.0) + dividend.amount
+        ex = sorted(totals)
+        return cls(np.array(ex), np.array([totals[years] for years in ex]))
 
     def __len__(self) -> int:
         return len(self.ex)
@@ -54,9 +89,6 @@ class CashDividends:
         return np.asarray(totals[gone] / discount(years))
 
 
-# MERGED market.curves
-
-
 @dataclass(frozen=True, eq=False)
 class Curve:
     """Log-linear in the discount factor between tenors; the end zero rates hold beyond them."""
@@ -81,6 +113,12 @@ class Curve:
         inside = np.interp(time, np.r_[0.0, self.tenors], np.r_[0.0, self.tenors * self.rates])
         return np.asarray(np.where(time > self.tenors[-1], self.rates[-1] * time, inside))
 
+    def zero_rate(self, time: float) -> float:
+        return float(self.integral(time) / time if time > 0 else self.rates[0])
+
+    def shifted(self, shift: float) -> "Curve":
+        return Curve(self.tenors, self.rates + shift)
+
     def plus(self, other: "Curve", sign: float = 1.0) -> "Curve":
         tenors = np.union1d(self.tenors, other.tenors)
         return Curve(tenors, (self.integral(tenors) + sign * other.integral(tenors)) / tenors)
@@ -95,6 +133,19 @@ class PartialMarket:
     dividend: Curve | None = None
     cash: CashDividends = field(default_factory=CashDividends)
     pays_no_cash: bool = False  # the config says that none is paid, whatever parity shows
+
+    def __post_init__(self) -> None:
+        if self.spot is not None and not 0 < self.spot < np.inf:
+            raise ValueError(f"the spot must be a positive number, and is {self.spot}")
+
+    def moved(self, spot_factor: float, rate: float, dividend: float) -> Self:
+        """Scale the spot, and shift each curve in parallel."""
+        return replace(
+            self,
+            spot=self.spot and self.spot * spot_factor,
+            rate=self.rate and self.rate.shifted(rate),
+            dividend=self.dividend and self.dividend.shifted(dividend),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +170,6 @@ class Market:
     def discount(self, time: ArrayLike) -> Floats:
         discount: Floats = np.exp(-self.rate.integral(time))
         return discount
-
-
-# MERGED market.delivery
-# FX rates run from the spot date to the delivery, while the model's time runs to the expiry.
 
 
 def accruals(as_of: ValuationTime | None, maturity: Floats) -> Floats:
@@ -150,17 +197,27 @@ def curves_to_expiry(
     if not (as_of and as_of.pair and len(times)):
         return given
     quoted = accruals(as_of, times)
-
-    def restated(curve: Curve) -> Curve:
-        # The curve's own bends are kept, each at its share of the way between two deliveries.
-        bends = curve.tenors[curve.tenors < quoted[-1]]
-        bends = bends[np.abs(bends[:, None] - quoted).min(axis=1) > 0.5 / 365]
-        tenors = np.r_[times, np.interp(bends, np.r_[0.0, quoted], np.r_[0.0, times])]
-        tenors, first = np.unique(tenors, return_index=True)
-        return Curve(tenors, curve.integral(np.r_[quoted, bends][first]) / tenors)
-
     return replace(
         given,
-        rate=given.rate and restated(given.rate),
-        dividend=given.dividend and restated(given.dividend),
+        rate=given.rate and _retimed(given.rate, quoted, times),
+        dividend=given.dividend and _retimed(given.dividend, quoted, times),
     )
+
+
+def curve_to_delivery(curve: Curve, as_of: ValuationTime | None, maturity: Floats) -> Curve:
+    """Undo `curves_to_expiry` for one curve."""
+    times = np.unique(maturity)
+    quoted = accruals(as_of, times)
+    if not (as_of and as_of.pair and quoted.any()):
+        return curve
+    return _retimed(curve, times[quoted > 0], quoted[quoted > 0])
+
+
+def _retimed(curve: Curve, old: Floats, new: Floats) -> Curve:
+    """Return the curve that earns by each new time what this one does by the old."""
+    # The curve's own tenors are kept, each at its share of the way between two of the times.
+    between = curve.tenors[curve.tenors < old[-1]]
+    between = between[np.abs(between[:, None] - old).min(axis=1) > 0.5 / 365]
+    tenors = np.r_[new, np.interp(between, np.r_[0.0, old], np.r_[0.0, new])]
+    tenors, first = np.unique(tenors, return_index=True)
+    return Curve(tenors, curve.integral(np.r_[old, between][first]) / tenors)

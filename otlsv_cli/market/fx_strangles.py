@@ -18,7 +18,7 @@ from otlsv_cli.market import black
 from otlsv_cli.market.fx_delta import DeltaRule, SmileError
 
 _TOLERANCE = 1e-8  # of a strangle's vol, relative
-_REACH = math.log(20.0)  # how far a vol may move from its first guess
+_MAX_LOG_MOVE = math.log(20.0)  # of a vol from its first guess
 
 
 class StrangleType(StrEnum):
@@ -28,6 +28,8 @@ class StrangleType(StrEnum):
 
 @dataclass(frozen=True)
 class Pillar:
+    """One quoted option of a smile."""
+
     k: float  # ln(strike / forward)
     vol: float
     is_call: bool
@@ -54,15 +56,17 @@ class BrokerStrangle:
     k: tuple[float, float]  # of the put and the call
     price: float  # undiscounted, over the forward
     rows: tuple[int, int]  # among the quotes, of the smile's put and call at this delta
-    last_move: tuple[float, float] | None = None  # of their vols, and the gap that it was to close
+    last_move: tuple[float, float] | None = None  # the last shift of their vols, and the error then
 
-    def after(self, count: int) -> "BrokerStrangle":
-        """Return it as it stands once so many quotes are put before its own."""
+    def offset_by(self, count: int) -> "BrokerStrangle":
+        """Return it with its rows numbered as if `count` other quotes came first."""
         return replace(self, rows=(self.rows[0] + count, self.rows[1] + count))
 
 
 @dataclass(frozen=True)
 class PricedStrangle:
+    """A broker strangle with a model's price for it."""
+
     quote: BrokerStrangle
     price: float  # the model's, in the quote's unit
     error: float  # model less market, in vol
@@ -144,7 +148,7 @@ def _match_broker_strangles(rule: DeltaRule, atm: Pillar, wings: Sequence[Wing])
     def pillars(log_ratio: Floats) -> list[Pillar]:  # in logs, so that no trial vol is negative
         return _pillars(rule, wings, (start * np.exp(log_ratio)).tolist())
 
-    def misses(log_ratio: Floats) -> Floats:
+    def price_errors(log_ratio: Floats) -> Floats:
         try:
             vols = smile_vol([atm, *pillars(log_ratio)], strikes)
         except SmileError:
@@ -152,8 +156,8 @@ def _match_broker_strangles(rule: DeltaRule, atm: Pillar, wings: Sequence[Wing])
         found = [strangle_price(k, rule.maturity, v) for k, v in zip(strikes, vols, strict=True)]
         return np.asarray((found - prices) / scale)
 
-    bounds = (-_REACH, _REACH)
-    fit = least_squares(misses, np.zeros(len(wings)), bounds=bounds, gtol=1e-14, xtol=1e-12)
+    bounds = (-_MAX_LOG_MOVE, _MAX_LOG_MOVE)
+    fit = least_squares(price_errors, np.zeros(len(wings)), bounds=bounds, gtol=1e-14, xtol=1e-12)
     found = pillars(fit.x)
     if np.any(np.abs(fit.fun) > _TOLERANCE) or np.any(smile_vol([atm, *found], strikes) == 0):
         raise SmileError("no smile was found with these risk reversals and broker strangles")

@@ -1,14 +1,15 @@
-"""Quotes as the user gave them, before any is converted or dropped."""
+"""Options by strike: the quotes as the user gave them, and the vols that a model is to match."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from itertools import compress
+from typing import Any, Self
 
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats, Ints, freeze_arrays
-from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.dates.maturities import SAME_TIME, Expiry, ValuationTime, years_to
+from otlsv_cli.errors import InputError
 from otlsv_cli.market.fx_strangles import BrokerStrangle
-
-# MERGED market.quotes
 
 MIN_TIME_VALUE = 1e-12  # over the forward; below it, rounding sets the vol
 
@@ -33,12 +34,13 @@ class Quotes:
     as_of: ValuationTime | None = (
         None  # the valuation that was used, from the config or else the file
     )
+    expiry: tuple[Expiry | None, ...] = ()  # (m,) as written; if empty, all were written in years
     spot: float | None = None
     bid_vol: Floats | None = None  # (m,) only where they are to be used as intervals
     ask_vol: Floats | None = None  # (m,) likewise
-    last: Floats | None = None  # (m,) last trades beside vols, which they serve only to check
+    last: Floats | None = None  # (m,) last trades beside vols, used only to check them
     forward: Floats | None = None  # (m,)
-    rate: Floats | None = None  # (m,) continuously compounded, to the row's maturity
+    rate: Floats | None = None  # (m,) continuously compounded, to the row's maturity or delivery
     dividend: Floats | None = None  # (m,)
     series: tuple[str, ...] | None = None  # (m,) contract roots: SPX and SPXW share expiry dates
     in_coin: bool = False  # price, bid and ask are undiscounted shares of the forward instead
@@ -66,9 +68,54 @@ class Quotes:
             "`columns: {price: Your heading}`."
         )
 
+    @property
+    def expiries(self) -> tuple[Expiry | None, ...]:
+        return self.expiry or tuple(self.maturity.tolist())
 
-# MERGED market.targets
-# Quotes as the calibration sees them: vols by maturity and log-moneyness.
+    def take(self, kept: Bools) -> Self:
+        """Return some of the rows. Broker strangles refer to rows, so there must be none."""
+        assert not self.strangles
+        columns: dict[str, Any] = {}
+        for name in (field.name for field in fields(self)):
+            if isinstance(column := getattr(self, name), np.ndarray):
+                columns[name] = column[kept]
+        series = self.series and tuple(compress(self.series, kept))
+        return replace(self, **columns, expiry=tuple(compress(self.expiry, kept)), series=series)
+
+    def with_vols_shifted(self, shift: float, chosen: Bools) -> Self:
+        """Move the vols of the chosen rows. A vol of 0 or less stands for no quote, and stays."""
+
+        def moved(vol: Floats) -> Floats:
+            return np.where(chosen & (vol > 0), vol + shift, vol)
+
+        vol = moved(self.vol)
+        if len(low := np.flatnonzero((self.vol > 0) & (vol <= 0))):
+            raise InputError(
+                f"{self.source}, line {self.line[low[0]]}: the bump would leave a vol of "
+                f"{vol[low[0]]:.2%}. Use a smaller one."
+            )
+        bid, ask = (side if side is None else moved(side) for side in (self.bid_vol, self.ask_vol))
+        return replace(self, vol=vol, bid_vol=bid, ask_vol=ask, last=None if shift else self.last)
+
+    def with_market_moved(self, spot_factor: float, rate: float, dividend: float) -> Self:
+        """Scale the file's own spot and shift its own rates. Its forwards must not be in use."""
+        return replace(
+            self,
+            spot=self.spot and self.spot * spot_factor,
+            rate=None if self.rate is None else self.rate + rate,
+            dividend=None if self.dividend is None else self.dividend + dividend,
+            forward=None,
+            last=None,
+        )
+
+    def rolled(self, as_of: ValuationTime) -> Self:
+        """Return the rows that are still live at a later valuation time."""
+        moved = {e: as_of.restarted(e) for e in set(self.expiries) if e is not None}
+        years = {old: years_to(new, as_of) for old, new in moved.items()}
+        maturity = np.array([np.nan if e is None else years[e] for e in self.expiries])
+        expiry = tuple(None if e is None else moved[e] for e in self.expiries)
+        later = replace(self, as_of=as_of, expiry=expiry, maturity=maturity)
+        return replace(later, forward=None, last=None).take(maturity > SAME_TIME)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +125,8 @@ class Targets:
     maturity: Floats  # (m,) years
     k: Floats  # (m,) ln(strike / forward)
     vol: Floats  # (m,) implied vol
-    low: Floats  # (m,) the least vol that counts as a match
-    high: Floats  # (m,) the greatest
+    low: Floats  # (m,) the lowest vol that counts as a match
+    high: Floats  # (m,) the highest
 
     def __post_init__(self) -> None:
         freeze_arrays(self)
@@ -110,10 +157,10 @@ class Targets:
         order = np.lexsort((self.k, self.maturity))
         return np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1)
 
-    def narrowed(self, most: float) -> "Targets":
-        """Move both ends of each interval in by `most`, but at most halfway to its vol."""
-        low = self.low + np.minimum(most, (self.vol - self.low) / 2)
-        high = self.high - np.minimum(most, (self.high - self.vol) / 2)
+    def narrowed(self, limit: float) -> "Targets":
+        """Move both ends of each interval in by `limit`, but at most halfway to its vol."""
+        low = self.low + np.minimum(limit, (self.vol - self.low) / 2)
+        high = self.high - np.minimum(limit, (self.high - self.vol) / 2)
         return Targets(self.maturity, self.k, self.vol, low, high)
 
     def room(self, vol: Floats) -> Floats:

@@ -7,7 +7,7 @@ import pytest
 
 from otlsv_cli import InputError
 from otlsv_cli.io.config.load import load_config
-from otlsv_cli.io.quotes.quote_file import read_quotes
+from otlsv_cli.io.market_data import read_market_data
 
 HERE = Path(__file__).parent
 FX = {"delta": "spot", "premium_adjusted": False, "atm": "delta_neutral", "strangle": "smile"}
@@ -40,11 +40,11 @@ FOREIGN = [
 def read(text, **fx):
     Path("q.csv").write_text(text, encoding="utf-8")
     quotes = {"file": "q.csv", "vol_unit": "percent", "fx": FX | fx}
-    return read_quotes(load_config({"market": MARKET, "quotes": quotes}))
+    return read_market_data(load_config({"market": MARKET, "quotes": quotes})).options()[0]
 
 
 def test_a_year_of_366_days_keeps_its_spot_delta():
-    quotes = read_quotes(load_config(HERE / "fx_rolled_year.yaml"))
+    quotes = read_market_data(load_config(HERE / "fx_rolled_year.yaml")).options()[0]
     assert quotes.strike[[0, 2]] == pytest.approx([1.2034, 1.5410], abs=5e-4)
     assert "2027-03-03: taken for a rolled expiry" in " ".join(quotes.notes)
 

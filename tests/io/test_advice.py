@@ -12,6 +12,7 @@ from otlsv_cli import InputError
 from otlsv_cli.cleaning.prepare import prepare_quotes
 from otlsv_cli.errors import all_problems
 from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.market_data import read_market_data
 from otlsv_cli.io.quotes.quote_file import read_quotes
 
 # What only the user knows.
@@ -258,7 +259,8 @@ def test_a_market_that_is_assumed_or_asked_for_names_the_unread_numbers(otlsv, s
 )
 def test_comments_are_skipped_in_every_layout(comment, table, keys):
     def quotes(text):
-        return read_quotes(load_config({"quotes": {"file": write(text), **keys}, "market": CURVES}))
+        config = load_config({"quotes": {"file": write(text), **keys}, "market": CURVES})
+        return read_market_data(config).options()[0]
 
     plain, above = quotes(table), quotes(f"{comment}\n{table}")
     assert (above.vol.tolist(), above.warnings) == (plain.vol.tolist(), ())

@@ -9,7 +9,7 @@ import yaml
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.fx.entries import find_smiles
-from otlsv_cli.io.quotes.quote_file import read_quotes
+from otlsv_cli.io.market_data import read_market_data
 
 FX = {"delta": "spot", "premium_adjusted": False, "atm": "delta_neutral", "strangle": "smile"}
 PLAIN = "tenor,atm,rr25,bf25\n3M,10,-1,0.5\n"
@@ -25,7 +25,9 @@ def read(tmp_path):
         path = tmp_path / "fx.csv"
         path.write_text(text, encoding="utf-8")
         quotes = {"file": path, "fx": fx, **options}
-        return read_quotes(load_config({"market": market or given(), "quotes": quotes}))
+        return read_market_data(
+            load_config({"market": market or given(), "quotes": quotes})
+        ).options()[0]
 
     return read
 

@@ -86,7 +86,7 @@ def _with_hour(
 ) -> Timestamp:
     """Go by the config for this root, or else the file's own time, or else the exchange's."""
     if one.root in stated:
-        return Timestamp(expiry.day, stated[one.root])
+        return replace(expiry, clock=stated[one.root])
     at_the_open = one.at_the_open
     if at_the_open is None and one.us_index and valuation.clock:
         at_the_open = listed.index_settles_at_the_open(one.us_index, expiry.day)
@@ -99,9 +99,11 @@ def _with_hour(
         if local != time() and not (one.at_the_open and local > _NOON):
             return expiry
     if _ANY_ROOT in stated:
-        return Timestamp(expiry.day, stated[_ANY_ROOT])
+        return replace(expiry, clock=stated[_ANY_ROOT])
     if at_the_open is None:
-        return Timestamp(expiry.day, one.clock)
+        return replace(
+            expiry, clock=one.clock
+        )  # a TenorDate must stay one, for `MarketData.rolled`
     return listed.settlement(expiry.day, at_the_open=at_the_open)
 
 
@@ -214,8 +216,8 @@ def read_maturities(
     numbers: Numbers,
     order: str | None,
     findings: Findings,
-) -> tuple[Floats, ValuationTime | None]:
-    """Return each row's years, and the valuation that they count from."""
+) -> tuple[list[Expiry | None], Floats, ValuationTime | None]:
+    """Return each row's expiry and years, and the valuation that they count from."""
     # Dates are exact, but a count of days or years needs no valuation date.
     ranked = ("maturity", "symbol", "term") if valuation else ("maturity", "term", "symbol")
     role = next(role for role in ranked if role in records.columns)
@@ -245,7 +247,7 @@ def read_maturities(
         config.quotes,
         findings,
     )
-    return years_to_each(expiries, valuation, lambda i: records.place(role, i)), valuation
+    return expiries, years_to_each(expiries, valuation, lambda i: records.place(role, i)), valuation
 
 
 def _series(records: Records, contracts: Sequence[Contract | None]) -> list[Series]:

@@ -14,6 +14,7 @@ from otlsv_cli.io.tables.cells import parse_column
 from otlsv_cli.io.tables.headings import Heading
 from otlsv_cli.io.tables.table import Row, Table
 from otlsv_cli.io.text import AmbiguousInputError
+from otlsv_cli.market.fx_smiles import FxSmiles
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.layout
@@ -51,7 +52,7 @@ class QuoteLayout(Generic[Found]):
     """
 
     recognise: Callable[[Table, QuotesSection], Found | None]
-    read: Callable[[Table, Found, Config], Quotes]
+    read: Callable[[Table, Found, Config], Quotes | FxSmiles]
     ask: Callable[[Found], Questions] | None = None
     part: Callable[[Table, Found], Part] | None = None
 
@@ -178,9 +179,10 @@ def join_quotes(parts: Sequence[Quotes], names: str, cure: str) -> Quotes:
         first,
         **arrays,
         as_of=ValuationTime.joined(moments),
+        expiry=tuple(expiry for part in parts for expiry in part.expiries),
         spot=float(np.median(spots)) if spots else None,
         series=series if any(series) else None,
-        strangles=tuple(s.after(starts[i]) for i, p in enumerate(parts) for s in p.strangles),
+        strangles=tuple(s.offset_by(starts[i]) for i, p in enumerate(parts) for s in p.strangles),
         unread=tuple(dict.fromkeys(name for part in parts for name in part.unread)),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
@@ -231,7 +233,7 @@ def with_pair(valuation: ValuationTime | None, config: Config, place: str) -> Va
     return replace(valuation, pair=config.pair)
 
 
-def tell_of_pair(quotes: Quotes) -> Quotes:
+def tell_of_pair(quotes: Quotes | FxSmiles) -> Quotes | FxSmiles:
     """Note the spot date, and warn of a calendar of the user's that ends too soon."""
     origin = quotes.as_of
     if not (origin and (pair := origin.pair)):

@@ -26,6 +26,7 @@ from otlsv_cli.io.tables.cells import RECALCULATE, UNCALCULATED, is_error_cell
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.io.text import AmbiguousInputError
+from otlsv_cli.market.fx_smiles import FxSmiles
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.layouts
@@ -69,7 +70,7 @@ def failed_cells(table: Table) -> list[str]:
 # MERGED files.quotes.quote_file
 
 
-def read_quotes(config: Config) -> Quotes:
+def read_quotes(config: Config) -> Quotes | FxSmiles:
     try:
         return _read_file(config)
     except AmbiguousInputError as error:
@@ -82,14 +83,20 @@ def read_quotes(config: Config) -> Quotes:
         ) from None
 
 
-def _read_file(config: Config) -> Quotes:
+def _read_file(config: Config) -> Quotes | FxSmiles:
     every = read_tables(config.quote_file, config.quotes.encoding, has_comments=True)
     tables = _chosen_tables(every, config)
     parts = [_read_table(table, config) for table in tables]
     sheets = [str(table.sheet) for table in tables]
     cure = "Name those of one surface under quotes.sheet."
-    quotes = join_quotes(parts, f"the sheets {listing(sheets)}", cure)
-    quotes = tell_of_pair(require_vol_spreads(quotes, config.quotes))
+    quotes: Quotes | FxSmiles
+    if len(smiles := [part for part in parts if isinstance(part, FxSmiles)]) == len(parts):
+        quotes = FxSmiles.joined(smiles)
+    else:
+        by_strike = [p.options(config.market) if isinstance(p, FxSmiles) else p for p in parts]
+        quotes = join_quotes(by_strike, f"the sheets {listing(sheets)}", cure)
+        quotes = require_vol_spreads(quotes, config.quotes)
+    quotes = tell_of_pair(quotes)
     if config.quotes.exercise == "american":
         quotes = _as_american(quotes, config.quotes)
     check_grid_size(config, len(set(quotes.maturity[quotes.maturity > 0].tolist())))
@@ -98,9 +105,13 @@ def _read_file(config: Config) -> Quotes:
     unsettled = [] if config.quotes.sheet else [t for t in hidden if _recognise(t, config.quotes)]
     quotes = replace(quotes, warnings=(*hidden_sheets(unsettled), *failed, *quotes.warnings))
     of_format = dict.fromkeys(note for table in tables for note in table.notes)
-    is_unpriced = quotes.unread and not ((quotes.price > 0) | (quotes.ask > 0)).any()
-    unpriced = [f"no price is read.{quotes.unread_advice}"] if is_unpriced else []
-    quotes = replace(quotes, notes=(*quotes.notes, *unpriced, *of_format))
+    if (
+        isinstance(quotes, Quotes)
+        and quotes.unread
+        and not ((quotes.price > 0) | (quotes.ask > 0)).any()
+    ):
+        quotes = replace(quotes, notes=(*quotes.notes, f"no price is read.{quotes.unread_advice}"))
+    quotes = replace(quotes, notes=(*quotes.notes, *of_format))
     if tables[0].sheet is None:
         return quotes
     note = f"sheets, each with its own lines: {', '.join(sheets)}"
@@ -108,8 +119,8 @@ def _read_file(config: Config) -> Quotes:
     return replace(quotes, notes=(note, *others, *quotes.notes))
 
 
-def _as_american(quotes: Quotes, options: QuotesSection) -> Quotes:
-    if options.fx is not None:
+def _as_american(quotes: Quotes | FxSmiles, options: QuotesSection) -> Quotes:
+    if options.fx is not None or isinstance(quotes, FxSmiles):
         raise InputError(
             f"{quotes.source}: FX smiles by delta are quotes of European options. "
             "Remove quotes.exercise."
@@ -134,7 +145,7 @@ def _recognise(table: Table, options: QuotesSection) -> tuple[QuoteLayout[Any], 
     return None
 
 
-def _read_table(table: Table, config: Config) -> Quotes:
+def _read_table(table: Table, config: Config) -> Quotes | FxSmiles:
     layout, found = _recognise(table, config.quotes) or (None, None)
     try:
         if layout:

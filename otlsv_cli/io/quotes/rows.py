@@ -34,7 +34,6 @@ from otlsv_cli.io.quotes.titles import (
 from otlsv_cli.io.quotes.units import Values, read_rates, rough_numbers
 from otlsv_cli.io.tables.cells import Numbers, cell_times, is_blank, parse_is_call
 from otlsv_cli.io.text import AmbiguousInputError
-from otlsv_cli.market.curves import rates_to_expiry
 from otlsv_cli.market.quotes import Quotes
 
 # MERGED files.quotes.underlying
@@ -166,7 +165,7 @@ def interpret(records: Records, config: Config) -> Quotes:
 
     values = Values(records, config, numbers, findings)
     valuation = with_pair(valuation, config, records.table.name)
-    maturity, valuation = read_maturities(
+    expiries, maturity, valuation = read_maturities(
         records, contracts, valuation, config, numbers, order, findings
     )
     check_term(values, maturity, valuation)
@@ -210,13 +209,14 @@ def interpret(records: Records, config: Config) -> Quotes:
         bid=bid,
         ask=ask,
         as_of=valuation,
+        expiry=tuple(expiries),
         spot=spot,
         bid_vol=bid_vol,
         ask_vol=ask_vol,
         last=values.last_trades(),
         forward=np.where(forward > 0, forward, np.nan) if (forward > 0).any() else None,
-        rate=rates_to_expiry(rate, valuation, maturity),
-        dividend=rates_to_expiry(dividend, valuation, maturity),
+        rate=rate,
+        dividend=dividend,
         series=tuple(c.root if c else "" for c in contracts) if any(contracts) else None,
         in_coin=in_coin,
         typed=is_call is not None,
