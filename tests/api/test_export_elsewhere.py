@@ -1,6 +1,6 @@
 """The exported local vol against independent answers, and the manual's scripts."""
 
-import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -88,11 +88,7 @@ def test_quantlib_reprices_the_quotes_on_it(local_vol, eurusd, repository):
 
 
 def run_numpy_script(repository):
-    page = (repository / "docs/reference/export.md").read_text(encoding="utf-8")
-    (script,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-    names = {}
-    exec(script, names)
-    return names
+    return runpy.run_path(repository / "docs/examples/numpy_monte_carlo.py")
 
 
 def test_the_numpy_script_follows_the_coupling(surface_file, repository):

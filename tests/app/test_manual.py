@@ -18,7 +18,10 @@ def follow(otlsv):
     def run(page):
         for folder in ("configs", "data"):
             shutil.copytree(REPOSITORY / folder, folder)
-        blocks = re.findall(r"```sh\n(.*?)```", (REPOSITORY / page).read_text("utf-8"), re.S)
+        text = (REPOSITORY / page).read_text("utf-8")
+        for name, content in re.findall(r"this\sas\s`(.*?)`:\s+```\w+\n(.*?)```", text, re.S):
+            Path(name).write_text(content, encoding="utf-8")
+        blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
         commands = [shlex.split(line, comments=True) for line in "".join(blocks).splitlines()]
         results = [otlsv(*words[1:]) for words in commands if words[0] == "otlsv"]
         assert [result.stderr for result in results if result.exit_code] == []
@@ -65,6 +68,28 @@ def test_the_walk_from_a_stocks_chain_gives_what_it_says(follow):
     put, knock_out = (float(re.search(r"pde +([\d.]+)", out)[1]) for out in priced)
     assert 8.50 < put < 8.59
     assert knock_out == pytest.approx(6.4, abs=0.05)
+
+
+def test_the_daily_guide_holds_the_model(follow):
+    yesterday, held, warm, _ = follow("docs/guides/daily-runs.md")
+    assert len({re.search(r"reference: ({.*})", out)[1] for out in (yesterday, held, warm)}) == 1
+    assert Path("results/summary.csv").read_text().count("calibrated") == 2
+
+
+def test_the_notebook_goes_from_a_frame_to_a_smile_and_a_book(monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    names, page = {}, (REPOSITORY / "docs/guides/notebook.md").read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    assert names["result"].status == "calibrated"
+    smile = names["smile"].set_index("strike")["implied_vol"]
+    assert smile[[85, 100, 115]].tolist() == pytest.approx([0.241, 0.208, 0.188], abs=1e-4)
+    assert Path("smile.png").stat().st_size > 1000
+    book = names["to_frame"](names["values"])
+    assert book["id"].tolist() == ["call", "barrier", "range"]
+    assert book["maturity"].tolist() == pytest.approx([184 / 365] * 3)
+    assert book["value"].tolist() == pytest.approx((book["price"] * [500, -200, 1000]).tolist())
+    totals = names["to_frame"](names["totals"](names["values"]))
+    assert totals.loc["value", "amount"] == pytest.approx(book["value"].sum())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
