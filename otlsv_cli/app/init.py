@@ -12,12 +12,7 @@ import numpy as np
 import yaml
 
 from otlsv_cli.app.check import proposal_lines, propose_dividends
-from otlsv_cli.cleaning.prepare import (
-    find_american_evidence,
-    find_contradictions,
-    find_dividends,
-    find_noise,
-)
+from otlsv_cli.cleaning.prepare import find_noise, inspect_quotes
 from otlsv_cli.cleaning.price_checks import AMERICAN_SETTING
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import load_config
@@ -135,7 +130,7 @@ def _quote_lines(survey: _Survey, draft: Draft) -> list[str]:
     if survey.questions is not None:
         draft.open_points.append(survey.questions.open_point)
         lines += survey.questions.lines
-    doubt = find_american_evidence(survey.quotes) if survey.quotes and not survey.doubts else None
+    doubt = inspect_quotes(survey.quotes).american if survey.quotes and not survey.doubts else None
     if survey.quotes and doubt and doubt.is_clear:
         # The checks below read the chain as European, so `check` is left to run them.
         text = "Early exercise shows in these prices, as it does on most stocks and ETFs."
@@ -144,7 +139,10 @@ def _quote_lines(survey: _Survey, draft: Draft) -> list[str]:
         survey.quotes = replace(survey.quotes, american=True)  # as the rest of the draft reads them
     elif survey.quotes and not survey.doubts:  # or else the vols depend on a choice
         lines += _noise_lines(survey.quotes)
-        contradictions = [*find_contradictions(survey.quotes), *([doubt.warning] if doubt else [])]
+        contradictions = [
+            *inspect_quotes(survey.quotes).contradictions,
+            *([doubt.warning] if doubt else []),
+        ]
         draft.warnings += [*survey.quotes.warnings, *contradictions]
         lines += [line for text in contradictions for line in _comment(f"To check: {text}", "  ")]
     if survey.failure:
@@ -200,7 +198,7 @@ def _market_lines(survey: _Survey, draft: Draft) -> list[str]:
 
 
 def _dividend_lines(quotes: Quotes, draft: Draft) -> list[str]:
-    if not (proposals := propose_dividends(find_dividends(quotes), quotes.as_of)):
+    if not (proposals := propose_dividends(inspect_quotes(quotes).implied_dividends, quotes.as_of)):
         return []
     draft.open_points.append("market.cash_dividends: the ex dates of those that parity shows")
     text = "To settle: parity shows these dividends. Give each its true ex date and amount."

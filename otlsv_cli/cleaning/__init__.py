@@ -1,1 +1,1 @@
-"""From quotes as given to forwards and arbitrage-free targets. Internal."""
+"""From quotes as given to forwards and arbitrage-free targets. `prepare.py` runs the steps."""

@@ -1,119 +1,218 @@
-"""The forwards against the spot, against each other, and against what rates can be."""
+"""Checks of the spot, forwards and rates: against parity, each other, and what is plausible.
+
+Each `check_` function returns its warnings, and raises where no reading of the data can be right.
+"""
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.cleaning.forwards import PARITY, ResolvedMarket
-from otlsv_cli.cleaning.parity import doubt_rate, find_pairs, implausible_rate
-from otlsv_cli.cleaning.values import ContradictionError
-from otlsv_cli.market.curves import PartialMarket
+from otlsv_cli.cleaning.parity import PARITY, Pairs, find_pairs, pooled_rates
+from otlsv_cli.cleaning.screen import ContradictionError
+from otlsv_cli.cleaning.values import median_by_maturity
+from otlsv_cli.market.curves import Curve, Market, PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
-# In log forward, or that a year. Volatility futures and gas come nearest to these.
-_IMPOSSIBLE_GAP, _IMPOSSIBLE_CARRY = np.log(3), 1.0
-_JUMP, _WILD_CARRY = 0.05, 0.4
-_MATERIAL = 0.02
-_LOWEST_RATE, _HIGHEST_RATE = -0.05, 0.25
-_OTHER_FORWARD = 0.005
+SPOT_TOLERANCE = 0.002  # relative: a spot is seldom taken at the same moment as its options
+
+# Each pair is a change in the log forward, and a further change a year. Volatility futures and
+# natural gas come nearest to them.
+_IMPOSSIBLE_JUMP, _IMPOSSIBLE_CARRY = np.log(3), 1.0
+_SUSPECT_JUMP, _SUSPECT_CARRY = 0.05, 0.4
+_MATERIAL_CHANGE = 0.02  # relative, in a spot, a forward or a discount factor
+_FORWARD_TOLERANCE = 0.005  # relative, between the config's forwards and the file's
+
+_MIN_RATE, _MAX_RATE = -0.015, 0.25  # policy rates have not been below -0.75%
+_MIN_IMPRECISE_RATE = -0.05  # for a rate with no standard error, or with a large one
+_RATE_STANDARD_ERRORS = 2.0  # by which parity's rate must lie outside that range
+_NEGLIGIBLE_DISCOUNT_ERROR = 5e-4
+_BAD_RATE_CAUSES = (
+    "The usual causes are stale prices, such as last trades, and American exercise "
+    "(quotes.exercise); or else check quotes.maturity_unit, market.valuation_date and "
+    "quotes.price_scale."
+)
+
+
+def check_given_forwards(
+    quotes: Quotes,
+    market: Market,
+    source: str,
+    smiles: list[Pairs],
+    parity: dict[float, tuple[float, float]],
+) -> list[str]:
+    """Compare the market's forwards with `parity`: a forward and its uncertainty, by maturity."""
+    gaps = {
+        time: abs(float(market.forward(time)) - forward) / uncertainty
+        for time, (forward, uncertainty) in parity.items()
+    }
+    if not (count := sum(gap > 1 for gap in gaps.values())):
+        return []
+    worst = max(gaps, key=gaps.__getitem__)
+    cure = (
+        "Check the file's forward, rate and dividend columns, or list them under "
+        "quotes.columns.ignore"
+        if source == "the file"
+        else "Check market.spot, market.rate and market.dividend, or leave the curves out"
+    )
+    if market.cash:
+        cure += "; check market.cash_dividends too, which are paid beside any yield"
+    if source == "the given curves":  # of which the file gave one or both
+        cure += "; for the file's own, check quotes.rate_unit or use quotes.columns.ignore"
+    return [
+        f"{quotes.source}: at {count} of {len(parity)} maturities the forward from {source} "
+        f"disagrees with {_parity_name(smiles)}: at {worst:.4g} years it is "
+        f"{market.forward(worst):.7g} against {parity[worst][0]:.7g}. {cure}."
+    ]
+
+
+def check_given_rate(
+    quotes: Quotes, rate: Curve, smiles: list[Pairs], is_from_config: bool
+) -> list[str]:
+    """Compare a rate from the config or the file with the one that parity implies."""
+    times = [p.maturity for p in smiles if p.rules_out(float(np.exp(-rate.integral(p.maturity))))]
+    if not times or (pooled := pooled_rates(smiles)) is None:
+        return []
+    time = times[-1]
+    given, implied = rate.integral(time) / time, pooled[0].integral(time) / time
+    key = "market.rate" if is_from_config else "quotes.rate_unit, or set market.rate"
+    if _MIN_RATE <= implied <= _MAX_RATE:
+        advice = f"Check {key}{', or leave it out' if is_from_config else ''}."
+    elif _MIN_RATE <= given <= _MAX_RATE:
+        advice = "Parity's rate is implausible, so keep the given one if you are sure of it. "
+        advice += _BAD_RATE_CAUSES
+    else:
+        advice = f"Check {key}. {_BAD_RATE_CAUSES}"
+    return [
+        f"{quotes.source}: at {len(times)} of {len(smiles)} maturities the given rate disagrees "
+        f"with {_parity_name(smiles)}: at {time:.4g} years it is {given:.4f} against "
+        f"{implied:.4f}. {advice}"
+    ]
+
+
+def check_spot(
+    quotes: Quotes, spot: float, implied: float, first_maturity: float, allowed_carry: float
+) -> list[str]:
+    """Compare the spot with the one that the first forwards imply."""
+    gap = np.log(implied / spot)
+    if abs(gap) <= SPOT_TOLERANCE + allowed_carry * first_maturity:
+        return []
+    return [
+        f"{quotes.source}: the first forwards point to a spot of {implied:.7g}, not {spot:.7g}. "
+        f"The forwards are kept, and the gap is treated as carry of {gap / first_maturity:+.0%} a "
+        f"year up to the first maturity. Unless "
+        f"{'rates explain' if gap > 0 else 'a dividend explains'} that, the spot is stale: set "
+        "market.spot in the config."
+        + (" A dividend belongs in market.cash_dividends." if gap < 0 else "")
+    ]
 
 
 def check_carry(
-    quotes: Quotes, maturity: Floats, given: PartialMarket, resolved: ResolvedMarket
+    quotes: Quotes,
+    maturity: Floats,
+    given: PartialMarket,
+    market: Market,
+    parity_forwards: dict[float, float],
+    discount_source: str,
 ) -> list[str]:
-    stated = _stated_forwards(quotes, maturity)
-    own = {t: f for t, f in (resolved.parity_forwards | stated).items() if f > 0}
-    time = np.array(sorted(own))
-    paid = resolved.market.cash.gone_by(time, resolved.market.growth)
-    level = np.log(np.array([own[t] for t in time.tolist()]) + paid)
-    warnings = _config_against_file(quotes, given, resolved, stated)
-    if not own:
+    """Check that a plausible carry links the spot and the forwards that the quotes give."""
+    stated = median_by_maturity(quotes.forward, maturity)
+    # Where there are pairs, the config has already been compared with parity, which is stricter.
+    warnings = [] if parity_forwards else _check_config_against_file(quotes, given, market, stated)
+    forwards = {time: value for time, value in (parity_forwards | stated).items() if value > 0}
+    if not forwards:
         return warnings
-    _check_spot(quotes, given, resolved.market.spot, time, level)
-    if given.rate and given.dividend:  # then parity is held against those
-        return warnings
-    gross = " These forwards have market.cash_dividends added back." if paid.any() else ""
-    warnings += [warning + gross for warning in _steps(quotes, time, level)]
-    if given.rate or quotes.rate is not None:
-        return warnings
-    return warnings + _rate(quotes, maturity, resolved, time[-1])
-
-
-def _stated_forwards(quotes: Quotes, maturity: Floats) -> dict[float, float]:
-    if (forward := quotes.forward) is None:
-        return {}
-    known = np.isfinite(forward + maturity)
-    times = np.unique(maturity[known]).tolist()
-    return {time: float(np.median(forward[known & (maturity == time)])) for time in times}
-
-
-def _check_spot(
-    quotes: Quotes, given: PartialMarket, spot: float, time: Floats, level: Floats
-) -> None:
-    gaps = np.abs(level - np.log(spot)) - _IMPOSSIBLE_CARRY * time
-    if (given.spot or quotes.spot) and np.median(gaps[:3]) > _IMPOSSIBLE_GAP:
+    time, forward = np.array(sorted(forwards.items())).T
+    paid = market.cash.gone_by(time, market.growth)
+    log_forward = np.log(forward + paid)
+    gaps = np.abs(log_forward - np.log(market.spot)) - _IMPOSSIBLE_CARRY * time
+    if (given.spot or quotes.spot) and np.median(gaps[:3]) > _IMPOSSIBLE_JUMP:
         raise ContradictionError(
             f"{quotes.source}: the spot from {'the config' if given.spot else 'the file'} is "
-            f"{spot:.7g}, but the quotes have a forward of {np.exp(level[0]):.7g} at "
+            f"{market.spot:.7g}, but the quotes have a forward of {np.exp(log_forward[0]):.7g} at "
             f"{time[0]:.4g} years, and no carry joins the two. Set market.spot to the spot in the "
             "unit of the strikes, or check quotes.strike_unit."
         )
+    if given.rate and given.dividend:  # the quotes' forwards are then not used
+        return warnings
+    note = " These forwards have market.cash_dividends added back." if paid.any() else ""
+    warnings += [warning + note for warning in _check_forward_curve(quotes, time, log_forward)]
+    if given.rate or quotes.rate is not None:
+        return warnings
+    smiles = find_pairs(quotes, maturity) if discount_source == PARITY else []
+    return warnings + _check_implied_rate(quotes, smiles, market.rate, time[-1])
 
 
-def _config_against_file(
-    quotes: Quotes, given: PartialMarket, resolved: ResolvedMarket, stated: dict[float, float]
+def _check_config_against_file(
+    quotes: Quotes, given: PartialMarket, market: Market, stated: dict[float, float]
 ) -> list[str]:
-    """Parity is the better judge of the config, so this speaks only where there is none."""
-    if resolved.parity_forwards:
-        return []
-    gaps = {t: abs(np.log(float(resolved.market.forward(t)) / f)) for t, f in stated.items()}
-    if gaps and np.median(list(gaps.values())) > _OTHER_FORWARD:
+    gaps = {time: abs(np.log(float(market.forward(time)) / own)) for time, own in stated.items()}
+    if gaps and np.median(list(gaps.values())) > _FORWARD_TOLERANCE:
         time = max(gaps, key=gaps.__getitem__)
         return [
             f"{quotes.source}: at {time:.4g} years the config gives a forward of "
-            f"{resolved.market.forward(time):.7g}, which is used, and the file {stated[time]:.7g}. "
+            f"{market.forward(time):.7g}, which is used, and the file {stated[time]:.7g}. "
             "Check market.spot, market.rate and market.dividend, or leave the curves out."
         ]
-    if not stated and given.spot and quotes.spot and abs(given.spot / quotes.spot - 1) > _MATERIAL:
+    spot = given.spot
+    if not stated and spot and quotes.spot and abs(spot / quotes.spot - 1) > _MATERIAL_CHANGE:
         return [
-            f"{quotes.source}: its spot is {quotes.spot:.7g}, but market.spot is "
-            f"{given.spot:.7g}, which is used. Correct that, or leave it out."
+            f"{quotes.source}: its spot is {quotes.spot:.7g}, but market.spot is {spot:.7g}, "
+            "which is used. Correct that, or leave it out."
         ]
     return []
 
 
-def _steps(quotes: Quotes, time: Floats, level: Floats) -> list[str]:
+def _check_forward_curve(quotes: Quotes, time: Floats, log_forward: Floats) -> list[str]:
+    """Warn of forwards that rise or fall too fast throughout, or that jump."""
     if len(time) < 2:
         return []
-    steps, spans = np.diff(level), np.diff(time)
-    pace = float(np.median(steps / spans))
-    is_steady = len(steps) == 1 or np.mean(np.sign(steps) == np.sign(pace)) > 0.75
-    if is_steady and abs(pace) > _WILD_CARRY and abs(level[-1] - level[0]) > _MATERIAL:
+    steps, spans, forward = np.diff(log_forward), np.diff(time), np.exp(log_forward)
+    carry = float(np.median(steps / spans))
+    is_steady = len(steps) == 1 or np.mean(np.sign(steps) == np.sign(carry)) > 0.75
+    if is_steady and abs(carry) > _SUSPECT_CARRY and abs(steps.sum()) > _MATERIAL_CHANGE:
         return [
-            f"{quotes.source}: the forwards {'rise' if pace > 0 else 'fall'} by {abs(pace):.0%} a "
-            f"year, from {np.exp(level[0]):.7g} to {np.exp(level[-1]):.7g}, which rates and "
-            "dividends rarely explain. Check quotes.maturity_unit and quotes.date_order, and "
-            "that the rows are of one underlying and time (quotes.underlying). Stale last trades "
-            "and American exercise distort forwards too; then set market.rate and market.dividend."
+            f"{quotes.source}: the forwards {'rise' if carry > 0 else 'fall'} by {abs(carry):.0%} "
+            f"a year, from {forward[0]:.7g} to {forward[-1]:.7g}, which rates and dividends rarely "
+            "explain. Check quotes.maturity_unit and quotes.date_order, and that the rows are of "
+            "one underlying and time (quotes.underlying). Stale last trades and American exercise "
+            "distort forwards too; then set market.rate and market.dividend."
         ]
-    excess = np.abs(steps) - _JUMP - _WILD_CARRY * spans
+    excess = np.abs(steps) - _SUSPECT_JUMP - _SUSPECT_CARRY * spans
     if excess[i := int(np.argmax(excess))] <= 0:
         return []
     return [
-        f"{quotes.source}: the forward jumps from {np.exp(level[i]):.7g} at {time[i]:.4g} years to "
-        f"{np.exp(level[i + 1]):.7g} at {time[i + 1]:.4g}. Unless a large dividend falls between, "
-        "these are stale or are on different underlyings, such as two futures. Keep one with "
+        f"{quotes.source}: the forward jumps from {forward[i]:.7g} at {time[i]:.4g} years to "
+        f"{forward[i + 1]:.7g} at {time[i + 1]:.4g}. Unless a large dividend falls between, these "
+        "are stale or are on different underlyings, such as two futures. Keep one with "
         "quotes.underlying, or remove the others' rows. A dividend belongs in "
         "market.cash_dividends."
     ]
 
 
-def _rate(quotes: Quotes, maturity: Floats, resolved: ResolvedMarket, time: float) -> list[str]:
-    """Judge a rate that nobody stated."""
-    if resolved.sources["discounts"] == PARITY and (
-        rate := implausible_rate(find_pairs(quotes, maturity))
-    ):
-        return [doubt_rate(quotes, rate)]
-    # One that is poorly fixed, or is a coin's carry, is told only if it is far out and matters.
-    rate = float(resolved.market.rate.integral(time)) / time
-    is_usual = _LOWEST_RATE <= rate <= _HIGHEST_RATE or abs(rate) * time < _MATERIAL
-    return [] if is_usual else [doubt_rate(quotes, rate)]
+def _check_implied_rate(quotes: Quotes, smiles: list[Pairs], used: Curve, time: float) -> list[str]:
+    """Warn of an implausible rate that nobody gave. `smiles` are the pairs that it came from."""
+    rate = _clearly_implausible_rate(smiles)
+    if rate is None:
+        # An imprecise rate, or a coin's carry, is reported only if it is far out and it matters.
+        rate = float(used.integral(time)) / time
+        if _MIN_IMPRECISE_RATE <= rate <= _MAX_RATE or abs(rate) * time < _MATERIAL_CHANGE:
+            return []
+    return [
+        f"{quotes.source}: the quotes imply an interest rate of {100 * rate:.3g}% a year, which "
+        f"{'no currency has' if rate < 0 else 'few currencies have'} had. It is used, and moves "
+        f"the dividend yield with it. {_BAD_RATE_CAUSES} Set market.rate to the true rate."
+    ]
+
+
+def _clearly_implausible_rate(smiles: list[Pairs]) -> float | None:
+    """Return parity's rate at the tenor where it is furthest out of range, beyond its error."""
+    if (pooled := pooled_rates(smiles)) is None:
+        return None
+    curve, errors = pooled
+    excess = np.maximum(_MIN_RATE - curve.rates, curve.rates - _MAX_RATE)
+    excess = (excess - _RATE_STANDARD_ERRORS * errors) * curve.tenors
+    worst = np.argmax(excess)
+    return float(curve.rates[worst]) if excess[worst] > _NEGLIGIBLE_DISCOUNT_ERROR else None
+
+
+def _parity_name(smiles: list[Pairs]) -> str:
+    return PARITY + (" beyond the spreads" if any(pairs.has_spreads for pairs in smiles) else "")

@@ -1,78 +1,113 @@
-"""What calls alone, or puts alone, say about the forward.
+"""Forwards from calls alone, or from puts alone, where there are no pairs for put-call parity.
 
 Deep in the money a call is worth the forward less the strike, plus a small put. The slope in
-strike gives the chance that this put pays, and so brackets its value, and the forward. Deep
-quotes are the first to go stale, so they count only while they follow on from those at the money.
+strike gives the probability that this put pays, which brackets its value and so the forward. Deep
+quotes are the first to go stale, so they count only if they continue the curve of those at the
+money.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.cleaning import parity as robust
-from otlsv_cli.cleaning.inconsistent_chains import widest_carry
+from otlsv_cli.cleaning.inconsistent_chains import max_forward_change
+from otlsv_cli.cleaning.parity import median_slope
+from otlsv_cli.cleaning.values import half_spread, mid_price
+from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.quotes import Quotes
 
-_ROWS = 5  # fewer could be one stale quote
-_LARGEST_CHANCE = 0.3
-_DEEP_CHANCE = 0.1
-# What the small option pays when it does, in at-the-money standard deviations: from a thin
-# tail, through a usual one, to a fat one.
-_PAYOUT = np.array([0.1, 0.7, 4.0])
+_MIN_ROWS = 5  # with fewer, one stale quote could decide
+# Probabilities that the small option pays:
+_MAX_PROBABILITY = 0.3  # for a row to say anything of the forward
+_DEEP_PROBABILITY = 0.1  # for a row to count as deep in the money
 # In at-the-money standard deviations:
-_WIDEST_GAP = 1.0  # between two strikes; across more, a stale price cannot be told from a live one
-_CHORD = 0.25  # the least span over which a slope is more than noise
-_SLACK = 0.01  # in price, besides the spreads
+_MEAN_PAYOUTS = np.array([0.1, 0.7, 4.0])  # of the small option, for a thin, usual and fat tail
+_MAX_STRIKE_GAP = 1.0  # across a wider one, a stale price looks like a live one
+_MIN_SLOPE_SPAN = 0.25  # over a shorter one, a slope is noise
+_PRICE_TOLERANCE = 0.01  # besides the spreads
+_MAX_ITERATIONS, _TOLERANCE = 200, 1e-13  # to solve for a yield beside cash dividends
 
 
-def forward_from_depth(
-    strike: Floats, price: Floats, half_spread: Floats, sign: float, assumed: float, years: float
+def adjust_to_deep_quotes(market: Market, quotes: Quotes, maturity: Floats) -> tuple[Market, int]:
+    """Move the assumed forwards that deep in-the-money prices rule out, and count them."""
+    times = np.unique(maturity[np.isfinite(maturity)])
+    mid, half = mid_price(quotes), half_spread(quotes)
+    usable = (mid > 0) & (half >= 0) & ~(quotes.bid <= 0) & (not quotes.in_coin)
+    shifts = {}
+    for time, assumed, discount in zip(
+        times, market.forward(times), market.discount(times), strict=True
+    ):
+        for is_call, sign in ((True, 1.0), (False, -1.0)):
+            rows = usable & (maturity == time) & (quotes.is_call == is_call)
+            prices = mid[rows] / discount, half[rows] / discount
+            if forward := _one_sided_forward(quotes.strike[rows], *prices, sign, assumed, time):
+                shifts[time] = np.log(forward / assumed)
+                break
+    if not (moved := int(np.count_nonzero(list(shifts.values())))):
+        return market, 0
+    shift = np.interp(times, [0.0, *shifts], [0.0, *shifts.values()])
+    wanted = market.forward(times) * np.exp(shift)
+    for _ in range(_MAX_ITERATIONS):
+        market = replace(market, dividend=market.dividend.plus(Curve(times, shift / times), -1.0))
+        paid = market.cash.gone_by(times, market.growth)
+        shift = np.log((wanted + paid) / (market.spot * market.growth(times)))
+        if np.abs(shift).max() < _TOLERANCE:
+            break
+    return market, moved
+
+
+def _one_sided_forward(
+    strike: Floats, price: Floats, half: Floats, sign: float, assumed: float, years: float
 ) -> float | None:
     """Return `assumed` if the quotes allow it, a better forward if not, None if they say nothing.
 
-    The rows are one maturity's calls (`sign` 1) or puts (-1), with undiscounted prices.
+    The rows are one maturity's calls (`sign` 1) or puts (-1), with undiscounted prices and
+    half-spreads. With x = sign * strike, puts are treated like calls.
     """
     order = np.unique(sign * strike, return_index=True)[1]
-    order = order[np.abs(np.log(strike[order] / assumed)) < 3 * widest_carry(years)]
-    if len(order) < _ROWS:
+    order = order[np.abs(np.log(strike[order] / assumed)) < 3 * max_forward_change(years)]
+    if len(order) < _MIN_ROWS:
         return None
-    order = order[_live(sign * strike[order], price[order], half_spread[order])]
-    x, price, half_spread = sign * strike[order], price[order], half_spread[order]
+    order = order[_live_rows(sign * strike[order], price[order], half[order])]
+    x, price, half = sign * strike[order], price[order], half[order]
     in_the_money = np.count_nonzero(x < sign * assumed)
-    if in_the_money < _ROWS:
+    if in_the_money < _MIN_ROWS:
         return None
-    deep = slice(min(max(_ROWS, in_the_money // 4), 40))
-    chance = 1 + robust.median_slope(x[deep], price[deep])
-    if abs(chance) > _LARGEST_CHANCE:
+    deep = slice(min(max(_MIN_ROWS, in_the_money // 4), 40))
+    probability = 1 + median_slope(x[deep], price[deep])
+    if abs(probability) > _MAX_PROBABILITY:
         return None
-    ceiling = np.median(x[deep] + price[deep])
-    deviation = np.sqrt(2 * np.pi) * np.interp(ceiling, x, price)
-    highest, likely, lowest = ceiling - max(chance, 0.0) * deviation * _PAYOUT
-    allowance = np.median(half_spread[deep]) + 1e-4 * assumed
+    upper_bound = np.median(x[deep] + price[deep])
+    deviation = np.sqrt(2 * np.pi) * np.interp(upper_bound, x, price)
+    highest, likely, lowest = upper_bound - max(probability, 0.0) * deviation * _MEAN_PAYOUTS
+    allowance = np.median(half[deep]) + 1e-4 * assumed
     if lowest - allowance <= sign * assumed <= highest + allowance:
         return assumed
-    is_possible = sign * likely > 0 and abs(np.log(sign * likely / assumed)) < widest_carry(years)
-    return float(sign * likely) if is_possible else None
+    forward = float(sign * likely)
+    is_possible = forward > 0 and abs(np.log(forward / assumed)) < max_forward_change(years)
+    return forward if is_possible else None
 
 
-def _live(x: Floats, price: Floats, half_spread: Floats) -> Ints:
-    """Return the rows out of the money, and those in it that follow on from them. `x` rises.
+def _live_rows(x: Floats, price: Floats, half: Floats) -> Ints:
+    """Return the rows out of the money, and those in the money that continue their curve.
 
-    Going deeper, strike plus price falls towards the forward, ever more slowly.
+    `x` rises. Going deeper into the money, x + price falls towards the forward, ever more slowly.
     """
-    money = int(np.argmin(price + x / 2))  # where the chance of exercise is a half
-    deviation, ceiling = np.sqrt(2 * np.pi) * price[money], x + price
-    if money == len(x) - 1 and ceiling[-1] - ceiling[-2] < _DEEP_CHANCE * (x[-1] - x[-2]):
-        return np.empty(0, np.int64)  # all are deep
-    live, misses = list(range(len(x) - 1, money - 1, -1)), 0
-    for i in range(money - 1, -1, -1):
+    atm = int(np.argmin(price + x / 2))  # where the probability of exercise is a half
+    deviation, total = np.sqrt(2 * np.pi) * price[atm], x + price
+    if atm == len(x) - 1 and total[-1] - total[-2] < _DEEP_PROBABILITY * (x[-1] - x[-2]):
+        return np.empty(0, np.int64)  # all are deep, so nothing shows that they are live
+    live, misses = list(range(len(x) - 1, atm - 1, -1)), 0
+    for i in range(atm - 1, -1, -1):
         last = live[-1]
-        if misses == 2 or x[last] - x[i] > _WIDEST_GAP * deviation:
+        if misses == 2 or x[last] - x[i] > _MAX_STRIKE_GAP * deviation:
             break
-        back = next((j for j in reversed(live) if x[j] - x[last] >= _CHORD * deviation), None)
-        slack = half_spread[i] + half_spread[last] + _SLACK * deviation
-        slope = 1.0
-        if back is not None:
-            slope = (ceiling[back] - ceiling[last] + slack) / (x[back] - x[last])
-        if -slack <= ceiling[last] - ceiling[i] <= slope * (x[last] - x[i]) + slack:
+        far_enough = (j for j in reversed(live) if x[j] - x[last] >= _MIN_SLOPE_SPAN * deviation)
+        slack, slope = half[i] + half[last] + _PRICE_TOLERANCE * deviation, 1.0
+        if (back := next(far_enough, None)) is not None:
+            slope = (total[back] - total[last] + slack) / (x[back] - x[last])
+        if -slack <= total[last] - total[i] <= slope * (x[last] - x[i]) + slack:
             live.append(i)
             misses = 0
         else:
