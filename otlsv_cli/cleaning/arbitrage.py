@@ -19,8 +19,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import coo_array
 
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.errors import SolverError
@@ -167,6 +165,10 @@ class _RepairProblem:
         self, legs: Ints, margin: Floats, cost: Floats, may_leave_spread: bool
     ) -> Floats:
         """Return the nearest prices at which these spreads are worth at least their margins."""
+        # Imported late, since quotes with no arbitrage need neither.
+        from scipy.optimize import linprog
+        from scipy.sparse import coo_array
+
         price, unit, m = self.price, _VOL_UNIT * self.vega, len(self.price)
         scale = _VOL_UNIT * self._total_vega(legs)
         entries = self.spreads.weights(legs) * np.r_[unit, 0.0, 0.0][legs] / scale[:, None]
@@ -182,7 +184,7 @@ class _RepairProblem:
         direction, row, leg = np.nonzero(column[:, legs] >= 0)
         signed = np.where(direction % 2, 1.0, -1.0) * entries[row, leg]
         places = row, column[direction, legs[row, leg]]
-        solution = linprog(
+        solution = linprog(  # type: ignore[call-overload]  # its stubs omit sparse matrices
             np.r_[np.full(2 * m, _COST_INSIDE_SPREAD), cost, cost][free],
             A_ub=coo_array((signed, places), (len(legs), len(free))),
             b_ub=(self.spreads.value(legs, price, price) - margin) / scale,
