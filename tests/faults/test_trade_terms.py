@@ -67,6 +67,12 @@ def test_each_term_is_honoured(price):
     assert "line 2: the rebate is taken to be paid at maturity" in warning
 
 
+def test_a_rebate_that_is_stated_to_be_paid_at_maturity_draws_no_warning(price):
+    terms = "--product=ko --strike=100 --maturity=1y --lower=90 --rebate=3"
+    assert "Give `pay`" in price(*terms.split()).stderr
+    assert "Give `pay`" not in price(*terms.split(), "--pay=maturity").stderr
+
+
 def test_a_trade_with_a_past_is_priced_with_it(price):
     [row] = json.loads(price("--trades", HERE / "trades_seasoned.csv", "--json").stdout)
     assert row["price"] == pytest.approx(10.33, abs=0.005 + row["error_estimate"])

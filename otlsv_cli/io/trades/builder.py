@@ -252,8 +252,9 @@ def _without_defaults(given: dict[str, Any]) -> dict[str, Any]:
     defaults = {"rebate": 0, "window_start": 0, "window_end": given.get("maturity")}
     if not given.get("past_fixings"):
         defaults |= dict.fromkeys(("past_fixings", "past_average", "past_extreme"), 0)
-    if not given.get("rebate") and given["strike"]:
-        defaults["pay"] = "hit"  # there is nothing to pay then
+    # Beside a rebate `pay` is always kept, since leaving it out draws a warning.
+    if not given.get("rebate") and (given["strike"] or given.get("pay") == "maturity"):
+        defaults["pay"] = given.get("pay")
     return {k: v for k, v in given.items() if v is not None and v != defaults.get(k)}
 
 

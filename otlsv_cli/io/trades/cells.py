@@ -200,11 +200,12 @@ def _type(text: str) -> str:
 
 
 def _word(term: Term, text: str) -> str | None:
-    """Return None for the default, as for an empty cell."""
+    """Return None for a word that says no more than an empty cell."""
     word = letters(text)
     if term.name == PAY.name:
-        if re.fullmatch(f"{AT_HIT}|{AT_MATURITY}|{NO}|0", word):
-            return "hit" if re.fullmatch(AT_HIT, word) else None
+        for pattern, meaning in ((AT_HIT, "hit"), (AT_MATURITY, "maturity"), (f"{NO}|0", None)):
+            if re.fullmatch(pattern, word):
+                return meaning
     elif term == KNOCKED and (says_touched(word) or re.fullmatch(UNTOUCHED, word)):
         return "yes" if says_touched(word) else None
     return keyword(text)
