@@ -7,7 +7,7 @@ from functools import partial
 from itertools import takewhile
 from typing import Any, Self, TypeVar
 
-from otlsv_cli.dates.maturities import ValuationTime, years_to
+from otlsv_cli.dates.maturities import Expiry, ValuationTime, years_to
 from otlsv_cli.dates.timestamps import Timestamp
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import (
@@ -148,10 +148,13 @@ class CellReader:
             raise ValueError(f"{text[:40]} is not a count. Give a whole number")
         return int(number)
 
+    def expiry(self, name: str, text: str) -> Expiry:
+        times = cell_times(self.numbers, self.date_order, self.units.get(name))
+        return times.expiry(text, self.as_of)
+
     def years(self, term: Term, text: str) -> float:
         """Read a time. Those of every trade, from a flag or a cell, pass through here."""
-        times = cell_times(self.numbers, self.date_order, self.units.get(term.name))
-        expiry = times.expiry(text, self.as_of)
+        expiry = self.expiry(term.name, text)
         if not isinstance(expiry, Timestamp):
             return expiry
         if self.as_of is None:

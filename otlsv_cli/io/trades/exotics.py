@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.dates.maturities import Expiry, ValuationTime
 from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.market.data import Exotic
 from otlsv_cli.products.schedules import is_knocked
-from otlsv_cli.products.table import QUOTED
-from otlsv_cli.products.trade import product_of
+from otlsv_cli.products.table import QUOTED, TERMS
+from otlsv_cli.products.trade import Trade, product_of
 
 if TYPE_CHECKING:
     from otlsv_cli.io.trades.trade_file import TradeRow
@@ -75,4 +75,15 @@ def _exotic(row: "TradeRow", position: int) -> Exotic:
     weight = row.reader.amount(row.cells, "weight", is_share=True)
     if weight is not None and weight <= 0:
         raise InputError(f"weight: {weight:g} is not above 0. Raise it, or remove the quote.")
-    return Exotic(trade, price, bid, ask, weight or 1.0, row.place, row.warnings)
+    expiry = _rollable_expiry(row, trade)
+    return Exotic(trade, price, bid, ask, weight or 1.0, row.place, row.warnings, expiry)
+
+
+def _rollable_expiry(row: "TradeRow", trade: Trade) -> Expiry | None:
+    """Return the maturity as it was written, unless another term depends on the date too."""
+    for name, term in TERMS.items():
+        is_frequency = term.kind == "count" and not row.cells.get(name, "").isdigit()
+        is_dated = is_frequency or term.kind in ("time", "schedule")
+        if is_dated and name != "maturity" and getattr(trade, name) is not None:
+            return None
+    return row.reader.expiry("maturity", row.cells["maturity"])
