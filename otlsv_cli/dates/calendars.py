@@ -1,6 +1,6 @@
 """Market calendars: the dates of a currency pair, and when listed US options settle.
 
-Holidays come from the `holidays` package. docs/reference/fx-quotes.md states the rules for currencies.
+Holidays come from the `holidays` package. For the FX rules, see docs/reference/fx-quotes.md.
 """
 
 import calendar
@@ -18,7 +18,7 @@ from otlsv_cli.dates.timestamps import Timestamp, day_in
 _NEXT_DAY_AGAINST_USD = frozenset({"CAD", "PHP", "RUB", "TRY"})
 _LATIN_AMERICAN = frozenset({"ARS", "BRL", "CLP", "COP", "MXN", "PEN"})
 
-# Contract roots that settle on the opening prices. Every other one settles on the closing prices.
+# US contract roots that settle on the opening prices. Every other one settles on the closing prices.
 AT_THE_OPEN = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "VIXW", "XSPAM"})
 INDICES = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "XSP", "XND", "MRUT", "OEX", "XEO"})
 NEW_YORK = "America/New_York"
@@ -28,6 +28,8 @@ _FRIDAY, _SATURDAY = 4, 5
 
 @dataclass(frozen=True)
 class _Source:
+    """Where the package has a currency's holidays, and the corrections that they need."""
+
     code: str  # a market's four letters, or a country's two
     region: str | None = None
     categories: tuple[str, ...] = ("public",)
@@ -77,7 +79,7 @@ SOURCES = {
 
 @cache
 def holidays_of(currency: str, year: int) -> frozenset[date]:
-    import holidays  # late: it is slow to import, and only FX needs it
+    import holidays  # not at the top: it is slow to import, and only FX needs it
 
     source = SOURCES[currency]
     load = holidays.country_holidays if len(source.code) == 2 else holidays.financial_holidays
@@ -111,6 +113,8 @@ class OwnHolidays:
 
 @dataclass(frozen=True, eq=False)
 class FxPair:
+    """The spot, expiry and delivery dates of a currency pair."""
+
     name: str  # as USDJPY
     own: Mapping[str, OwnHolidays] = field(default_factory=dict)  # by currency
 
@@ -122,9 +126,9 @@ class FxPair:
                 f"Correct market.pair, or give the days as `market.holidays: {{{lists}}}`. "
                 f"The known currencies are {', '.join(SOURCES)}"
             )
-        if idle := sorted(self.own.keys() - {*self.currencies, "USD"}):
+        if unused := sorted(self.own.keys() - {*self.currencies, "USD"}):
             raise ValueError(
-                f"market.holidays names {', '.join(idle)[:80]}, on which the dates of "
+                f"market.holidays names {', '.join(unused)[:80]}, on which the dates of "
                 f"{self.name} do not depend. Correct it, or remove it"
             )
 
@@ -168,14 +172,14 @@ class FxPair:
         lag = 1 if len(counted) == 1 and counted <= _NEXT_DAY_AGAINST_USD else 2
         if counted & _LATIN_AMERICAN:
             counted.add("USD")
-        earliest = max(self._open_days_on(currency, trade, lag) for currency in counted)
+        earliest = max(self._add_open_days(currency, trade, lag) for currency in counted)
         return next(filter(self.can_settle, _days_from(earliest)))
 
     def expiry_in_days(self, trade: date, days: int) -> date:
         return next(filter(can_expire, _days_from(trade + timedelta(days))))
 
     def expiry_in_months(self, trade: date, months: int) -> date:
-        """Of the days that deliver on time, take the last on which all are open, if any is."""
+        """Of the days that deliver on time, return the last on which all markets are open, if any."""
         delivery = self._delivery(self.spot_date(trade), months)
         candidates = []
         for day in filter(can_expire, _days_from(delivery, -1)):
@@ -196,7 +200,7 @@ class FxPair:
         end = day.replace(day=calendar.monthrange(day.year, day.month)[1])
         return next(filter(self.can_settle, _days_from(end, -1)))
 
-    def _open_days_on(self, currency: str, day: date, days: int) -> date:
+    def _add_open_days(self, currency: str, day: date, days: int) -> date:
         for _ in range(days):
             day = next(d for d in _days_from(day + timedelta(1)) if self.is_open(currency, d))
         return day
@@ -215,6 +219,7 @@ def in_new_york(clock: time) -> time:
 
 
 def settlement(day: date, *, at_the_open: bool) -> Timestamp:
+    """Return when a listed US option with this expiry date settles."""
     day = trading_day(day)
     clock = OPEN if at_the_open else _EARLY_CLOSE if _closes_early(day) else CLOSE
     return Timestamp(day, in_new_york(clock))

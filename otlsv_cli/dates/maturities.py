@@ -129,6 +129,7 @@ class ValuationTime(Timestamp):
         return min(days, key=lambda day: abs(self.years_until(Timestamp(day)) - years))
 
     def delivery(self, years: float) -> date:
+        """Return the day on which the pair settles an option of this maturity."""
         assert self.pair is not None
         return self.pair.spot_date(max(self.expiry_day(years), self.day))
 
@@ -295,7 +296,7 @@ def whole_tenor(text: str) -> tuple[int, str] | None:
 
 
 def _check_years(years: float, text: str) -> float:
-    """Refuse a text that gave no number of years, or an absurd one."""
+    """Refuse a text that gave no number of years, or too many."""
     if not math.isfinite(years):
         raise ValueError(
             f"{text[:40]!r} is not a maturity. "

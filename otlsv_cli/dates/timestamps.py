@@ -1,4 +1,7 @@
-"""Dates and times in their usual spellings. The order of day and month is never guessed."""
+"""Reading dates, times of day, time zones and months in their usual spellings.
+
+The order of day and month is never guessed.
+"""
 
 import calendar
 import re
@@ -8,30 +11,133 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo, available_timezones
 
-# MERGED dates.zones
-# The names of time zones.
-
-_HOURS_AHEAD: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cest": 2, "hkt": 8}
-_HOURS_AHEAD |= {
-    "jst": 9,
-    "kst": 9,
-    "sgt": 8,
-    "ist": 5.5,
-    "aest": 10,
-    "aedt": 11,
-    "eest": 3,
-    "msk": 3,
+_UTC_OFFSETS = {  # hours
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cest": 2, "eest": 3, "msk": 3, "ist": 5.5},
+    **{"hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10, "aedt": 11},
+    **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
 }
-_HOURS_AHEAD |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6}
-_HOURS_AHEAD |= {"pst": -8, "pdt": -7}
 # These follow daylight saving. Exchanges write CET in summer too.
-_PLACES = {"et": "America/New_York", "ct": "America/Chicago", "mt": "America/Denver"}
-_PLACES |= {"pt": "America/Los_Angeles", "cet": "Europe/Berlin", "eet": "Europe/Athens"}
-_PLACES |= {"ny": "America/New_York", "new york": "America/New_York"}
-_PLACES |= {"london": "Europe/London", "tokyo": "Asia/Tokyo"}
+_ZONE_NAMES = {"et": "America/New_York", "ct": "America/Chicago", "mt": "America/Denver"}
+_ZONE_NAMES |= {"pt": "America/Los_Angeles", "cet": "Europe/Berlin", "eet": "Europe/Athens"}
+_ZONE_NAMES |= {"ny": "America/New_York", "new york": "America/New_York"}
+_ZONE_NAMES |= {"london": "Europe/London", "tokyo": "Asia/Tokyo"}
 _REGIONS = "africa|america|asia|atlantic|australia|europe|indian|pacific|us|etc"
+ZONE = rf"(?:{_REGIONS})(?:/[a-z_]+(?:-[a-z]+)*){{1,2}}|{'|'.join(_UTC_OFFSETS | _ZONE_NAMES)}"
 
-ZONE = rf"(?:{_REGIONS})(?:/[a-z_]+(?:-[a-z]+)*){{1,2}}|{'|'.join(_HOURS_AHEAD | _PLACES)}"
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+MONTH = "(?:" + "|".join(f"{name}|{name[:3]}" for name in _MONTHS) + r"|sept)\.?"
+_DAY, _YEAR = r"\d{1,2}(?:st|nd|rd|th)?", r"'?(?:\d{4}|\d{2})"
+_DATE = (
+    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})"
+    rf"|{_DAY}[-/. ]{{0,2}}{MONTH}[-/, ]{{0,2}}{_YEAR}|{MONTH}[-/ ]?{_DAY}[-/, ]{{1,2}}{_YEAR}"
+    rf"|\d{{4}}[-/ ]{MONTH}[-/ ]\d{{1,2}}|(?:19|20)\d\d[01]\d[0-3]\d"
+)
+_TIME = (
+    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
+    rf" ?(?:(?P<bracket>\()?(?P<zone>{ZONE})\b(?(bracket)\)))?"
+    r" ?(?P<offset>[-+]\d\d(?::?\d\d)?|(?<=utc|gmt)[-+]\d(?::\d\d)?)?"
+)
+_TIMESTAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?(?<![\d.])(?P<date>{_DATE})(?!\d)"
+    rf"(?:(?:t|,? +(?:@ |at )?){_TIME})?",
+    re.IGNORECASE,
+)
+_SERIAL_ORIGIN = datetime(1899, 12, 30)  # of spreadsheets' day numbers
+_SERIAL_DAYS = (25_569, 80_000)  # 1970 to 2119
+_UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
+
+# Expiries that name a month and no day, and the rules that supply the day.
+_ORDINALS = {"first": 0, "second": 1, "third": 2, "fourth": 3, "last": -1}
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday")
+_FULL_YEAR, _MONTH_NUMBER = r"(?P<year>(?:19|20)\d\d)", r"(?P<month>0?[1-9]|1[0-2])"
+_MONTH_SPELLINGS = (
+    rf"(?P<month>{MONTH})[-/, ]{{0,2}}'?(?P<year>(?:19|20)?\d\d)",
+    rf"{_FULL_YEAR}[-/ ]?(?P<month>{MONTH})",
+    rf"{_FULL_YEAR}(?:[-/]|(?=\d\d)){_MONTH_NUMBER}",
+    rf"{_MONTH_NUMBER}[-/]{_FULL_YEAR}",
+)
+_MONTH_OF_A_YEAR = [re.compile(spelling, re.IGNORECASE) for spelling in _MONTH_SPELLINGS]
+
+
+@dataclass(frozen=True, eq=False)
+class Timestamp:
+    """A date, with a time of day if one is known."""
+
+    day: date
+    clock: time | None = None
+
+    def __str__(self) -> str:
+        return f"{self.day} {clock_text(self.clock)}" if self.clock else str(self.day)
+
+    # Python takes one time of day in two zones with daylight saving as equal, so compare texts.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Timestamp) and self._text == other._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    @cached_property
+    def _text(self) -> str:
+        return str(self)
+
+    @property
+    def is_date_only(self) -> bool:
+        """Whether it is only a date, which programs write with its first or last second."""
+        return self.clock is None or self.clock.replace(tzinfo=None) in (time(), time(23, 59, 59))
+
+    def instant(self, zone: tzinfo | None) -> datetime:
+        """`zone` serves for a time that has none."""
+        clock = self.clock or time()
+        return datetime.combine(self.day, clock, clock.tzinfo or zone)
+
+
+def latest(stamps: Iterable[Timestamp]) -> Timestamp | None:
+    """Return the latest. A time with no zone shares that of the others."""
+    distinct = list(dict.fromkeys(stamps))
+    zone = next((m.clock.tzinfo for m in distinct if m.clock and m.clock.tzinfo), UTC)
+    return max(distinct, key=lambda stamp: (stamp.day, stamp.instant(zone)), default=None)
+
+
+def is_date(text: str) -> bool:
+    """Whether the text has the shape of a date, even an impossible one."""
+    return _TIMESTAMP.fullmatch(text) is not None
+
+
+def find_dates(text: str) -> list[str]:
+    return [match[0].strip() for match in _TIMESTAMP.finditer(text)]
+
+
+def parse_timestamp(text: str, order: str | None = None) -> Timestamp:
+    match = _TIMESTAMP.fullmatch(text)
+    orders = [order] if order else possible_orders([text])
+    if len(orders) > 1:
+        raise ValueError(f"{text} does not show which is the day. Write it as YYYY-MM-DD")
+    try:
+        if match and orders:
+            return Timestamp(
+                _day(match["date"], orders[0]), _clock(match) if match["hour"] else None
+            )
+    except UnknownZoneError:
+        raise
+    except ValueError:
+        pass
+    raise ValueError(f"{text[:40]!r} is not a date. Write it as YYYY-MM-DD")
+
+
+def parse_clock(text: str) -> time:
+    try:
+        if match := re.fullmatch(_TIME, text, re.IGNORECASE):
+            return _clock(match)
+    except UnknownZoneError:
+        raise
+    except ValueError:
+        pass
+    raise ValueError(f"{text[:40]!r} is not a time of day. Write one like 17:30 UTC")
 
 
 class UnknownZoneError(ValueError):
@@ -69,131 +175,26 @@ def clock_text(clock: time) -> str:
     return f"{clock} {zone_name(clock) or ''}".strip()
 
 
-# MERGED dates.timestamps
-
-ORDERS = ("dmy", "mdy", "ymd")
-
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-MONTH = "(?:" + "|".join(f"{name}|{name[:3]}" for name in _MONTHS) + r"|sept)\.?"
-_DAY, _YEAR = r"\d{1,2}(?:st|nd|rd|th)?", r"'?(?:\d{4}|\d{2})"
-_DATE = (
-    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.](?:\d{4}|\d{2})"
-    rf"|{_DAY}[-/. ]{{0,2}}{MONTH}[-/, ]{{0,2}}{_YEAR}|{MONTH}[-/ ]?{_DAY}[-/, ]{{1,2}}{_YEAR}"
-    rf"|\d{{4}}[-/ ]{MONTH}[-/ ]\d{{1,2}}|(?:19|20)\d\d[01]\d[0-3]\d"
-)
-_TIME = (
-    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
-    rf" ?(?:(?P<bracket>\()?(?P<zone>{ZONE})\b(?(bracket)\)))?"
-    r" ?(?P<offset>[-+]\d\d(?::?\d\d)?|(?<=utc|gmt)[-+]\d(?::\d\d)?)?"
-)
-_MOMENT = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?(?<![\d.])(?P<date>{_DATE})(?!\d)"
-    rf"(?:(?:t|,? +(?:@ |at )?){_TIME})?",
-    re.IGNORECASE,
-)
-_SERIAL_ORIGIN = datetime(1899, 12, 30)  # of spreadsheets' day numbers
-_SERIALS = (25_569, 80_000)  # 1970 to 2119
-_UNIX_SECONDS = (5e8, 5e9)  # 1985 to 2128
-
-
-@dataclass(frozen=True, eq=False)
-class Timestamp:
-    """A date, with a time of day if one is known."""
-
-    day: date
-    clock: time | None = None
-
-    def __str__(self) -> str:
-        return f"{self.day} {clock_text(self.clock)}" if self.clock else str(self.day)
-
-    # Times alone compare equal across zones that have daylight saving, so the text decides.
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Timestamp) and self._text == other._text
-
-    def __hash__(self) -> int:
-        return hash(self._text)
-
-    @cached_property
-    def _text(self) -> str:
-        return str(self)
-
-    @property
-    def is_date_only(self) -> bool:
-        """Whether it is only a date, which programs write with its first or last second."""
-        return self.clock is None or self.clock.replace(tzinfo=None) in (time(), time(23, 59, 59))
-
-    def instant(self, zone: tzinfo | None) -> datetime:
-        """`zone` serves for a time that has none."""
-        clock = self.clock or time()
-        return datetime.combine(self.day, clock, clock.tzinfo or zone)
-
-
-def latest(moments: Iterable[Timestamp]) -> Timestamp | None:
-    """A time with no zone shares that of the others."""
-    distinct = list(dict.fromkeys(moments))
-    zone = next((m.clock.tzinfo for m in distinct if m.clock and m.clock.tzinfo), UTC)
-    return max(distinct, key=lambda moment: (moment.day, moment.instant(zone)), default=None)
-
-
-def is_date(text: str) -> bool:
-    """Whether the text has the shape of a date, even an impossible one."""
-    return _MOMENT.fullmatch(text) is not None
-
-
-def find_dates(text: str) -> list[str]:
-    return [match[0].strip() for match in _MOMENT.finditer(text)]
-
-
-def parse_timestamp(text: str, order: str | None = None) -> Timestamp:
-    match = _MOMENT.fullmatch(text)
-    orders = [order] if order else possible_orders([text])
-    if len(orders) > 1:
-        raise ValueError(f"{text} does not show which is the day. Write it as YYYY-MM-DD")
-    try:
-        if match and orders:
-            return Timestamp(
-                _day(match["date"], orders[0]), _clock(match) if match["hour"] else None
-            )
-    except UnknownZoneError:
-        raise
-    except ValueError:
-        pass
-    raise ValueError(f"{text[:40]!r} is not a date. Write it as YYYY-MM-DD")
-
-
-def parse_clock(text: str) -> time:
-    try:
-        if match := re.fullmatch(_TIME, text, re.IGNORECASE):
-            return _clock(match)
-    except UnknownZoneError:
-        raise
-    except ValueError:
-        pass
-    raise ValueError(f"{text[:40]!r} is not a time of day. Write one like 17:30 UTC")
-
-
 def timestamp_of_number(number: float) -> Timestamp | None:
     """Read a spreadsheet's day number, or Unix time in seconds down to nanoseconds."""
-    if _SERIALS[0] <= number <= _SERIALS[1]:
-        moment = _SERIAL_ORIGIN + timedelta(seconds=round(number * 86_400))
-        return Timestamp(moment.date(), moment.time() if number % 1 else None)
+    if _SERIAL_DAYS[0] <= number <= _SERIAL_DAYS[1]:
+        stamp = _SERIAL_ORIGIN + timedelta(seconds=round(number * 86_400))
+        return Timestamp(stamp.date(), stamp.time() if number % 1 else None)
     for per_second in (1, 1e3, 1e6, 1e9):
         if _UNIX_SECONDS[0] <= number / per_second <= _UNIX_SECONDS[1]:
-            moment = datetime.fromtimestamp(number / per_second, UTC)
-            return Timestamp(moment.date(), moment.timetz())
+            stamp = datetime.fromtimestamp(number / per_second, UTC)
+            return Timestamp(stamp.date(), stamp.timetz())
     return None
 
 
 def needs_order(text: str) -> bool:
+    """Whether it is a date such as 03/04/27, which depends on the order of day and month."""
     return is_date(text) and re.match(r"\d{1,2}[-/.]\d{1,2}[-/.]\d", text) is not None
 
 
 def possible_orders(texts: Iterable[str]) -> list[str]:
     """Return the orders in which all these dates exist, less any that repeat another's dates."""
-    days = [found["date"] for text in set(texts) if (found := _MOMENT.fullmatch(text))]
+    days = [found["date"] for text in set(texts) if (found := _TIMESTAMP.fullmatch(text))]
     days = list(filter(needs_order, days))
     orders = ["dmy"]
     if not all("." in day for day in days):  # nobody puts the month first with points
@@ -242,21 +243,6 @@ def _clock(match: re.Match[str]) -> time:
     return time(hour, int(match["minute"]), int(match["second"] or 0), tzinfo=zone)
 
 
-# MERGED dates.months
-# Expiries that name a month and no day, and the rules that supply the day.
-
-_ORDINALS = {"first": 0, "second": 1, "third": 2, "fourth": 3, "last": -1}
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday")
-_YEAR_MONTHS, _NUMBER = r"(?P<year>(?:19|20)\d\d)", r"(?P<month>0?[1-9]|1[0-2])"
-_SPELLINGS = (
-    rf"(?P<month>{MONTH})[-/, ]{{0,2}}'?(?P<year>(?:19|20)?\d\d)",
-    rf"{_YEAR_MONTHS}[-/ ]?(?P<month>{MONTH})",
-    rf"{_YEAR_MONTHS}(?:[-/]|(?=\d\d)){_NUMBER}",
-    rf"{_NUMBER}[-/]{_YEAR_MONTHS}",
-)
-_MONTH_OF_A_YEAR = [re.compile(spelling, re.IGNORECASE) for spelling in _SPELLINGS]
-
-
 def parse_month(text: str) -> date | None:
     """Return the first day of a month such as September-2031, SEP31, 2031-09 or 203109."""
     for spelling in _MONTH_OF_A_YEAR:
@@ -269,6 +255,7 @@ def parse_month(text: str) -> date | None:
 
 
 def parse_rule(text: str) -> str:
+    """Return the name of a day of the month, such as third_friday."""
     rule = re.sub(r"[- ]", "_", text.lower())
     ordinal, _, weekday = rule.partition("_")
     if ordinal not in _ORDINALS or weekday not in _WEEKDAYS:

@@ -2,6 +2,10 @@
 
 Prices are undiscounted, divided by the forward, and for the out-of-the-money side: a call where
 the log-moneyness k = ln(strike / forward) is positive, a put elsewhere.
+
+With cash dividends worth D, the quoted vol is Black's on the forward F, and the pure vol is that
+of the spot less D. An option struck at K is one on S - D struck at K - D, so both vols give it the
+same price. `share` is D / F, and a pure vol's k is ln((K - D) / (F - D)).
 """
 
 import numpy as np
@@ -10,10 +14,8 @@ from scipy.special import ndtr
 
 from otlsv_cli.arrays import Floats
 
-# MERGED market.black
-
 BASIS_POINT = 1e-4
-_LARGEST_DEVIATION = 20.0
+_MAX_DEVIATION = 20.0  # vol * sqrt(maturity)
 
 
 def otm_price(k: ArrayLike, maturity: ArrayLike, vol: ArrayLike) -> Floats:
@@ -39,7 +41,7 @@ def implied_vol(
 ) -> Floats:
     """Invert `otm_price`. The vol is 0 at a price of 0, and NaN outside [0, min(1, e^k)).
 
-    Positive vols that are `near` the answers only save time.
+    `near` may give positive vols to start from, which only saves time.
     """
     price, k, maturity = np.broadcast_arrays(*(np.asarray(a, float) for a in (price, k, maturity)))
     solvable = (price > 0) & (price < np.exp(np.minimum(k, 0.0)))
@@ -65,7 +67,7 @@ def _slope(k: Floats, deviation: Floats) -> Floats:
 
 def _invert(price: Floats, k: Floats, deviation: Floats | None) -> Floats:
     """Solve for vol * sqrt(maturity) by Halley's method on the log price, inside a bracket."""
-    low, high = np.zeros_like(price), np.full_like(price, _LARGEST_DEVIATION)
+    low, high = np.zeros_like(price), np.full_like(price, _MAX_DEVIATION)
     if deviation is None:
         scaled = price * np.exp(-k / 2)
         deviation = np.maximum(np.abs(k) / np.sqrt(1 - 2 * np.log(scaled)), 2.5 * scaled)
@@ -74,35 +76,28 @@ def _invert(price: Floats, k: Floats, deviation: Floats | None) -> Floats:
         above = value > price
         low, high = np.where(above, low, deviation), np.where(above, deviation, high)
         with np.errstate(all="ignore"):
-            rate = _slope(k, deviation) / value
-            newton = np.log(price / value) / rate
-            bend = (k / deviation) ** 2 / deviation - deviation / 4 - rate
-            halley = deviation + newton / np.maximum(1 + newton * bend / 2, 0.5)
+            log_slope = _slope(k, deviation) / value
+            newton = np.log(price / value) / log_slope
+            curvature = (k / deviation) ** 2 / deviation - deviation / 4 - log_slope
+            halley = deviation + newton / np.maximum(1 + newton * curvature / 2, 0.5)
         inside = (halley >= low) & (halley <= high)
         following = np.where(inside, halley, (low + high) / 2)
-        # A step of Halley's leaves about its cube.
-        settled = (np.abs(following - deviation) <= np.where(inside, 1e-6, 1e-9) * deviation).all()
+        # The error after a Halley step is about the cube of that step.
+        converged = (np.abs(following - deviation) <= np.where(inside, 1e-6, 1e-9) * deviation).all()
         deviation = following
-        if settled:
+        if converged:
             break
     return np.asarray(deviation)
 
 
-# MERGED market.pure_vols
-# Between Black's vol on the forward F, which is quoted, and that of the spot less its dividends.
-#
-# An option struck at K is one on S - D struck at K - D, so both vols give it the same price.
-# `share` is D / F, and k is ln(K / F) for a quoted vol and ln((K - D) / (F - D)) for a pure one.
-
-
 def pure_k(quoted_k: Floats, share: Floats) -> Floats:
-    """NaN for a strike at or below D."""
+    """Return k for the spot less its dividends; NaN for a strike at or below D."""
     ratio = (np.exp(quoted_k) - share) / (1 - share)
     return np.where(share > 0, np.log(np.where(ratio > 0, ratio, np.nan)), quoted_k)
 
 
 def pure_vol(vol: Floats, quoted_k: Floats, maturity: Floats, share: Floats) -> Floats:
-    """NaN where the price is more than an option on S - D can be worth."""
+    """Return the pure vol; NaN where the price is more than an option on S - D can be worth."""
     price = otm_price(quoted_k, maturity, vol) / (1 - share)
     return np.where(share > 0, implied_vol(price, pure_k(quoted_k, share), maturity), vol)
 

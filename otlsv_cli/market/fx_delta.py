@@ -1,4 +1,4 @@
-"""From an FX delta to a strike.
+"""FX conventions: from a delta to a strike, and what the interbank market does for each pair.
 
 With k = ln(strike / forward), s = vol sqrt(maturity), d1 = s / 2 - k / s, d2 = d1 - s, and w = 1
 for a call and -1 for a put, the forward delta is w N(w d1), or w e^k N(w d2) if premium-adjusted.
@@ -13,9 +13,25 @@ from statistics import NormalDist
 
 from scipy.special import log_ndtr
 
-# MERGED market.fx_delta
+_MAX_D = 40.0  # standard deviations; N(-40) is below the smallest float
 
-_FAR = 40.0  # standard deviations; N(-40) is below the smallest float
+_G10 = ("USD", "EUR", "GBP", "AUD", "NZD", "CAD", "CHF", "NOK", "SEK", "DKK", "JPY")
+_LATIN = ("BRL", "MXN", "CLP", "COP", "PEN", "ARS")
+_METALS = ("XAU", "XAG", "XPT", "XPD")
+_EMERGING = (
+    *("CZK", "PLN", "HUF", "RON", "TRY", "ZAR", "ILS", "RUB", "CNY", "CNH", "HKD", "SGD"),
+    *("KRW", "TWD", "INR", "IDR", "MYR", "PHP", "THB", *_LATIN),
+)
+CURRENCIES = frozenset((*_G10, *_EMERGING, *_METALS))
+
+# Only the currencies whose deposits all count days one way: the yen's, for one, do not.
+DEPOSIT_YEAR = {
+    **dict.fromkeys(("USD", "EUR", "CHF", "SEK", "DKK", "NOK", "CZK", "HUF", "MXN"), 360),
+    **dict.fromkeys(("GBP", "AUD", "NZD", "CAD", "ZAR", "HKD", "SGD", "PLN"), 365),
+}
+_QUOTED_TO_FOUR_PLACES = {*_G10, "SGD", "HKD", "ZAR", "MXN", "PLN", "CNH", "CNY", "TRY"} - {"JPY"}
+_CODE = "|".join(sorted(CURRENCIES))
+PAIR = re.compile(rf"(?<![a-z])({_CODE})[/_.-]?({_CODE})(?![a-z])", re.IGNORECASE)
 
 
 class DeltaType(StrEnum):
@@ -29,7 +45,7 @@ class AtmType(StrEnum):
 
 
 class SmileError(ValueError):
-    """Quotes that no strikes and vols can match. The reader adds their place."""
+    """Quotes that no strikes and vols can match. The caller adds their place."""
 
 
 @dataclass(frozen=True)
@@ -48,25 +64,25 @@ class DeltaRule:
         size = abs(delta) / scale
         if not self.premium_adjusted:
             if size >= 1:
-                raise self._out_of_reach(delta, vol, scale)
+                raise self._unattainable(delta, vol, scale)
             return deviation**2 / 2 - sign * deviation * NormalDist().inv_cdf(size)
 
         def excess(d: float) -> float:  # the log of the delta over its target, at d = w d2
             return float(log_ndtr(d)) - sign * deviation * d - deviation**2 / 2 - math.log(size)
 
         if sign > 0:
-            top = _peak(deviation)
+            top = _d2_of_max_delta(deviation)
             if excess(top) < 0:
-                raise self._out_of_reach(delta, vol, abs(delta) * math.exp(excess(top)))
+                raise self._unattainable(delta, vol, abs(delta) * math.exp(excess(top)))
         else:
             top = 1 + deviation / 2 + max(math.log(2 * size), 0.0) / deviation
 
         from scipy.optimize import brentq
 
-        d = brentq(excess, -_FAR - deviation, top, xtol=1e-14)
+        d = brentq(excess, -_MAX_D - deviation, top, xtol=1e-14)
         return -sign * deviation * d - deviation**2 / 2
 
-    def _out_of_reach(self, delta: float, vol: float, largest: float) -> SmileError:
+    def _unattainable(self, delta: float, vol: float, largest: float) -> SmileError:
         adjusted = "premium-adjusted " if self.premium_adjusted else ""
         return SmileError(
             f"no strike gives a {'call' if delta > 0 else 'put'} a {adjusted}{self.type} delta of "
@@ -81,36 +97,14 @@ def atm_log_moneyness(maturity: float, vol: float, atm: AtmType, premium_adjuste
     return (-0.5 if premium_adjusted else 0.5) * vol**2 * maturity
 
 
-def _peak(deviation: float) -> float:
+def _d2_of_max_delta(deviation: float) -> float:
     """Return the d2 at which a call's premium-adjusted delta is largest: n(d2) = s N(d2)."""
     from scipy.optimize import brentq
 
     def slope(d: float) -> float:
         return -(d**2) / 2 - float(log_ndtr(d)) - math.log(math.sqrt(2 * math.pi) * deviation)
 
-    return brentq(slope, -1 - deviation, _FAR)
-
-
-# MERGED market.fx_pairs
-# What the interbank market usually does for a currency or a pair.
-
-_G10 = ("USD", "EUR", "GBP", "AUD", "NZD", "CAD", "CHF", "NOK", "SEK", "DKK", "JPY")
-_LATIN = ("BRL", "MXN", "CLP", "COP", "PEN", "ARS")
-_METALS = ("XAU", "XAG", "XPT", "XPD")
-_EMERGING = (
-    *("CZK", "PLN", "HUF", "RON", "TRY", "ZAR", "ILS", "RUB", "CNY", "CNH", "HKD", "SGD"),
-    *("KRW", "TWD", "INR", "IDR", "MYR", "PHP", "THB", *_LATIN),
-)
-CURRENCIES = frozenset((*_G10, *_EMERGING, *_METALS))
-
-# Only the currencies whose deposits all count days one way: the yen's, for one, do not.
-DEPOSIT_YEAR = {
-    **dict.fromkeys(("USD", "EUR", "CHF", "SEK", "DKK", "NOK", "CZK", "HUF", "MXN"), 360),
-    **dict.fromkeys(("GBP", "AUD", "NZD", "CAD", "ZAR", "HKD", "SGD", "PLN"), 365),
-}
-_FOUR_PLACES = {*_G10, "SGD", "HKD", "ZAR", "MXN", "PLN", "CNH", "CNY", "TRY"} - {"JPY"}
-_CODE = "|".join(sorted(CURRENCIES))
-PAIR = re.compile(rf"(?<![a-z])({_CODE})[/_.-]?({_CODE})(?![a-z])", re.IGNORECASE)
+    return brentq(slope, -1 - deviation, _MAX_D)
 
 
 def pairs_in(text: str) -> set[str]:
@@ -124,7 +118,7 @@ def usual_pip(pair: str) -> float | None:
     foreign, domestic = pair[:3], pair[3:]
     if foreign not in _G10 or foreign == "JPY":
         return None
-    return 0.01 if domestic == "JPY" else 0.0001 if domestic in _FOUR_PLACES else None
+    return 0.01 if domestic == "JPY" else 0.0001 if domestic in _QUOTED_TO_FOUR_PLACES else None
 
 
 def premium_currency(pair: str) -> str:
