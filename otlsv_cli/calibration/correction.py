@@ -43,7 +43,7 @@ def run_correct(state: State) -> State:
         drift = vols - problem.vols(state.descent.prices()) - state.bias
         is_matched = np.all(miss <= thresholds.SETTLED * tolerance)
         allowed = np.maximum(thresholds.CERTAIN * tolerance, thresholds.SETTLED * miss)
-        allowed = np.maximum(allowed, problem.targets.room(vols) / 2)
+        allowed = np.maximum(allowed, problem.targets.margin(vols) / 2)
         # Another round would remove both the drift and what the last solve was allowed to leave.
         left = np.abs(drift) + np.minimum(np.abs(state.descent.residual()), goal)
         if is_matched or (np.all(left <= allowed) and size > thresholds.GAIN * last):
@@ -110,7 +110,7 @@ def run_verify(state: State) -> State:
     if problem.solver.correction:
         doubt = np.maximum(doubt, np.abs(finer - known))
     vols = problem.vols(prices.price)
-    room = problem.targets.room(vols)
+    room = problem.targets.margin(vols)
     # The verdict allows the tolerance plus the room that is really left inside a spread.
     usual = np.minimum(
         thresholds.CERTAIN * problem.tolerance, room + problem.solver.tolerance_bp * BASIS_POINT

@@ -53,7 +53,7 @@ class Problem:
         tolerance = self.solver.tolerance_bp * BASIS_POINT
         if len(self.targets) > thresholds.MANY_QUOTES:
             tolerance *= thresholds.MANY_QUOTES_SLACK
-        room = np.minimum(self.aims.room(self.aims.vol), thresholds.INSET * tolerance)
+        room = np.minimum(self.aims.margin(self.aims.vol), thresholds.INSET * tolerance)
         return np.asarray(tolerance + room)
 
     @cached_property

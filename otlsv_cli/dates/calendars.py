@@ -18,7 +18,7 @@ from otlsv_cli.dates.timestamps import Timestamp, day_in
 _NEXT_DAY_AGAINST_USD = frozenset({"CAD", "PHP", "RUB", "TRY"})
 _LATIN_AMERICAN = frozenset({"ARS", "BRL", "CLP", "COP", "MXN", "PEN"})
 
-# US contract roots that settle on the opening prices. Every other one settles on the closing prices.
+# US contract roots that settle on the opening prices. All others settle on the closing prices.
 AT_THE_OPEN = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "VIXW", "XSPAM"})
 INDICES = frozenset({"SPX", "NDX", "RUT", "DJX", "MNX", "VIX", "XSP", "XND", "MRUT", "OEX", "XEO"})
 NEW_YORK = "America/New_York"
@@ -179,7 +179,7 @@ class FxPair:
         return next(filter(can_expire, _days_from(trade + timedelta(days))))
 
     def expiry_in_months(self, trade: date, months: int) -> date:
-        """Of the days that deliver on time, return the last on which all markets are open, if any."""
+        """Of the days that deliver on time, return the last that is no holiday, if any is."""
         delivery = self._delivery(self.spot_date(trade), months)
         candidates = []
         for day in filter(can_expire, _days_from(delivery, -1)):

@@ -11,11 +11,10 @@ from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import cached_property
 from zoneinfo import ZoneInfo, available_timezones
 
-_UTC_OFFSETS = {  # hours
-    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cest": 2, "eest": 3, "msk": 3, "ist": 5.5},
-    **{"hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10, "aedt": 11},
-    **{"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
-}
+_UTC_OFFSETS: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cest": 2, "eest": 3}
+_UTC_OFFSETS |= {"msk": 3, "ist": 5.5, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10}
+_UTC_OFFSETS |= {"aedt": 11, "edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7}
+_UTC_OFFSETS |= {"pdt": -7, "pst": -8}
 # These follow daylight saving. Exchanges write CET in summer too.
 _ZONE_NAMES = {"et": "America/New_York", "ct": "America/Chicago", "mt": "America/Denver"}
 _ZONE_NAMES |= {"pt": "America/Los_Angeles", "cet": "Europe/Berlin", "eet": "Europe/Athens"}
@@ -152,10 +151,10 @@ def parse_zone(name: str | None, offset: str | None) -> tzinfo | None:
         return timezone(-shift if offset[0] == "-" else shift)
     if not name:
         return None
-    if name.lower() in _HOURS_AHEAD:
-        return timezone(timedelta(hours=_HOURS_AHEAD[name.lower()]))
+    if name.lower() in _UTC_OFFSETS:
+        return timezone(timedelta(hours=_UTC_OFFSETS[name.lower()]))
     try:
-        return ZoneInfo(_PLACES.get(name.lower(), name))
+        return ZoneInfo(_ZONE_NAMES.get(name.lower(), name))
     except (KeyError, OSError):
         for key in available_timezones():
             if key.lower() == name.lower():

@@ -83,7 +83,9 @@ def _invert(price: Floats, k: Floats, deviation: Floats | None) -> Floats:
         inside = (halley >= low) & (halley <= high)
         following = np.where(inside, halley, (low + high) / 2)
         # The error after a Halley step is about the cube of that step.
-        converged = (np.abs(following - deviation) <= np.where(inside, 1e-6, 1e-9) * deviation).all()
+        converged = (
+            np.abs(following - deviation) <= np.where(inside, 1e-6, 1e-9) * deviation
+        ).all()
         deviation = following
         if converged:
             break

@@ -113,8 +113,10 @@ class MarketData:
             raise InputError("a bump must be finite, and leave the spot above 0. Correct it.")
         if sticky not in (None, "strike", "delta"):
             raise InputError(f"sticky: {sticky!r} is unknown. Write strike or delta.")
+        if not vol and (expiry is not None or quote is not None) and (spot or rate or dividend):
+            raise InputError("expiry and quote apply only to a bump of vols. Remove them.")
         self._require_vols()
-        data = self._with_vols_shifted(vol, expiry, quote)
+        data = self._with_vols_shifted(vol, expiry, quote) if vol else self
         if rate or dividend:
             data = data._with_market_moved(1.0, rate, dividend)
         return data._with_spot_scaled(1 + spot, sticky) if spot else data
@@ -180,13 +182,12 @@ class MarketData:
         return chosen
 
     def _with_spot_scaled(self, factor: float, sticky: Sticky | None) -> Self:
-        quotes = self.quotes
+        data, quotes = self, self.quotes
         if isinstance(quotes, Quotes) and sticky == "delta":
-            quotes = replace(quotes, strike=quotes.strike * factor)
+            data = replace(self, quotes=replace(quotes, strike=quotes.strike * factor))
         elif isinstance(quotes, FxSmiles) and sticky == "strike":
-            quotes = self._by_strike
-        data = replace(self, quotes=quotes)
-        data._require_vols()
+            data = replace(self, quotes=self._by_strike)
+            data._require_vols()
         return data._with_market_moved(factor, 0.0, 0.0)
 
     def _with_market_moved(self, spot_factor: float, rate: float, dividend: float) -> Self:

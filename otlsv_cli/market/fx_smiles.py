@@ -274,17 +274,17 @@ class FxSmiles:
 
     def rolled(self, as_of: ValuationTime) -> Self:
         """Return the smiles that are still live at a later valuation time."""
-        live: dict[float, FxSmile] = {}
+        live, first_at = [], dict[float, FxSmile]()
         for smile in self.smiles:
             expiry = as_of.restarted(smile.expiry)
             if (maturity := years_to(expiry, as_of)) <= 0:
                 continue
-            if (other := live.get(maturity)) is not None:
+            if (other := first_at.setdefault(maturity, smile)).maturity != smile.maturity:
                 raise InputError(
                     f"{smile.place}: on {as_of.day} it has the expiry of {other.tenor}. Remove one."
                 )
-            live[maturity] = replace(smile, expiry=expiry, maturity=maturity)
-        return replace(self, smiles=tuple(live.values()), as_of=as_of)
+            live.append(replace(smile, expiry=expiry, maturity=maturity))
+        return replace(self, smiles=tuple(live), as_of=as_of)
 
 
 class _Margin(NamedTuple):

@@ -71,12 +71,12 @@ class PricedStrangle:
     price: float  # the model's, in the quote's unit
     error: float  # model less market, in vol
     uncertainty: float  # of that
-    room: float  # the error that its spread or the noise allows
+    margin: float  # the error that its spread or the noise allows
     is_kept: bool  # its call and put are both among the targets
 
     @property
     def miss(self) -> float:
-        return math.copysign(max(abs(self.error) - self.room, 0.0), self.error)
+        return math.copysign(max(abs(self.error) - self.margin, 0.0), self.error)
 
 
 def pillar_at(rule: DeltaRule, delta: float, vol: float) -> Pillar:

@@ -163,10 +163,10 @@ class Targets:
         high = self.high - np.minimum(limit, (self.high - self.vol) / 2)
         return Targets(self.maturity, self.k, self.vol, low, high)
 
-    def room(self, vol: Floats) -> Floats:
-        """Return how far each vol lies inside its interval, or 0."""
-        room: Floats = np.maximum(np.minimum(vol - self.low, self.high - vol), 0.0)
-        return room
+    def margin(self, vol: Floats) -> Floats:
+        """Return how far each vol is from the nearer end of its interval, or 0 outside it."""
+        margin: Floats = np.maximum(np.minimum(vol - self.low, self.high - vol), 0.0)
+        return margin
 
     def miss(self, vol: Floats) -> Floats:
         """Return how far each vol lies above (+) or below (-) its interval."""

@@ -3,6 +3,7 @@
 from datetime import date
 
 import numpy as np
+import openpyxl
 import pytest
 
 import otlsv_cli
@@ -179,6 +180,28 @@ def test_a_roll_keeps_tenors_and_dates_and_leaves_out_what_has_expired():
     assert set(read(vols(), MARKET).rolled(LATER).quotes.maturity) == {81 / 365, 1.0}
 
 
+def test_the_sheets_of_a_workbook_move_together(tmp_path):
+    def read_sheets(spot, day, *more):
+        book = openpyxl.Workbook()
+        for rows in (smiles(spot=spot)[:3], smiles(spot=spot)[3:], *more):
+            sheet = book.create_sheet(f"part {len(book.sheetnames)}")
+            for cells in (rows[0].keys(), *(row.values() for row in rows)):
+                sheet.append(list(cells))
+        book.save(tmp_path / "fx.xlsx")
+        market = PAIR | {"spot": None, "valuation_date": day}
+        return read_fx(tmp_path / "fx.xlsx", market, {"strangle": "smile"}, sheet="part *")
+
+    data = read_sheets(100, TODAY)
+    assert_same(data, read_fx(smiles(), fx={"strangle": "smile"}))
+    assert_same(data.bumped(spot=0.01).rolled(LATER), read_sheets(101, LATER))
+    by_strike = [{"maturity": "6M", "strike": 100, "type": "call", "implied_vol": 0.105}]
+    mixed = read_sheets(100, TODAY, by_strike).rolled(LATER)
+    assert len(mixed.quotes) == 13
+    assert mixed.quotes.maturity == pytest.approx(
+        read_sheets(100, LATER, by_strike).quotes.maturity
+    )
+
+
 def test_a_roll_passes_ex_dates():
     paid = [{"ex": ex, "amount": 0.5} for ex in ("2026-06-29", "2026-09-18", "6m")]
     market = MARKET | {"cash_dividends": paid}
@@ -272,6 +295,7 @@ def test_what_cannot_be_moved_exactly_is_refused():
         (False, {"vol": 0.01, "quote": "ATM"}, "its quotes are by strike"),
         (False, {"vol": 0.01, "expiry": "soon"}, "expiry: 'soon' is not a maturity"),
         (False, {"vol": -0.25}, "would leave a vol of"),
+        (False, {"rate": 0.01, "expiry": "1y"}, "apply only to a bump of vols"),
         (False, {"spot": -1}, "leave the spot above 0"),
         (False, {"spot": 0.01, "sticky": "moneyness"}, "Write strike or delta"),
     ],

@@ -64,7 +64,7 @@ def _allowed_errors(prepared: PreparedQuotes, fit: Fit, tolerance: float) -> Flo
     half = np.nan_to_num(values.high - values.low) / 2
     in_spread = _SPREAD_SHARE * half
     in_spread[prepared.kept] = np.minimum(
-        in_spread[prepared.kept], prepared.quoted_targets.room(vol)
+        in_spread[prepared.kept], prepared.quoted_targets.margin(vol)
     )
     return np.asarray(np.where(prepared.kept, tolerance, 2 * tolerance) + in_spread)
 

@@ -110,14 +110,14 @@ def _price_strangles(
     price, error = (legs.reshape(k.shape).sum(axis=1) for legs in (found.price, found.error))
     excess = price - black.otm_price(k, maturity, vol).sum(axis=1)
     vega = black.vega(k, maturity, vol).sum(axis=1)
-    room = np.minimum(values.vol - values.low, values.high - values.vol)[rows].mean(axis=1)
+    margin = np.minimum(values.vol - values.low, values.high - values.vol)[rows].mean(axis=1)
     return tuple(
         PricedStrangle(
             quote=strangle,
             price=strangle.price + float(excess[i]),
             error=float(excess[i] / vega[i]),
             uncertainty=float(error[i] / vega[i]),
-            room=float(room[i]),
+            margin=float(margin[i]),
             is_kept=bool(prepared.kept[rows[i]].all()),
         )
         for i, strangle in enumerate(quoted)
@@ -126,12 +126,12 @@ def _price_strangles(
 
 def _gap(priced: PricedStrangle, prepared: PreparedQuotes, fit: Fit, tolerance: float) -> float:
     """Return the vol that the model's strangle is to gain."""
-    if priced.room and not priced.miss:
+    if priced.margin and not priced.miss:
         return 0.0
     targets = (np.cumsum(prepared.kept) - 1)[list(priced.quote.rows)]
     own_errors = (fit.model_vol - prepared.targets.vol)[targets]
     # What the model misses the call and the put by is not caused by the split.
-    is_matched = np.all(np.abs(own_errors) <= tolerance) and not priced.room
+    is_matched = np.all(np.abs(own_errors) <= tolerance) and not priced.margin
     return (0.0 if is_matched else float(own_errors.mean())) - priced.error
 
 

@@ -36,7 +36,7 @@ def judge(prepared: PreparedQuotes, fit: Fit, tolerance_bp: float) -> Verdict:
     )
     kept = [quote for quote in quotes if quote.status != "dropped"]
     model_vol, uncertainty = quoted_fit(prepared, fit)
-    excess_bp = (uncertainty - prepared.quoted_targets.room(model_vol)) / BASIS_POINT
+    excess_bp = (uncertainty - prepared.quoted_targets.margin(model_vol)) / BASIS_POINT
     uncertain = [kept[i] for i in np.flatnonzero(excess_bp > tolerance_bp)]
     if not missed and not uncertain:
         return Verdict("calibrated", quotes, (), ())
