@@ -23,9 +23,8 @@ from otlsv_cli.engines.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.engines.monte_carlo.engine import price_mc
 from otlsv_cli.engines.monte_carlo.leverage import tabulate
 from otlsv_cli.engines.monte_carlo.scheme import evolve, plan_steps
-from otlsv_cli.engines.pde.engine import price_pde
-from otlsv_cli.engines.pde.legs import legs_of
-from otlsv_cli.engines.pde.window import find_window
+from otlsv_cli.engines.pde.engine import legs_of, price_pde
+from otlsv_cli.engines.pde.plan import Plan
 from otlsv_cli.errors import SolverError
 from otlsv_cli.numerics.european import european_prices
 from otlsv_cli.products.trade import Trade
@@ -148,12 +147,12 @@ def test_the_engines_agree_with_no_vol_of_vol():
     assert_engines_agree(skewed_surface(replace(STRONG, xi=0.0)), BOOK[1:])
 
 
-def test_the_engines_agree_where_the_window_moves_and_then_rests():
+def test_the_engines_agree_where_the_domain_moves_and_then_rests():
     heston, x = scaled_heston(replace(EQUITY, eta_bar=-0.9), 0.01), np.linspace(-0.1, 0.1, 21)
     surface = classical_surface(heston, np.exp(np.tanh(30 * x)), x, rate=0.6)
     trade = Trade(product="one_touch", maturity=1, upper=100 * np.exp(0.61))
-    window = find_window(surface, legs_of(surface, trade)[0].claim)
-    assert min(window.shift[-1], window.forward[-1]) > 0.05
+    [grid] = Plan(surface, [legs_of(surface, trade)[0].claim]).grids(1)
+    assert min(grid.shift[-1], grid.forward[-1]) > 0.05
     assert_engines_agree(surface, [trade])
 
 

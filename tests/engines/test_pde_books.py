@@ -4,23 +4,21 @@ import numpy as np
 import pytest
 
 from models import EQUITY, FX, cash_surface, heston_surface, skewed_surface
-from otlsv_cli.engines.pde import sweeps
-from otlsv_cli.engines.pde import vanillas as european
-from otlsv_cli.engines.pde.engine import price_pde
-from otlsv_cli.engines.pde.legs import legs_of
+from otlsv_cli.engines.pde import sweeps, vanillas
+from otlsv_cli.engines.pde.engine import legs_of, price_pde
 from otlsv_cli.engines.pde.refinement import Goal, Refinement
 from otlsv_cli.model.heston import heston_prices
 from otlsv_cli.products.trade import Trade
 from otlsv_cli.progress import listening
 
 SKEWED = skewed_surface(EQUITY)
-LADDER = [
+STRIKES = [
     Trade(product="knock_out", maturity=0.5, strike=strike, type=side, lower=85, upper=120)
     for strike in (97, 100, 103)
     for side in ("call", "put")
 ]
 MIXED = [
-    *LADDER[:2],
+    *STRIKES[:2],
     Trade(product="knock_in", maturity=0.3, strike=100, upper=110),
     Trade(product="one_touch", maturity=0.2, lower=92, pay="hit"),
     Trade(product="american", maturity=0.25, strike=105, type="put"),
@@ -57,9 +55,9 @@ def test_prices_do_not_depend_on_the_threads(monkeypatch):
 @pytest.mark.parametrize("greeks", [False, True])
 def test_strikes_share_sweeps_and_are_priced_as_if_alone(surface, greeks, forward_sweeps):
     options = {"accuracy": 0.02, "greeks": greeks}
-    together = numbers(price_pde(surface, LADDER, **options))
-    assert set(forward_sweeps) == {len(LADDER)}
-    alone = [numbers(price_pde(surface, [trade], **options))[0] for trade in LADDER[2:4]]
+    together = numbers(price_pde(surface, STRIKES, **options))
+    assert set(forward_sweeps) == {len(STRIKES)}
+    alone = [numbers(price_pde(surface, [trade], **options))[0] for trade in STRIKES[2:4]]
     np.testing.assert_allclose(together[2:4], alone, rtol=0, atol=1e-11 * greeks)
 
 
@@ -78,7 +76,7 @@ def test_two_levels_are_enough_only_with_an_honest_estimate(terms, solves, forwa
 
 
 def test_many_maturities_go_in_batches_and_are_heard(monkeypatch):
-    monkeypatch.setattr(european, "_MATURITIES", 2)
+    monkeypatch.setattr(vanillas, "_MAX_MATURITIES", 2)
     maturities, heard = np.array([0.9, 0.2, 0.5, 0.2, 1.0]), []
     trades = [Trade(strike=100, maturity=time) for time in maturities]
     with listening(lambda _, share: heard.append(share)):

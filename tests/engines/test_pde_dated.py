@@ -11,9 +11,9 @@ from images import BlackScholes
 
 from models import EQUITY, cash_surface, heston_surface, skewed_surface
 from otlsv_cli.engines.book import Request, price_book
-from otlsv_cli.engines.pde import dated_plan as plan
+from otlsv_cli.engines.pde import plan, sweeps
+from otlsv_cli.engines.pde.engine import legs_of
 from otlsv_cli.engines.pde.gradient import trade_gradient
-from otlsv_cli.engines.pde.legs import legs_of
 from otlsv_cli.engines.pde.refinement import Goal, Refinement
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Exercise, Leg
@@ -235,7 +235,8 @@ def test_the_gradient_matches_a_bump_of_variance_and_coupling(trade):
 def test_cutting_the_grid_into_pieces_changes_nothing(monkeypatch):
     trade = bermudan(fixings=4)
     price, gradient = prices(FLAT, trade), trade_gradient(FLAT, trade).packed
-    monkeypatch.setattr(plan, "_NODE_STEPS", 1e4)
+    for module in (plan, sweeps):
+        monkeypatch.setattr(module, "MAX_STORED_NODE_STEPS", 1e4)
     assert prices(FLAT, trade) == pytest.approx(price, rel=1e-12)
     assert trade_gradient(FLAT, trade).packed == pytest.approx(gradient, rel=1e-10)
 

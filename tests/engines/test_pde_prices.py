@@ -10,8 +10,7 @@ import QuantLib as ql
 from scipy.special import log_ndtr, ndtr
 
 from models import EQUITY, FX, heston_surface
-from otlsv_cli.engines.pde.engine import price_pde
-from otlsv_cli.engines.pde.legs import legs_of
+from otlsv_cli.engines.pde.engine import legs_of, price_pde
 from otlsv_cli.engines.pde.refinement import Goal, Refinement
 from otlsv_cli.errors import InputError
 from otlsv_cli.model.heston import Heston, heston_prices

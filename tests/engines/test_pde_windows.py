@@ -12,8 +12,8 @@ from scipy.special import ndtr
 
 from models import EQUITY, cash_surface, heston_surface, skewed_surface
 from otlsv_cli.engines.book import Request, price_book
+from otlsv_cli.engines.pde.engine import legs_of
 from otlsv_cli.engines.pde.gradient import trade_gradient
-from otlsv_cli.engines.pde.legs import legs_of
 from otlsv_cli.engines.pde.refinement import Goal, Refinement
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.trade import GREEKS, Trade, warning_on

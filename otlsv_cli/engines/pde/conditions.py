@@ -1,162 +1,153 @@
-"""Step conditions on the nodes of a grid.
+"""Step conditions: what an event does to the values on a grid.
 
-Each is averaged over the cells, so that its error is smooth in the step wherever a level or the
-boundary of exercise falls among the nodes. Extrapolation needs that.
+Each is averaged over the cells, so that its error is smooth in the cell size wherever a strike, a
+level or the boundary of exercise falls among the nodes. Richardson extrapolation needs that.
+Values are in today's money.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.engines.pde.dated_plan import levels_of
 from otlsv_cli.engines.pde.plan import Grid
+from otlsv_cli.engines.pde.schedule import levels_of
 from otlsv_cli.numerics import operators
-from otlsv_cli.products.declaration import Claim, Condition, Ending, Exercise
+from otlsv_cli.numerics.threads import checkpoint
+from otlsv_cli.products.declaration import Claim, Ending, Exercise
 
-# MERGED pde.claims
-# A claim's payoff on the nodes of a grid.
-
-
-def exercise_gain(claim: Claim, spots: Floats) -> Floats:
-    """Return what exercising the option gives."""
-    return np.maximum(claim.sign * (spots - claim.strike), 0.0)
+Holding = tuple[Claim, float]  # a claim and how many are held
 
 
-def terminal_payoff(claim: Claim, spots: Floats) -> Floats:
-    """Return the payoff on increasing nodes.
+class StepCondition(Protocol):
+    """Acts on fields of shape (layers, nx, nv + 2). It may overwrite its argument."""
 
-    Around the strike it is adjusted so that the error is smooth in the step wherever the strike
-    falls, which extrapolation needs.
+    def backward(self, values: Floats) -> Floats:
+        """Turn the values just after the event into those just before it."""
+
+    def forward(self, masses: Floats) -> Floats:
+        """Apply the transpose of the derivative of `backward`."""
+
+
+Conditions = dict[int, list[StepCondition]]  # by the index of their time, in order of time
+
+
+def step_conditions(grid: Grid, following: Grid | None, holdings: Sequence[Holding]) -> Conditions:
+    """Return the conditions of a grid. Its last time is always among the keys."""
+    claim = holdings[0][0]
+    due: dict[float | None, list[Holding]] = {}
+    for holding in holdings:
+        due.setdefault(holding[0].maturity, []).append(holding)
+    conditions: Conditions = {step: [] for step in (*grid.events, len(grid.mesh.dt))}
+    for step, event in grid.events.items():
+        if event.maturity in due:
+            conditions[step].append(Payoffs(grid, step, due[event.maturity]))
+        if endings := [each for each in event.conditions if isinstance(each, Ending)]:
+            conditions[step].append(Endings(grid, step, endings))
+        has_right = claim.american or claim.is_dated  # a European may borrow an American's grids
+        if has_right and any(isinstance(each, Exercise) for each in event.conditions):
+            conditions[step].append(EarlyExercise(grid, step, claim))
+    if following and following.mesh.x is not grid.mesh.x:
+        conditions[len(grid.mesh.dt)].append(Projection(grid, following))
+    return conditions
+
+
+class Payoffs:
+    """Claims mature, and pay a function of the spot."""
+
+    def __init__(self, grid: Grid, step: int, holdings: Sequence[Holding]) -> None:
+        self._grid, self._step, self._holdings = grid, step, holdings
+        self._laws = np.zeros((0, len(grid.mesh.x)))
+
+    def backward(self, values: Floats) -> Floats:
+        total = sum(weight * payoff for (_, weight), payoff in self._payoffs())
+        values[..., 1:-1] += np.asarray(total)[:, None]
+        return values
+
+    def forward(self, masses: Floats) -> Floats:
+        self._laws = masses.sum(axis=2)
+        return masses
+
+    def prices(self) -> dict[Claim, Floats]:
+        """Return the price of one of each claim, under each layer of mass that `forward` saw."""
+        return {claim: self._laws @ payoff for (claim, _), payoff in self._payoffs()}
+
+    def _payoffs(self) -> Iterator[tuple[Holding, Floats]]:
+        grid, first = self._grid, self._holdings[0][0]
+        early = first.american and first.sign > 0  # a dividend at maturity is not left behind
+        spots = grid.spots(self._step, just_before=early)
+        scale = grid.alive() * grid.surface.discount_at(first.maturity)
+        for holding in self._holdings:
+            checkpoint()
+            yield holding, scale * _terminal_payoff(holding[0], spots)
+
+
+class Endings:
+    """The claim ends, and may pay, where the spot is in some ranges."""
+
+    def __init__(self, grid: Grid, step: int, endings: Sequence[Ending]) -> None:
+        surface, time = grid.surface, grid.mesh.t[step]
+        pure, escrow = grid.pure_spots(step), float(surface.escrow_at(time))
+        levels = [0.0, *sorted(levels_of(endings)), math.inf]
+        above = [_cell_share_above(pure, level - escrow) for level in levels]
+        alive, paid = np.zeros((2, len(pure)))
+        for (low, high), (outer, inner) in zip(pairwise(levels), pairwise(above), strict=True):
+            ending = next((each for each in endings if each.low <= low and high <= each.high), None)
+            if ending:
+                paid += (outer - inner) * (ending.cash + ending.shares * (pure + escrow))
+            else:
+                alive += outer - inner
+        self._alive, self._paid = alive[:, None], surface.discount_at(time) * paid[:, None]
+
+    def backward(self, values: Floats) -> Floats:
+        values *= self._alive
+        values[..., 1:-1] += self._paid
+        return values
+
+    def forward(self, masses: Floats) -> Floats:
+        masses *= self._alive
+        return masses
+
+
+class EarlyExercise:
+    """The holder takes the larger of the option's gain and its value.
+
+    A Bermudan's date sees the spot after any drop, but an American is exercised just before it.
     """
-    if claim.payoff in ("cash", "deposit", "variance"):
-        return np.full(len(spots), float(claim.payoff != "variance"))
-    if claim.payoff == "digital":
-        return _share_above(spots, claim.strike) * claim.sign + (claim.sign < 0)
-    values = exercise_gain(claim, spots)
-    if spots[0] < claim.strike < spots[-1]:
-        # The cubic, in the strike, through the options struck at the four nearest nodes.
-        first = min(max(int(np.searchsorted(spots, claim.strike)) - 2, 0), len(spots) - 4)
-        near = spots[first : first + 4]
-        options = np.maximum(claim.sign * (near - near[:, None]), 0.0)  # by strike and node
-        values[first : first + 4] = cubic_weights(near, claim.strike) @ options
-    return values
+
+    def __init__(self, grid: Grid, step: int, claim: Claim) -> None:
+        gain = claim.sign * (grid.spots(step, just_before=claim.american) - claim.strike)
+        self._gain = grid.surface.discount_at(grid.mesh.t[step]) * gain[:, None]
+        self._kept = np.zeros(0)  # the share of each cell that `backward` did not exercise
+
+    def backward(self, values: Floats) -> Floats:
+        excess = self._gain - values[..., 1:-1]
+        change = np.abs(np.gradient(excess, axis=1))  # over a cell
+        # How far the node is from the boundary of exercise, in cells.
+        away = np.divide(excess, change, out=np.sign(excess), where=np.abs(excess) < change)
+        # The cell's average, less the mean of what averaging adds, which many dates would pile up.
+        within, near = np.maximum(0.5 - np.abs(away), 0.0), 1 - np.abs(away)
+        values[..., 1:-1] += np.maximum(excess, 0.0) + change * (within**2 / 2 - near / 24)
+        self._kept = np.clip(0.5 - away, 0.0, 1.0)
+        return values
+
+    def forward(self, masses: Floats) -> Floats:
+        masses[..., 1:-1] *= self._kept
+        return masses
 
 
-def cubic_weights(nodes: Floats, point: float) -> Floats:
-    """Return Lagrange's weights on four nodes."""
-    near = nodes.tolist()
-    return np.array([math.prod((point - b) / (a - b) for b in near if b != a) for a in near])
+class Projection:
+    """The change from one segment's nodes to the next one's. Outside either's, all is lost.
 
-
-def _share_above(spots: Floats, strike: float) -> Floats:
-    """Return how much of each node's hat function lies above the strike."""
-    gaps = np.diff(spots)
-    below, above = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
-    left = 1 - np.clip((strike - spots) / below + 1, 0.0, 1.0) ** 2
-    right = np.clip(1 - (strike - spots) / above, 0.0, 1.0) ** 2
-    return np.asarray((below * left + above * right) / (below + above))
-
-
-# MERGED pde.dated.conditions
-
-
-def apply(
-    grid: Grid, step: int, claim: Claim, conditions: Sequence[Condition], value: Floats
-) -> Floats:
-    """Turn the value just after a date into that just before it, in place.
-
-    Return the derivative of the one in the other, which is the share of each node that lives on.
-    """
-    surface, time = grid.surface, grid.mesh.t[step]
-    pure, escrow = grid.pure_spots(step), float(surface.escrow_at(time))
-    discount, inner = float(surface.discount_at(time)), value[:, 1:-1]
-    endings = [each for each in conditions if isinstance(each, Ending)]
-    kept = np.ones((len(pure), 1))
-    if time == claim.maturity:
-        endings += _payoff(claim)
-    elif any(isinstance(each, Exercise) for each in conditions):
-        kept = _exercise(discount * claim.sign * (pure + escrow - claim.strike), value)
-    if endings:
-        alive, paid = _end(endings, pure, escrow)
-        inner *= alive[:, None]
-        inner += discount * paid[:, None]
-        kept *= alive[:, None]
-    return kept
-
-
-def _payoff(claim: Claim) -> list[Ending]:
-    """As endings, the payoff stays right when a barrier shares a cell with the strike."""
-    time, strike, sign = claim.maturity, claim.strike, claim.sign
-    if claim.payoff == "cash":
-        return [Ending(time, cash=1.0)]
-    low, high = (strike, math.inf) if sign > 0 else (0.0, strike)
-    if claim.payoff == "digital":
-        return [Ending(time, low, high, 1.0)]
-    return [Ending(time, low, high, -sign * strike, sign)]
-
-
-def _end(endings: Sequence[Ending], pure: Floats, escrow: float) -> tuple[Floats, Floats]:
-    """Return the share of each node that no ending takes, and what they pay there."""
-    levels = [0.0, *sorted(levels_of(endings)), math.inf]
-    above = [share_above(pure, level - escrow) for level in levels]
-    alive, paid = np.zeros((2, len(pure)))
-    for (low, high), (from_low, from_high) in zip(pairwise(levels), pairwise(above), strict=True):
-        ending = next((each for each in endings if each.low <= low and high <= each.high), None)
-        if ending:
-            paid += (from_low - from_high) * (ending.cash + ending.shares * (pure + escrow))
-        else:
-            alive += from_low - from_high
-    return alive, paid
-
-
-def share_above(nodes: Floats, level: float) -> Floats:
-    """Return the weight of each node in an integral from the level up.
-
-    From an edge between two cells the weights are 0 and 1. From any other level they are the cubic
-    through those of the four nearest edges.
-    """
-    edges = (nodes[1:] + nodes[:-1]) / 2
-    cell = int(np.searchsorted(edges, level))
-    if not 2 <= cell <= len(edges) - 2:  # the spot never gets this far
-        return np.asarray(nodes > level, dtype=float)
-    weights = cubic_weights(edges[cell - 2 : cell + 2], level)
-    share = np.zeros(len(nodes))
-    share[cell - 1 : cell + 2] = np.cumsum(weights[:3])
-    share[cell + 2 :] = 1.0
-    return share
-
-
-def _exercise(gain: Floats, value: Floats) -> Floats:
-    """Take the larger of the gain and the value, in place. Return the share that is kept."""
-    excess = gain[:, None] - value[:, 1:-1]
-    change = np.abs(np.gradient(excess, axis=0))  # over a cell
-    # How far the node is from the boundary of exercise, in cells.
-    away = np.divide(excess, change, out=np.sign(excess), where=np.abs(excess) < change)
-    # The cell's average, less the mean of what averaging adds, which many dates would pile up.
-    within, near = np.maximum(0.5 - np.abs(away), 0.0), 1 - np.abs(away)
-    value[:, 1:-1] += np.maximum(excess, 0.0) + change * (within**2 / 2 - near / 24)
-    kept = np.ones(value.shape)
-    kept[:, 1:-1] = np.clip(0.5 - away, 0.0, 1.0)
-    return kept
-
-
-# MERGED pde.drops
-# What an ex date does to a value. S - D does not jump, but barriers and exercise move past it.
-
-
-class Drop:
-    """The passage between the grids of two stretches. Outside either, all is lost.
-
-    The value is projected, by least squares, on the broken lines of the earlier grid. Unlike
-    interpolation, that keeps the error smooth in the step wherever the later barrier falls.
+    The value is projected, by least squares, on the piecewise linear functions of the earlier grid.
+    Unlike interpolation, that keeps the error smooth wherever the later barrier falls.
     """
 
     def __init__(self, before: Grid, after: Grid) -> None:
-        from scipy.sparse import diags  # late, here and below: only cash dividends need SciPy
+        from scipy.sparse import diags  # late, here and below: most claims do not need SciPy
 
         early, late = before.pure_spots(-1), after.pure_spots(0)
         knots = np.unique(np.append(early, late).clip(max(early[0], late[0]), None))
@@ -168,16 +159,15 @@ class Drop:
         self._overlap = _hats(early, points).T @ weights @ _hats(late, points)
         gaps = np.diff(early)
         self._gram = np.array([np.r_[0.0, gaps] / 6, (np.r_[0.0, gaps] + np.r_[gaps, 0.0]) / 3])
-        self._alive = np.ones((len(early), 1))
-        if len(before.mesh.dt):  # in an instant, a barrier takes only what is beyond it
-            self._alive[[0, -1], 0] = np.logical_not(before.absorbs)
+        self._alive = before.alive()[:, None]
 
-    def back(self, value: Floats) -> Floats:
-        return np.ascontiguousarray(self._alive * self._solve(self._overlap @ value))
+    def backward(self, values: Floats) -> Floats:
+        layers = [self._alive * self._solve(self._overlap @ each) for each in values]
+        return np.ascontiguousarray(layers)
 
-    def advance(self, mass: Floats) -> Floats:
-        """The transpose of `back`."""
-        return np.ascontiguousarray(self._overlap.T @ self._solve(self._alive * mass))
+    def forward(self, masses: Floats) -> Floats:
+        layers = [self._overlap.T @ self._solve(self._alive * each) for each in masses]
+        return np.ascontiguousarray(layers)
 
     def _solve(self, right: Floats) -> Floats:
         from scipy.linalg import solveh_banded
@@ -194,19 +184,49 @@ def _hats(nodes: Floats, points: Floats) -> Any:
     return csr_matrix((np.append(1 - share, share), places), shape=(len(points), len(nodes)))
 
 
-def exercise_before_drop(grid: Grid, claim: Claim, step: int, value: Floats) -> Floats:
-    """Let a call be exercised just before this step's ex date, in place. Return the share kept.
+def _terminal_payoff(claim: Claim, spots: Floats) -> Floats:
+    """Return the payoff on increasing nodes, adjusted on those around the strike."""
+    if claim.payoff in ("cash", "deposit", "variance"):
+        return np.full(len(spots), float(claim.payoff != "variance"))
+    if claim.payoff == "digital":
+        return _hat_share_above(spots, claim.strike) * claim.sign + (claim.sign < 0)
+    values = np.maximum(claim.sign * (spots - claim.strike), 0.0)
+    if spots[0] < claim.strike < spots[-1]:
+        # The cubic, in the strike, through the options struck at the four nearest nodes.
+        first = min(max(int(np.searchsorted(spots, claim.strike)) - 2, 0), len(spots) - 4)
+        near = spots[first : first + 4]
+        options = np.maximum(claim.sign * (near - near[:, None]), 0.0)  # by strike and node
+        values[first : first + 4] = _cubic_weights(near, claim.strike) @ options
+    return values
 
-    The choice is averaged over each node's cell, so that the error is smooth in the step wherever
-    the boundary falls. A put gains by the drop, so it always waits.
+
+def _cubic_weights(nodes: Floats, point: float) -> Floats:
+    """Return Lagrange's weights on four nodes."""
+    near = nodes.tolist()
+    return np.array([math.prod((point - b) / (a - b) for b in near if b != a) for a in near])
+
+
+def _hat_share_above(spots: Floats, strike: float) -> Floats:
+    """Return how much of each node's hat function lies above the strike."""
+    gaps = np.diff(spots)
+    below, above = np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]
+    left = 1 - np.clip((strike - spots) / below + 1, 0.0, 1.0) ** 2
+    right = np.clip(1 - (strike - spots) / above, 0.0, 1.0) ** 2
+    return np.asarray((below * left + above * right) / (below + above))
+
+
+def _cell_share_above(nodes: Floats, level: float) -> Floats:
+    """Return the weight of each node in an integral from the level up.
+
+    From an edge between two cells the weights are 0 and 1. From any other level they are the cubic
+    through those of the four nearest edges.
     """
-    kept = np.ones(value.shape)
-    if claim.sign > 0:
-        gain = grid.spots(step, just_before=True) - claim.strike
-        excess = gain[:, None] * grid.surface.discount_at(grid.mesh.t[step]) - value[:, 1:-1]
-        half = np.abs(np.gradient(excess, axis=0)) / 2
-        inside = np.clip(excess, -half, half) + half
-        share = np.divide(inside, 2 * half, out=(excess > 0).astype(float), where=half > 0)
-        value[:, 1:-1] += np.where(excess > half, excess, share * inside / 2)
-        kept[:, 1:-1] -= share
-    return kept
+    edges = (nodes[1:] + nodes[:-1]) / 2
+    cell = int(np.searchsorted(edges, level))
+    if not 2 <= cell <= len(edges) - 2:  # the spot never gets this far
+        return np.asarray(nodes > level, dtype=float)
+    weights = _cubic_weights(edges[cell - 2 : cell + 2], level)
+    share = np.zeros(len(nodes))
+    share[cell - 1 : cell + 2] = np.cumsum(weights[:3])
+    share[cell + 2 :] = 1.0
+    return share

@@ -6,23 +6,22 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.engines.book import before_delay, delay_factor
-from otlsv_cli.engines.pde import legs
-from otlsv_cli.engines.pde.dated_plan import DatedPlan
-from otlsv_cli.engines.pde.dated_sweeps import dated_gradient
-from otlsv_cli.engines.pde.stretches import plan_for
+from otlsv_cli.engines.pde.conditions import Holding
+from otlsv_cli.engines.pde.engine import legs_of
+from otlsv_cli.engines.pde.plan import MAX_STORED_NODE_STEPS, Plan
 from otlsv_cli.engines.pde.sweeps import surface_gradient
+from otlsv_cli.engines.pde.vanillas import out_of_the_money, vanilla_of
 from otlsv_cli.model.surface import Gradient, Surface
 from otlsv_cli.numerics.richardson import RefinementLevels
 from otlsv_cli.products.declaration import Claim, Leg
 from otlsv_cli.products.trade import Trade
 
-_RUNGS = (3, 2, 1)
-_NODE_STEP_BUDGET = 1.2e7  # the backward value is kept on every node and step: about 100 MB
+_LEVELS = (3, 2, 1)  # the finest that fits in memory, or else the last
 
 
 def trade_gradient(surface: Surface, trade: Trade, *, roughly: bool = False) -> Gradient:
     """Return the gradient of the price of any product of the PDE; `roughly`, on one coarse grid."""
-    own = legs.legs_of(surface, before_delay(surface, trade))
+    own = legs_of(surface, before_delay(surface, trade))
     parts = [_leg_gradient(surface, leg, roughly) * leg.weight for leg in own]
     return sum(parts[1:], parts[0]) * delay_factor(surface, trade)
 
@@ -32,19 +31,19 @@ def _leg_gradient(surface: Surface, leg: Leg, roughly: bool) -> Gradient:
     if claim.is_cash:
         return Gradient.zero(surface)
     if claim.is_plain:
-        side = legs.out_of_the_money(surface, claim)
+        side = out_of_the_money(surface, claim)
         flipped = claim.payoff == "digital" and side != claim
-        return _gradient(surface, [side], np.array([-1.0 if flipped else 1.0]), roughly)
-    held = _gradient(surface, [claim], np.ones(1), roughly)
+        return _gradient(surface, [(side, -1.0 if flipped else 1.0)], roughly)
+    held = _gradient(surface, [(claim, 1.0)], roughly)
     if not leg.knocks_in:
         return held
-    return _leg_gradient(surface, Leg(legs.vanilla_of(claim)), roughly) - held
+    return _leg_gradient(surface, Leg(vanilla_of(claim)), roughly) - held
 
 
 def portfolio_gradient(
     surface: Surface, maturity: Floats, k: Floats, weights: Floats, *, roughly: bool = False
 ) -> Gradient:
-    """Return the same for a weighted sum of out-of-the-money options at log-moneyness k.
+    """Return the gradient of a weighted sum of out-of-the-money options at log-moneyness k.
 
     Their prices are undiscounted and over the forward, as in `market.black`. With cash dividends,
     k and the forward are those of S - D.
@@ -55,26 +54,23 @@ def portfolio_gradient(
         Claim("option", float(years), float(strike), 1.0 if moneyness > 0 else -1.0)
         for years, strike, moneyness in zip(maturity, forward * np.exp(k), k, strict=True)
     ]
-    return _gradient(surface, claims, weights / (forward * surface.discount_at(maturity)), roughly)
+    units = weights / (forward * surface.discount_at(maturity))
+    return _gradient(surface, list(zip(claims, units.tolist(), strict=True)), roughly)
 
 
-def _gradient(
-    surface: Surface, claims: Sequence[Claim], weights: Floats, roughly: bool
-) -> Gradient:
+def _gradient(surface: Surface, holdings: Sequence[Holding], roughly: bool) -> Gradient:
     """Extrapolate from the two finest levels that fit in memory."""
-    plan = plan_for(surface, claims)
-    if plan.doomed:
+    plan = Plan(surface, [claim for claim, _ in holdings])
+    if plan.is_worthless:
         return Gradient.zero(surface)
 
-    def solve(level: int) -> Floats:
-        if isinstance(plan, DatedPlan):
-            return (dated_gradient(plan, level) * float(weights[0])).packed
-        return surface_gradient(plan.grids(level), claims, weights).packed
+    def solve(parts: int) -> Floats:
+        return surface_gradient(plan.grids(parts), holdings).packed
 
-    ladder = RefinementLevels(solve, plan.size, _NODE_STEP_BUDGET)
+    levels = RefinementLevels(solve, plan.size, MAX_STORED_NODE_STEPS)
     if roughly:
-        return Gradient(ladder.solved(0))
-    rung = next(filter(ladder.affords, _RUNGS), _RUNGS[-1])
-    ladder.solve_together(range(max(rung - 2, 0), rung + 1))
-    packed = ladder.extrapolate(rung)
-    return Gradient(packed, ladder.extrapolate(rung - 1) - packed)
+        return Gradient(levels.solved(0))
+    level = next(filter(levels.affords, _LEVELS), _LEVELS[-1])
+    levels.solve_together(range(max(level - 2, 0), level + 1))
+    packed = levels.extrapolate(level)
+    return Gradient(packed, levels.extrapolate(level - 1) - packed)

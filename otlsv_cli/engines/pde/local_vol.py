@@ -1,7 +1,11 @@
 """The local vol sqrt(E[sigma2 | S]), as a table for bilinear interpolation in time and spot.
 
-It is solved on a fine level of the European ladder. The table keeps the times of the coarsest
-level, with a line fitted to the fine steps between them, so that it loses no variance.
+With it, a one-factor model has the same law at every time (Gyongy 1986). That holds step by step
+on the grid as well: summed over v, a step of the forward scheme moves the law by
+dt gamma^T sum(sigma2 q), where q is the mass in the middle of the step, to second order.
+
+It is solved on a fine level of the grids for Europeans. The table keeps the times of the
+coarsest level, with a line fitted to the fine steps between them, so that it loses no variance.
 With cash dividends it is still the spot's own: that of X, times (S - D) / S.
 """
 
@@ -22,34 +26,68 @@ from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.operators import bracket
 from otlsv_cli.numerics.richardson import SUBDIVISIONS
 
-# MERGED pde.conditional
-# E[sigma2 | x]: the variance with which a one-factor model has the same law at every time.
-#
-# That it does is Gyongy's theorem (1986). It holds step by step on the grid as well: summed over v,
-# a step of the forward scheme moves the law by dt gamma^T sum(sigma2 q), where q is the mass that
-# the scheme solves for, which is that of the middle of the step to second order.
-
 _TAIL = 1e-8  # the probability on each side beyond which the mean is not trusted
-_NET_SHARE = 0.5  # of a sum of absolute masses; where less is left, the scheme is ringing
+_NET_SHARE = 0.5  # of a sum of absolute masses; where less is left, the scheme oscillates
+_LEVELS = (4, 3, 2)  # the finest that is affordable, or else the last
+_SHORTEST_OPTION = 1 / 52  # years; resolved even if the surface's first step is longer
+_JUMP = 1e-6  # years that the table takes to cross a jump of the leverage
+_CELLS_PER_DEVIATION = 24.0
+_CELLS_PER_KINK = 8.0  # between two of the surface's nodes
+_MIN_SPOTS, _MAX_SPOTS = 200, 4000
+_MAX_VALUES = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class LocalVol:
+    times: Floats  # (n,) years, from 0 to the end of the surface
+    spots: Floats  # (m,) increasing
+    vol: Floats  # (n, m) positive
+
+
+def local_vol(surface: Surface) -> LocalVol:
+    surface = cut_at_ex_dates(surface)
+    ends = np.array([min(surface.t[1], _SHORTEST_OPTION), surface.t[-1]])
+    levels = EuropeanLevels(surface, ends, np.zeros(2))
+    parts = SUBDIVISIONS[next(filter(levels.affords, _LEVELS), _LEVELS[-1])]
+    mesh = levels.mesh(parts)
+    variance, reach = conditional_variance(surface.pure, mesh)
+
+    knots = np.r_[mesh.t[:-1:parts], surface.t[-1]]
+    jumps = _jumps(surface, knots)
+    middles = mesh.t[:-1] + mesh.dt / 2
+    drift = np.log(surface.forward_at(middles) / surface.spot)
+    span = reach + drift[:, None]
+    if surface.cash:
+        span = np.log(surface.spot_of(reach, middles[:, None]) / surface.spot)
+    count = max(_MAX_VALUES // (len(knots) + int(jumps.sum())), _MIN_SPOTS)
+    z = _log_spots(surface, span.min(), span.max(), min(count, _MAX_SPOTS))
+    x, share = z - drift[:, None], np.ones(1)
+    if surface.cash:
+        x = finite_x(surface, surface.spot * np.exp(z), middles[:, None])
+        share = moving_share(surface, x.clip(reach[:, :1], reach[:, 1:]), middles[:, None])
+    steps = [np.interp(points, mesh.x, row) for points, row in zip(x, variance, strict=True)]
+    first, last = _fit_lines((share * np.sqrt(steps)).reshape(-1, parts, len(z)))
+    times, vol = _join(knots, jumps, first, last)
+    return LocalVol(times, surface.spot * np.exp(z), vol)
 
 
 def conditional_variance(surface: Surface, mesh: Mesh) -> tuple[Floats, Floats]:
     """Return E[sigma2 | x] in the middle of each step, (n, nx), and its range of x, (n, 2).
 
-    Beyond that range the model has no probability to speak of, and the values are flat.
+    Beyond that range the model has negligible probability, and the values are flat.
     """
     still = np.zeros(len(mesh.t))  # x is measured from the forward, so nothing drifts
-    mass = mesh.work(1)[0]
-    mass[mesh.origin[0], mesh.origin[1] + 1] = 1.0
-    stepper = Forward(Grid(surface, mesh, still, still, (False, False)), mass[None])
+    mass = mesh.work(1)
+    mass[0, mesh.origin[0], mesh.origin[1] + 1] = 1.0
+    stepper = Forward(Grid(surface, mesh, still, still))
     variance, reach = np.empty(mesh.shape[:2]), np.empty((len(mesh.dt), 2))
-    worth = np.maximum(np.exp(mesh.x), 1.0)  # a call pays in proportion to the spot
+    payout = np.maximum(np.exp(mesh.x), 1.0)  # a call pays in proportion to the spot
     for k in range(len(mesh.dt)):
-        stepper.carry(k, k + 1)
-        middle = stepper.worth[:, 1:-1]
+        stepper.carry(mass, k, k + 1)
+        middle = stepper.middle[:, 1:-1]
         law, gross = middle.sum(axis=1), np.abs(middle).sum(axis=1)
         flow = np.einsum("ij,ij->i", stepper.sigma2, middle)
-        tail = np.minimum(law.cumsum(), (law * worth)[::-1].cumsum()[::-1])
+        tail = np.minimum(law.cumsum(), (law * payout)[::-1].cumsum()[::-1])
         known = (tail > _TAIL) & (law > _NET_SHARE * gross) & (flow > 0)
         known[[0, -1]] = False  # the ends absorb
         if not (gross.sum() < BLOWN_UP and known.any()):
@@ -63,51 +101,6 @@ def conditional_variance(surface: Surface, mesh: Mesh) -> tuple[Floats, Floats]:
     return variance, reach
 
 
-# MERGED pde.local_vol
-
-_RUNGS = (4, 3, 2)  # the finest that is affordable, or else the last
-_SHORTEST_OPTION = 1 / 52  # years; resolved even if the surface's first step is longer
-_JUMP = 1e-6  # years that the table takes to cross a jump of the leverage
-_CELLS_PER_DEVIATION = 24.0
-_CELLS_PER_KINK = 8.0  # between two of the surface's nodes
-_MOST_SPOTS, _FEWEST_SPOTS = 4000, 200
-_MOST_VALUES = 250_000
-
-
-@dataclass(frozen=True, eq=False)
-class LocalVol:
-    times: Floats  # (n,) years, from 0 to the end of the surface
-    spots: Floats  # (m,) increasing
-    vol: Floats  # (n, m) positive
-
-
-def local_vol(surface: Surface) -> LocalVol:
-    surface = cut_at_ex_dates(surface)
-    ends = np.array([min(surface.t[1], _SHORTEST_OPTION), surface.t[-1]])
-    ladder = EuropeanLevels(surface, ends, np.zeros(2))
-    level = SUBDIVISIONS[next(filter(ladder.affords, _RUNGS), _RUNGS[-1])]
-    mesh = ladder.mesh(level)
-    variance, reach = conditional_variance(surface.pure, mesh)
-
-    knots = np.r_[mesh.t[:-1:level], surface.t[-1]]
-    jumps = _jumps(surface, knots)
-    middles = mesh.t[:-1] + mesh.dt / 2
-    drift = np.log(surface.forward_at(middles) / surface.spot)
-    span = reach + drift[:, None]
-    if surface.cash:
-        span = np.log(surface.spot_of(reach, middles[:, None]) / surface.spot)
-    count = max(_MOST_VALUES // (len(knots) + int(jumps.sum())), _FEWEST_SPOTS)
-    z = _log_spots(surface, span.min(), span.max(), min(count, _MOST_SPOTS))
-    x, share = z - drift[:, None], np.ones(1)
-    if surface.cash:
-        x = finite_x(surface, surface.spot * np.exp(z), middles[:, None])
-        share = moving_share(surface, x.clip(reach[:, :1], reach[:, 1:]), middles[:, None])
-    steps = [np.interp(points, mesh.x, row) for points, row in zip(x, variance, strict=True)]
-    first, last = _fit_lines((share * np.sqrt(steps)).reshape(-1, level, len(z)))
-    times, vol = _join(knots, jumps, first, last)
-    return LocalVol(times, surface.spot * np.exp(z), vol)
-
-
 def _jumps(surface: Surface, knots: Floats) -> Bools:
     """Return whether sigma2 changes, or a dividend goes ex, at each inner knot."""
     changes = np.any(surface.sigma2[1:] != surface.sigma2[:-1], axis=(1, 2))
@@ -116,20 +109,20 @@ def _jumps(surface: Surface, knots: Floats) -> Bools:
     return np.diff(passed) > 0
 
 
-def _log_spots(surface: Surface, low: float, high: float, most: int) -> Floats:
+def _log_spots(surface: Surface, low: float, high: float, max_count: int) -> Floats:
     """Return nodes of ln(S / spot) that follow the law, and the leverage's kinks, as they drift."""
     times = np.geomspace(min(_SHORTEST_OPTION, surface.t[-1] / 4), surface.t[-1], 64)
     deviation = surface.typical_deviation(times)[:, None]
     scale = deviation[0, 0]
-    probe = scale * np.sinh(np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), 4000))
-    x = probe - np.log(surface.forward_at(times) / surface.spot)[:, None]
+    samples = scale * np.sinh(np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), 4000))
+    x = samples - np.log(surface.forward_at(times) / surface.spot)[:, None]
     smooth = np.hypot(x, deviation) / _CELLS_PER_DEVIATION
     kinked = np.diff(surface.x)[bracket(surface.x, x)[0]] / _CELLS_PER_KINK
     width = np.clip(kinked, smooth / 32, smooth).min(axis=0)
-    cells = np.r_[0.0, np.cumsum(np.diff(probe) / width[1:])]
-    today = float(np.interp(0.0, probe, cells))
-    mapped = axes.through(0.0, today, cells[-1], min(int(cells[-1]) + 3, most))
-    return np.asarray(np.interp(mapped, cells, probe))
+    cells = np.r_[0.0, np.cumsum(np.diff(samples) / width[1:])]
+    today = float(np.interp(0.0, samples, cells))
+    mapped = axes.through(0.0, today, cells[-1], min(int(cells[-1]) + 3, max_count))
+    return np.asarray(np.interp(mapped, cells, samples))
 
 
 def _fit_lines(vol: Floats) -> tuple[Floats, Floats]:

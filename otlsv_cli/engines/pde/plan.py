@@ -1,16 +1,25 @@
-"""Where a pricing grid puts its nodes. Level n cuts every cell and step of level 1 into n."""
+"""The grids on which claims are solved, planned from their schedule of events.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+A claim's life is one segment, with one set of nodes, unless it has a continuous barrier. That must
+lie exactly on the boundary, so a new segment starts at each event that moves it. Where the barriers
+are fixed levels of S - D for the whole life, the domain rests on them. Otherwise the nodes move
+with them. A level that counts only on dates falls wherever it may among the nodes.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.engines.pde.window import Window, deviation, find_window
+from otlsv_cli.arrays import Floats
+from otlsv_cli.engines.pde import domain as domains
+from otlsv_cli.engines.pde import schedule as times
+from otlsv_cli.engines.pde.domain import TOUCHING, Domain, Feature
+from otlsv_cli.engines.pde.schedule import Event
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import lanes
 from otlsv_cli.numerics import mesh as axes
@@ -18,48 +27,36 @@ from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.products.declaration import Claim
 
+MAX_STORED_NODE_STEPS = 1.2e7  # a gradient keeps a value on every node and step: about 100 MB
+
 _FACTOR_NODES = 24
 _FACTOR_BUMP = 1e-3  # with no vol of vol, two more nodes this close give the slope in v0
-_CELL = 0.18  # as a share of the distance from the nearest feature, or of that feature's width
-_FEWEST_CELLS = 16
-_AT_BARRIER = 1 / 12  # of a deviation: as V nears 0, the value falls to 0 in a thin layer
-# Further than this from every feature, the spot rarely goes and returns: so many deviations, or in
-# a fat tail this share of the way to the window's edge.
-_TAIL, _TAIL_SHARE = 2.5, 1 / 8
-_STEP_RATIO = 1.4  # the most that a step may end later than it starts
-_FIRST_STEP = 1 / 64  # of the first maturity
-_LAST_STEP = 1 / 256  # of the maturity, where a barrier or exercise makes the end singular
-_SHORTEST_STEP = 1e-7  # of the first maturity
-_DRIFT_STEP = 0.15  # the most that the forward may cross in a step, in deviations
-_LONGEST_DRIFT = 60.0  # deviations; a longer one gets coarser cells and steps, not more of them
+
+_FIRST_STEP, _MIN_FIRST_STEP = 1 / 64, 1e-7  # of the time to the first maturity or date
+_MAX_STEP_DRIFT = 0.15  # how far the forward may move through the grid in a step, in deviations
+_MAX_DRIFT = 60.0  # deviations; a longer drift gets coarser cells and steps, not more of them
 _DAMPED_STEPS = 2
-_LAST_STEP_TO_EX = 1 / 32  # of the time between ex dates, before one on which a call is exercised
-NARROWEST = 1 / 64  # of the deviation at maturity: no ex date asks for a finer feature
 
-Feature = tuple[float, float, float]  # the start, end and width of a range that needs small cells
-
-
-class Finer(NamedTuple):
-    """Into how many parts each of a level's cells is cut again, on either axis."""
-
-    spot: int = 1
-    factor: int = 1
-
-
-_EVEN = Finer()
+# The widths of features, in deviations.
+_MIN_WIDTH = 1e-4  # finer cells would leave gamma to rounding
+_BARRIER_WIDTH = 1 / 12  # as V nears 0, the value falls to 0 in a thin layer
+_LEVEL_WIDTH = 0.6  # of the deviation since the event before
+_MAX_NARROWING = 8.0  # of a level's width, by another level nearby
+_MAX_LEVEL_TRAVEL = 40.0  # widths; a level that moves further gets coarser cells, not more of them
+_LATE_SPOT_WIDTH = 4.0  # of the deviation so far, which smooths such cells' kinks away by today
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A mesh whose x axis is the window's y: ln(S / spot) today, both less any D."""
+    """A mesh whose x axis is the domain's y: ln(S / spot) today, both less any D."""
 
     surface: Surface
     mesh: Mesh
-    shift: Floats  # (n + 1,) how far the window has moved
+    shift: Floats  # (n + 1,) how far the domain has moved
     forward: Floats  # (n + 1,) the y of the forward
-    absorbs: tuple[bool, bool]
+    absorbs: tuple[bool, bool] = False, False
     moving: Floats | None = None  # (n + 1, nx) the y of each node, if it does not stay at mesh.x
-    ends_doomed: bool = False  # whatever lives to its end is certain to touch a barrier then
+    events: Mapping[int, Event] = field(default_factory=dict)  # by the index of their time
 
     def pure_spots(self, step: int) -> Floats:
         """Return S - D on each node at the time mesh.t[step]."""
@@ -72,183 +69,236 @@ class Grid:
             spots += self.surface.escrow_at(self.mesh.t[step], just_before=just_before)
         return spots
 
-    def step_at(self, time: float) -> int:
-        return int(np.argmin(np.abs(self.mesh.t - time)))
+    def alive(self) -> Floats:
+        """Return 0 on the nodes that are barriers, and 1 on the others: (nx,)."""
+        alive = np.ones(len(self.mesh.x))
+        if len(self.mesh.dt):  # in an instant, a barrier takes only what is beyond it
+            alive[[0, -1]] = np.logical_not(self.absorbs)
+        return alive
 
 
-class GridPlan:
-    """The grids for one claim of any kind, or for any number of plain ones.
+class _Segment(NamedTuple):
+    t: Floats  # the coarsest grid's times, with both ends
+    events: Sequence[Event]
+    domain: Domain  # at its start
+    edges: Floats | None = None  # (2, len(t)) the y of the bottom and the top, if they move
 
-    Barriers on a spot with cash dividends are left to `pde.stretches`.
-    """
+
+class Plan:
+    """The grids for one claim of any kind, or for any number of plain ones."""
 
     def __init__(self, surface: Surface, claims: Sequence[Claim]) -> None:
-        self.surface, self.claims = surface, claims
-        last = max(claims, key=lambda claim: claim.maturity)
-        self.window = find_window(surface.pure, last)
-        self.doomed, self.absorbs = self.window.doomed, self.window.absorbs
-        self._singular = last.has_barrier or last.american
-        expiries = np.unique([claim.maturity for claim in claims])
-        spread = deviation(surface, expiries[0])
-        # Against a strong drift, a barrier or exercise acts within this share of a deviation.
-        layer = spread / max(self.window.travel, spread) if self._singular else 1.0
-        self._t = step_times(surface, self.window, expiries, spread, layer, self._singular)
-        features = _features(self, spread, layer)
-        ex = np.zeros(0) if last.is_plain else ex_times(surface, last.maturity)
-        # Only a call is exercised just before a drop, which leaves a kink in its value.
-        self._kinks = ex if last.american and last.sign > 0 else ex[:0]
-        if len(ex):
-            pieces = cut_at(self._t, ex)
-            if len(self._kinks):
-                pieces = [graded_to_end(piece, _LAST_STEP_TO_EX) for piece in pieces]
-                features.append((0.0, 0.0, max(deviation(surface, ex[0]), NARROWEST * spread)))
-            self._t = np.unique(np.concatenate(pieces))
-        self._y = spot_nodes(surface, self.window, features, spread if last.has_barrier else np.inf)
-        self._factors = cache(partial(factor_nodes, surface, self._t[-1]))
+        events = times.schedule(surface, claims)
+        self._surface, self._claims, self._horizon = surface, claims, events[-1].time
+        self._deviation = cache(partial(domains.deviation, surface))
+        self._factors = cache(partial(_factor_nodes, surface, self._horizon))
+        self._spread = self._deviation(min(self._horizon, *(each.maturity for each in claims)))
+        self._free = free = domains.free_domain(surface, self._horizon)
 
-    def size(self, level: int) -> int:
+        claim, resting = claims[0], None
+        self._watched = any(event.watched for event in events)
+        if self._watched and len(events) == 1 and not surface.cash:
+            resting = domains.resting_domain(free, surface.spot, claim)
+        self.rests_on_barriers = resting is not None
+        self._nodes_move = self._watched and not self.rests_on_barriers
+        # A continuous barrier or exercise makes the value singular at a segment's end, and against
+        # a strong drift it acts within a boundary layer that is this share of a deviation thick.
+        self._singular = self._watched or claim.american
+        travel = float(np.abs(np.diff(free.shift)).sum()) if self._singular else 0.0
+        self._layer = self._spread / max(travel, self._spread)
+
+        segments = list(self._cut_into_segments(resting or free, events))
+        self.can_touch = any(any(each.domain.absorbs) for each in segments)
+        if claim.is_dated:
+            reach = surface.spot_of([[free.bottom], [free.top]], times.date_times(events))
+            self.can_touch = bool(claim.lower > reach[0].min() or claim.upper < reach[1].max())
+        self._segments = _until_certain_touch(segments, claim)
+        self._nodes = [self._spot_nodes(segment) for segment in self._segments]
+
+    @property
+    def is_worthless(self) -> bool:
+        """Whether the claim is certain to be knocked out before it pays. It then has no grids."""
+        return not self._segments
+
+    def size(self, parts: int) -> int:
         """Return the number of nodes times the number of steps."""
-        cells = (len(self._t) - 1) * (len(self._y) - 1) * level**2
-        return cells * lanes.padded(len(self._factors(level)))
+        pairs = zip(self._segments, self._nodes, strict=True)
+        cells = sum((len(segment.t) - 1) * (len(y) - 1) for segment, y in pairs)
+        return cells * parts**2 * lanes.padded(len(self._factors(parts)))
 
-    def grids(self, level: int, finer: Finer = _EVEN) -> list[Grid]:
-        """Return the one grid that runs from today to the last maturity."""
-        t, window = axes.split(self._t, level), self.window
-        implicitness = damped(t, np.append(self._kinks, t[-1]) if self._singular else t[:0])
-        y = split_smoothly(self._y, level * finer.spot)
-        w = self._factors(level * finer.factor)
-        mesh = Mesh(self.surface.heston, t, y, w, implicitness)
-        shift, forward = (np.interp(t, window.t, path) for path in (window.shift, window.forward))
-        return [Grid(self.surface, mesh, shift, forward, window.absorbs)]
+    def grids(self, parts: int, spot_parts: int = 0, factor_parts: int = 0) -> list[Grid]:
+        """Return the grids in order of time, with each coarsest cell and step cut into `parts`.
+
+        The other two arguments, if given, replace `parts` along one axis.
+        """
+        w, grids = self._factors(factor_parts or parts), []
+        for segment, nodes in zip(self._segments, self._nodes, strict=True):
+            t = times.split_steps(segment.t, times.date_times(segment.events), parts)
+            y = domains.split_smoothly(nodes, spot_parts or parts)
+            grids += _in_pieces(self._grid(segment, t, y, w))
+        return grids
+
+    def _grid(self, segment: _Segment, t: Floats, y: Floats, w: Floats) -> Grid:
+        surface, domain, moving = self._surface, segment.domain, None
+        steps = np.searchsorted(t, [event.time for event in segment.events]).tolist()
+        events = dict(zip(steps, segment.events, strict=True))
+        # Fully implicit steps damp the oscillations that start wherever the value is not smooth.
+        implicitness = np.full(len(t) - 1, CRAIG_SNEYD_THETA)
+        implicitness[[step - 1 for step, event in events.items() if event.conditions]] = 1.0
+        if t[0] == 0:
+            implicitness[:_DAMPED_STEPS] = 1.0
+        if self._singular:
+            implicitness[-_DAMPED_STEPS:] = 1.0
+        if segment.edges is not None:
+            (low, high), share = self._barrier_paths(t), (y - y[0]) / (y[-1] - y[0])
+            moving = y + np.outer(low - low[0], 1 - share) + np.outer(high - high[0], share)
+        shift, forward = (np.interp(t, domain.t, path) for path in (domain.shift, domain.forward))
+        mesh = Mesh(surface.heston, t, y, w, implicitness)
+        return Grid(surface, mesh, shift, forward, domain.absorbs, moving, events)
+
+    def _cut_into_segments(self, domain: Domain, events: list[Event]) -> Iterator[_Segment]:
+        whole, start = self._step_times(domain, events), 0.0
+        for group in [[event] for event in events] if self._watched else [events]:
+            t = times.between(whole, np.unique([start, group[-1].time]))
+            start, moves = group[-1].time, self._nodes_move and group[-1].watched
+            *earlier, last = self._halved(t) if moves else [t]
+            yield from (self._segment(part, [], domain, moves) for part in earlier)
+            yield self._segment(last, group, domain, moves)
+
+    def _segment(self, t: Floats, events: list[Event], domain: Domain, moves: bool) -> _Segment:
+        if self._singular:
+            t = times.graded_to_end(t)
+        if len(events) > 1:
+            t = times.between(t, np.array([t[0], *(event.time for event in events)]))
+        t = times.graded_to_dates(t, times.date_times(events))
+        if not moves:
+            return _Segment(t, events, domain)
+        low, high = edges = self._barrier_paths(t)
+        absorbs = bool(low.max() > domain.bottom), bool(high.min() < domain.top)
+        at_start = replace(domain, bottom=low[0], top=high[0], absorbs=absorbs)
+        return _Segment(t, events, at_start, edges)
+
+    def _step_times(self, domain: Domain, events: list[Event]) -> Floats:
+        """Return the surface's own times, with steps that grow from today and resolve the drift."""
+        ends = [event.time for event in events if event.maturity]
+        ends = ends or sorted({events[0].time, self._horizon})  # the first date and the last
+        apart = np.abs(domain.t[:, None] - ends).min(axis=1) > 1e-9 * ends[0]
+        t = np.union1d(domain.t[apart], ends)
+        # The leverage is sharpest on the step before a quoted maturity, which one step would miss.
+        quoted = self._surface.maturities
+        sharp = np.searchsorted(t, np.union1d(quoted[quoted < t[-1]], ends)).clip(1, len(t) - 1)
+        t = np.union1d(t, (t[sharp - 1] + t[sharp]) / 2)
+        first = ends[0] * max(min(_FIRST_STEP, self._layer**2 / 8), _MIN_FIRST_STEP)
+        # The surface's own steps may start far shorter than a barrier needs, and then stay whole.
+        t = times.graded_from_start(t, first, since=first if any(domain.absorbs) else 0.0)
+        drift = domain.shift if self._nodes_move else domain.forward
+        crossed = np.abs(np.diff(np.interp(t, domain.t, drift)))
+        unit = max(self._spread, crossed.sum() / _MAX_DRIFT)
+        return axes.split(t, times.whole_parts(crossed / (_MAX_STEP_DRIFT * unit)))
+
+    def _halved(self, t: Floats) -> list[Floats]:
+        """Halve a span of time until no barrier moves by more than a deviation in any part.
+
+        As D passes a lower barrier, its y runs off to minus infinity, and nodes cannot follow it.
+        """
+        if np.ptp(self._barrier_paths(t), axis=1).max() <= min(self._spread, 1.0):
+            return [t]
+        halves = pairwise([t[0], (t[0] + t[-1]) / 2, t[-1]])
+        return [part for ends in halves for part in self._halved(times.between(t, np.array(ends)))]
+
+    def _barrier_paths(self, t: Floats) -> Floats:
+        return domains.barrier_paths(self._surface, self._free, self._claims[0], t)
+
+    def _spot_nodes(self, segment: _Segment) -> Floats:
+        """Return the coarsest grid's y at the start of a segment."""
+        domain, drift = segment.domain, segment.domain.forward
+        if segment.edges is not None:
+            drift = np.ptp(segment.edges, axis=1).max() * np.array([-1.0, 1.0])
+        pins = np.array([domain.bottom, *([0.0] if segment.t[0] == 0 else []), domain.top])
+        features = [*self._features(segment), *self._level_features(segment)]
+        spread = self._spread if self._watched else math.inf
+        return domains.spot_nodes(self._surface, pins, features, drift, spread)
+
+    def _features(self, segment: _Segment) -> Iterator[Feature]:
+        """Gather nodes at the spot, along the forward's path, at the barriers and at the strike."""
+        (t, events, domain, _), claim = segment, self._claims[0]
+        width = min(self._spread, 1.0)
+        soon = self._deviation(next((each.time for each in events if each.conditions), t[-1]))
+        if t[0] > 0:
+            soon = min(soon, _LATE_SPOT_WIDTH * self._deviation(t[0]))
+        if claim.american:
+            soon = min(soon, width * self._layer / 2)
+        yield Feature(0.0, 0.0, self._clipped(soon))
+        start, end = domain.forward.min(), domain.forward.max()
+        yield Feature(start, end, max(width, (end - start) / _MAX_DRIFT))
+        # What a jump of the barriers does to the value has only this segment in which to spread.
+        own = self._clipped(self._spread * math.sqrt((t[-1] - t[0]) / self._horizon))
+        for edge, absorbs in zip((domain.bottom, domain.top), domain.absorbs, strict=True):
+            if absorbs:
+                yield Feature(edge, edge, min(own / 3, width * self._layer * _BARRIER_WIDTH))
+        strike = self._surface.x_of(claim.strike, claim.maturity) + domain.forward[-1]
+        if len(self._claims) == 1 and np.isfinite(strike):
+            y = float(_at_start(segment, strike))
+            yield Feature(y, y, width)
+
+    def _level_features(self, segment: _Segment) -> Iterator[Feature]:
+        """Gather nodes along the path of each level at which an event makes the value jump."""
+        rows: dict[float, list[int]] = {}  # the events of each level
+        for n, event in enumerate(segment.events):
+            for level in event.levels:
+                rows.setdefault(level, []).append(n)
+        domain, ends = segment.domain, np.array([event.time for event in segment.events])
+        bottom, top = (domain.bottom, domain.top) if segment.edges is None else segment.edges[:, -1]
+        for level, own in rows.items():
+            y = self._surface.x_of(level, ends[own])
+            inside = (y > bottom + TOUCHING) & (y < top - TOUCHING)
+            if inside.any():
+                y = _at_start(segment, y[inside])
+                gap = np.diff(ends, prepend=segment.t[0])[own][inside].min()
+                width = self._clipped(_LEVEL_WIDTH * self._spread * math.sqrt(gap / self._horizon))
+                # All the value may lie between this level and the next, or the strike.
+                others = np.array([*rows.keys() - {level}, self._claims[0].strike])
+                width = np.clip(np.abs(others - level).min() / level, width / _MAX_NARROWING, width)
+                yield Feature(y.min(), y.max(), max(width, np.ptp(y) / _MAX_LEVEL_TRAVEL))
+
+    def _clipped(self, width: float) -> float:
+        return min(max(width, _MIN_WIDTH * self._spread), self._spread, 1.0)
 
 
-def factor_nodes(surface: Surface, horizon: float, level: int) -> Floats:
+def _until_certain_touch(segments: list[_Segment], claim: Claim) -> list[_Segment]:
+    """Return the segments that add to the claim's value."""
+    if min(-segments[0].domain.bottom, segments[0].domain.top) <= TOUCHING:
+        return []
+    for n, (_, _, _, edges) in enumerate(segments):
+        if edges is not None and np.any(edges[0] >= edges[1]):
+            return segments[:n] if claim.payoff == "deposit" else []  # it earns interest till then
+    return segments
+
+
+def _at_start(segment: _Segment, y: Floats) -> Floats:
+    """Return where the nodes that end the segment at y began it."""
+    if segment.edges is None:
+        return y
+    start, end = segment.edges[:, 0], segment.edges[:, -1]
+    return np.asarray(y + np.interp(y, end, start - end))
+
+
+def _in_pieces(grid: Grid) -> Iterator[Grid]:
+    """Cut a large grid at some of its events, which bounds the memory however many there are."""
+    mesh, (steps, nx, nv) = grid.mesh, grid.mesh.shape
+    length = MAX_STORED_NODE_STEPS / (nx * nv)
+    cuts = [step for step, later in pairwise(grid.events) if step // length < later // length]
+    if not cuts:
+        yield grid
+        return
+    for start, stop in pairwise([0, *cuts, steps]):
+        own = slice(start, stop + 1)
+        piece = replace(mesh, t=mesh.t[own], implicitness=mesh.implicitness[start:stop])
+        events = {step - start: each for step, each in grid.events.items() if start < step <= stop}
+        yield Grid(grid.surface, piece, grid.shift[own], grid.forward[own], events=events)
+
+
+def _factor_nodes(surface: Surface, horizon: float, parts: int) -> Floats:
     if surface.heston.xi == 0:
         return np.array([1 - _FACTOR_BUMP, 1.0, 1 + _FACTOR_BUMP])
-    return axes.factor_axis(surface.heston, horizon, _FACTOR_NODES, level)
-
-
-def damped(t: Floats, singular: Floats) -> Floats:
-    """Return each step's implicitness: full just after today, and just before these times."""
-    implicitness = np.full(len(t) - 1, CRAIG_SNEYD_THETA)
-    if t[0] == 0:
-        implicitness[:_DAMPED_STEPS] = 1.0
-    for end in np.abs(t[:, None] - singular).argmin(axis=0):
-        implicitness[max(end - _DAMPED_STEPS, 0) : end] = 1.0
-    return implicitness
-
-
-def ex_times(surface: Surface, maturity: float) -> Floats:
-    """Return the ex times that come before the maturity, and not on it."""
-    return np.asarray(surface.cash.ex[surface.cash.ex < maturity - SAME_TIME])
-
-
-def cut_at(t: Floats, cuts: Floats) -> list[Floats]:
-    """Return the times from each cut to the next, with both ends."""
-    return [
-        np.r_[start, t[(t > start + SAME_TIME) & (t < end - SAME_TIME)], end]
-        for start, end in pairwise(np.r_[t[0], cuts, t[-1]])
-    ]
-
-
-def graded_to_end(t: Floats, share: float = _LAST_STEP) -> Floats:
-    """Cut the steps so that they shrink geometrically, to about this share of the whole."""
-    graded = t[-1] - _graded(t[-1] - t[::-1], (t[-1] - t[0]) * share)[::-1]
-    return np.append(t[0], graded[1:])
-
-
-def step_times(
-    surface: Surface, window: Window, expiries: Floats, spread: float, layer: float, singular: bool
-) -> Floats:
-    """Return level 1's times: the model's own, with steps that grow from 0."""
-    end = expiries[-1]
-    apart = np.abs(window.t[:, None] - expiries).min(axis=1) > 1e-9 * expiries[0]
-    t = np.union1d(window.t[apart], expiries)
-    # The leverage is sharpest on the step before a quoted maturity, and one step misses its effect.
-    quoted = surface.maturities
-    sharp = np.searchsorted(t, np.union1d(quoted[quoted < end], expiries)).clip(1, len(t) - 1)
-    t = np.union1d(t, (t[sharp - 1] + t[sharp]) / 2)
-    first = expiries[0] * max(min(_FIRST_STEP, layer**2 / 8), _SHORTEST_STEP)
-    # The model's own steps may start far shorter than a barrier needs, and are then left whole.
-    t = _graded(t, first, since=first if any(window.absorbs) else 0.0)
-    if singular:
-        t = graded_to_end(t)
-    crossed = np.abs(np.diff(np.interp(t, window.t, window.forward)))
-    unit = max(spread, crossed.sum() / _LONGEST_DRIFT)
-    return axes.split(t, _parts(crossed / (_DRIFT_STEP * unit)))
-
-
-def _graded(t: Floats, first: float, since: float = 0.0) -> Floats:
-    """Cut the steps after `since` so that they grow geometrically from about `first`."""
-    logs = np.log(np.r_[first, t[1:]] if first < 0.7 * t[1] else t[1:])
-    growth = np.diff(np.maximum(logs, np.log(since)) if since else logs)
-    inner = np.exp(axes.split(logs, _parts(growth / np.log(_STEP_RATIO))))[:-1]
-    return np.concatenate([t[:1], inner, t[-1:]])
-
-
-def _features(plan: GridPlan, spread: float, layer: float) -> list[Feature]:
-    window, claim = plan.window, plan.claims[0]
-    width = min(spread, 1.0)
-    start, end = window.forward.min(), window.forward.max()
-    features = [(0.0, 0.0, width), (start, end, max(width, (end - start) / _LONGEST_DRIFT))]
-    if claim.american:
-        features.append((0.0, 0.0, width * layer / 2))
-    for edge, absorbs in zip((window.bottom, window.top), window.absorbs, strict=True):
-        if absorbs:
-            features.append((edge, edge, width * layer * _AT_BARRIER))
-    pure_strike = claim.strike - float(plan.surface.escrow_at(claim.maturity))
-    if len(plan.claims) == 1 and pure_strike > 0:
-        strike = np.log(pure_strike) - np.log(plan.surface.pure.spot) - window.shift[-1]
-        features.append((strike, strike, width))
-    return features
-
-
-def spot_nodes(
-    surface: Surface, window: Window, features: list[Feature], spread: float = np.inf
-) -> Floats:
-    """Return level 1's y. If the window starts today, the spot is on a node.
-
-    Given the deviation at maturity as `spread`, the cells widen quickly far beyond the features.
-    """
-    span = window.top - window.bottom
-    pins = np.array([window.bottom, *([0.0] if window.t[0] == 0 else []), window.top])
-    samples = [np.linspace(window.bottom, window.top, 200)]
-    for start, end, width in features:
-        away = width * np.sinh(np.linspace(0.0, np.arcsinh(span / width), 200))
-        samples += [start - away, end + away]
-    y = np.union1d(np.concatenate(samples).clip(window.bottom, window.top), pins)
-    middle = (y[1:] + y[:-1]) / 2
-    cell = np.full(len(middle), span / _FEWEST_CELLS)
-    for start, end, width in features:
-        cell = np.minimum(cell, _CELL * np.hypot(width, middle - middle.clip(start, end)))
-    if np.any(window.forward):  # the leverage's kinks move through the grid, which must be as fine
-        x = middle - middle.clip(window.forward.min(), window.forward.max())
-        kinks = (surface.x[1:] + surface.x[:-1]) / 2
-        cell = np.minimum(cell, np.interp(x, kinks, np.diff(surface.x), np.inf, np.inf))
-    else:
-        own = surface.x[(surface.x > window.bottom) & (surface.x < window.top)]
-        pins = np.union1d(pins, own[np.abs(own[:, None] - pins).min(axis=1) > 0.1 * cell.min()])
-    inner = middle.clip(min(each[0] for each in features), max(each[1] for each in features))
-    room = np.abs(np.where(middle < inner, window.bottom, window.top) - inner)
-    cell *= np.hypot(1.0, ((middle - inner) / np.maximum(_TAIL * spread, _TAIL_SHARE * room)) ** 2)
-    count = np.append(0.0, np.cumsum(np.diff(y) / cell))
-    ends = np.interp(pins, y, count)
-    return np.asarray(np.interp(axes.split(ends, _parts(np.diff(ends))), count, y))
-
-
-def split_smoothly(nodes: Floats, parts: int) -> Floats:
-    """Cut each cell along a monotone cubic through the nodes, so that cell sizes do not jump.
-
-    At a jump the mixed term leaves a digital struck nearby with an error of first order.
-    """
-    if parts == 1:
-        return nodes
-    gaps = np.diff(nodes)
-    slopes = np.concatenate([gaps[:1], 2 / (1 / gaps[1:] + 1 / gaps[:-1]), gaps[-1:]])[:, None]
-    s, gap = np.arange(parts) / parts, gaps[:, None]
-    bend = s * (1 - s) * ((1 - s) * (slopes[:-1] - gap) - s * (slopes[1:] - gap))
-    return np.append(nodes[:-1, None] + s * gap + bend, nodes[-1])
-
-
-def _parts(needed: Floats) -> Ints:
-    return np.maximum(np.ceil(needed - 1e-9), 1).astype(np.int64)
+    return axes.factor_axis(surface.heston, horizon, _FACTOR_NODES, parts)

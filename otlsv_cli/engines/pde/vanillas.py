@@ -1,15 +1,15 @@
-"""Europeans and digitals, which share forward sweeps."""
+"""Europeans and digitals, which share forward sweeps, and the values that need no solve."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.engines.pde import legs
 from otlsv_cli.engines.pde.refinement import Estimate, Goal, Refinement
-from otlsv_cli.engines.pde.sweeps import MEASURES, PRICE
+from otlsv_cli.engines.pde.sweeps import DELTA, MEASURES, PRICE, THETA, short_rates
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import MIN_TIME_VALUE
@@ -20,11 +20,11 @@ from otlsv_cli.products.declaration import Claim
 from otlsv_cli.progress import stage
 
 _VOL_TOLERANCE = 2e-5  # an option is never priced more loosely than this
-# In one sweep. Each adds steps, and thousands would leave no finer grid affordable.
-_MATURITIES = 250
+# Each maturity adds steps to a sweep, and thousands would leave no finer grid affordable.
+_MAX_MATURITIES = 250
 
 
-class PlainBook:
+class Vanillas:
     """Solves the out-of-the-money side of each claim, which parity turns into the other.
 
     Option prices come from the calibration's own solver, so asking for Greeks never moves them.
@@ -32,7 +32,7 @@ class PlainBook:
 
     def __init__(self, surface: Surface, claims: Sequence[Claim], goal: Goal) -> None:
         self._surface = surface
-        sides = list(dict.fromkeys(legs.out_of_the_money(surface, claim) for claim in claims))
+        sides = list(dict.fromkeys(out_of_the_money(surface, claim) for claim in claims))
         self._solved = {side: Estimate.exact(np.zeros(MEASURES)) for side in sides}
         if surface.cash:  # the spot stays above D, so a put struck no higher is worth nothing
             sides = [side for side in sides if side.strike > surface.escrow_at(side.maturity)]
@@ -42,12 +42,12 @@ class PlainBook:
         _in_batches("Europeans by PDE", partial(self._price, _VOL_TOLERANCE), self._options)
 
     def __contains__(self, claim: Claim) -> bool:
-        return legs.out_of_the_money(self._surface, claim) in self._solved
+        return out_of_the_money(self._surface, claim) in self._solved
 
     def __getitem__(self, claim: Claim) -> Estimate:
-        side = legs.out_of_the_money(self._surface, claim)
+        side = out_of_the_money(self._surface, claim)
         solved = self._solved[side]
-        return solved if side == claim else legs.by_parity(self._surface, claim, solved)
+        return solved if side == claim else _by_parity(self._surface, claim, solved)
 
     def tighten(self, limits: Mapping[Claim, float]) -> None:
         """Price again the out-of-the-money options whose errors are above these limits."""
@@ -64,7 +64,7 @@ class PlainBook:
             _in_batches("Europeans by PDE, more closely", closer, [loose[row] for row in rows])
 
     def implied_vols(self) -> dict[Claim, float]:
-        """Return Black's vol on F of each out-of-the-money option dear enough to fix one."""
+        """Return Black's vol on F of each out-of-the-money option whose price fixes one."""
         maturity, k, _, price, error = self._in_forward_terms(self._options, self._surface)
         vol = black.implied_vol(price, k, maturity)
         fixed = np.isfinite(vol) & (price > np.maximum(error, MIN_TIME_VALUE))
@@ -96,11 +96,10 @@ class PlainBook:
     def _sweep(self, goal: Goal, claims: Sequence[Claim]) -> None:
         refinement = Refinement(self._surface, claims, goal)
         priced_elsewhere = np.array([claim.payoff == "option" for claim in claims])
-        while True:
-            found = refinement.estimate()
+        for found in refinement.estimates():
             allowed = refinement.tolerance(found.value)
             allowed[priced_elsewhere, PRICE] = np.inf
-            if np.all(found.error <= allowed) or not refinement.refine():
+            if np.all(found.error <= allowed):
                 break
         self._solved.update(zip(claims, map(Estimate, found.value, found.error), strict=True))
 
@@ -110,9 +109,43 @@ def _in_batches(name: str, solve: Callable[[list[Claim]], None], claims: list[Cl
     if not claims:
         return
     maturities, ranks = np.unique([claim.maturity for claim in claims], return_inverse=True)
-    batches: list[list[Claim]] = [[] for _ in range(math.ceil(len(maturities) / _MATURITIES))]
+    batches: list[list[Claim]] = [[] for _ in range(math.ceil(len(maturities) / _MAX_MATURITIES))]
     for claim, rank in zip(claims, ranks.tolist(), strict=True):
         batches[rank * len(batches) // len(maturities)].append(claim)
     with stage(name, len(batches)) as tally:
         for _ in in_parallel(solve, batches):
             tally.add()
+
+
+def vanilla_of(claim: Claim) -> Claim:
+    """Return the claim without its barriers, early exercise or conditions."""
+    if claim.payoff == "deposit":  # left alone, it is worth what is lent
+        return Claim("cash", claim.watched.start)
+    return replace(claim, lower=0.0, upper=math.inf, american=False, watch=None, conditions=())
+
+
+def out_of_the_money(surface: Surface, claim: Claim) -> Claim:
+    """Return the call or put of the same strike that has no intrinsic value against the forward."""
+    return replace(claim, sign=1.0 if claim.strike > surface.forward_at(claim.maturity) else -1.0)
+
+
+def _by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
+    """Return a plain call from the put of the same strike, or the put from the call."""
+    paid = cash_measures(surface, claim.maturity)
+    if claim.payoff == "digital":
+        return Estimate.exact(paid) - other
+    rate, carry = short_rates(surface)
+    pure, (escrow_now, escrow_then) = surface.pure, surface.escrow_at([0.0, claim.maturity])
+    prepaid = float(pure.forward_at(claim.maturity) * surface.discount_at(claim.maturity))
+    delta = prepaid / pure.spot
+    theta = (rate - carry) * prepaid - rate * escrow_now * delta
+    asset = np.zeros(MEASURES)  # S - D at maturity
+    asset[[PRICE, DELTA, THETA]] = prepaid, delta, theta
+    return other + Estimate.exact(claim.sign * (asset - (claim.strike - escrow_then) * paid))
+
+
+def cash_measures(surface: Surface, maturity: float) -> Floats:
+    """Return the measures of 1 paid at maturity. What is paid today earns nothing."""
+    measures, rate = np.zeros(MEASURES), short_rates(surface)[0] if maturity else 0.0
+    measures[[PRICE, THETA]] = surface.discount_at(maturity) * np.array([1, rate])
+    return measures
