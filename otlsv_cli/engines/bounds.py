@@ -1,7 +1,7 @@
 """The prices of touches and barrier options that a surface's vanillas allow, whatever the paths.
 
 A spot that ends beyond a barrier has touched it. And when it touches, an option struck short of the
-barrier is worth at least the gap, so enough of those cover the payout (Brown, Hobson and Rogers,
+barrier is worth at low the gap, so enough of those cover the payout (Brown, Hobson and Rogers,
 "Robust hedging of barrier options", 2001).
 """
 
@@ -19,7 +19,7 @@ from otlsv_cli.products.schedules import REBATE, pays_at_hit, watch_of
 from otlsv_cli.products.terms import LOWER, STRIKE, UPPER, sign_of
 from otlsv_cli.products.trade import Trade, product_of
 
-_REACH = np.sinh(np.linspace(-3.0, 3.0, 601))  # deviations at which the smile is sampled
+_DEVIATIONS = np.sinh(np.linspace(-3.0, 3.0, 601))  # at which the smile is sampled
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class _Smile:
-    """Of exp(X) at one time, whose mean is 1."""
+    """The call prices on exp(X) at one time. Its mean is 1."""
 
     strikes: Floats
     calls: Floats
@@ -39,9 +39,10 @@ class _Smile:
         return float(np.interp(strike, self.strikes, self.calls)) + max(self.strikes[0] - strike, 0)
 
     def above(self, level: float) -> float:
+        """Return the probability of ending above the level."""
         middles = (self.strikes[1:] + self.strikes[:-1]) / 2
-        chances = -np.diff(self.calls) / np.diff(self.strikes)
-        return float(np.clip(np.interp(level, middles, chances, 1.0, 0.0), 0.0, 1.0))
+        probabilities = -np.diff(self.calls) / np.diff(self.strikes)
+        return float(np.clip(np.interp(level, middles, probabilities, 1.0, 0.0), 0.0, 1.0))
 
     def option_between(self, strike: float, sign: float, low: float, high: float) -> float:
         """Return the value of the call or put that pays only between two levels."""
@@ -54,19 +55,20 @@ class _Smile:
 
         return max(sign * (beyond(low) - beyond(high)), 0.0) if low < high else 0.0
 
-    def most_touching(self, level: float, sign: float) -> float:
+    def max_touch_probability(self, level: float, sign: float) -> float:
+        """Return the cost of the cheapest options that pay at least 1 on touching the level."""
         gaps = sign * (level - self.strikes)
         options = self.calls if sign > 0 else self.calls - 1 + self.strikes
         return float(np.min(options[gaps > 0] / gaps[gaps > 0], initial=1.0))
 
 
 def price_bounds(surface: Surface, trades: Sequence[Trade]) -> list[Bounds]:
-    """The trades are touches and barrier options, none of them knocked."""
+    """Return the bounds of each trade. They are touches and barrier options, none knocked."""
     last = float(surface.t[-1])
     times = np.unique([(min(t.maturity, last), min(watch_of(t).end, last)) for t in trades])
-    k = np.outer(np.minimum(surface.typical_deviation(times), 1.0), _REACH)
-    ladder = EuropeanLevels(surface.pure, np.repeat(times, len(_REACH)), k.ravel())
-    calls = np.maximum(ladder.extrapolate(1), 0.0).reshape(k.shape) + np.maximum(-np.expm1(k), 0.0)
+    k = np.outer(np.minimum(surface.typical_deviation(times), 1.0), _DEVIATIONS)
+    levels = EuropeanLevels(surface.pure, np.repeat(times, len(_DEVIATIONS)), k.ravel())
+    calls = np.maximum(levels.extrapolate(1), 0.0).reshape(k.shape) + np.maximum(-np.expm1(k), 0.0)
     smiles = dict(zip(times.tolist(), map(_Smile, np.exp(k), calls), strict=True))
     return [_bounds(surface, trade, smiles) for trade in trades]
 
@@ -82,14 +84,15 @@ def _bounds(surface: Surface, trade: Trade, smiles: dict[float, _Smile]) -> Boun
         for level in barriers
     )
     smile = smiles[end]
-    least = 1 - smile.above(lower[-1]) + smile.above(upper[-1])
-    most = smile.most_touching(lower.max(), -1.0) if trade.lower else 0.0
-    most += smile.most_touching(upper.min(), 1.0) if trade.upper else 0.0
-    chances = np.array([least, min(max(most, least), 1.0)])
+    low = 1 - smile.above(lower[-1]) + smile.above(upper[-1])
+    high = smile.max_touch_probability(lower.max(), -1.0) if trade.lower else 0.0
+    high += smile.max_touch_probability(upper.min(), 1.0) if trade.upper else 0.0
+    probabilities = np.array([low, min(max(high, low), 1.0)])
 
     paid = float(surface.discount_at(min(last_payment(trade), last)))
     at_hit = surface.discount_at(times) if pays_at_hit(trade) else np.full(1, paid)
-    if_touched, if_not = chances * (at_hit.min(), at_hit.max()), paid * (1 - chances[::-1])
+    if_touched = probabilities * (at_hit.min(), at_hit.max())
+    if_not = paid * (1 - probabilities[::-1])
     pde = product_of(trade).pde
     assert pde is not None  # every quoted product has one
     leg = pde(trade)[0]

@@ -1,7 +1,7 @@
 """FX trades that expire between the quotes, or that name their day of payment.
 
 A surface's curves are smooth between the quoted expiries, but a delivery jumps over weekends and
-holidays. So each such trade is priced with the curves tilted to those of its own dates.
+holidays. So each such trade is priced with the curves scaled to those of its own dates.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from otlsv_cli.products.terms import FIXINGS, fixing_dates
 from otlsv_cli.products.trade import Trade, Valuation
 from otlsv_cli.progress import Tally, stage
 
-_GROUPS_A_THREAD = 2
+_GROUPS_PER_THREAD = 2
 
 Times = tuple[float, float]  # a maturity and a payment
 
@@ -39,7 +39,7 @@ def price_on_dates(
     results: dict[int, Valuation | Failure] = {}
 
     def price_group(tally: Tally, times: Times | None) -> None:
-        own, rows = _tilted(surface, as_of, *times) if times else surface, groups[times]
+        own, rows = _with_own_curves(surface, as_of, *times) if times else surface, groups[times]
         with tally.part(len(rows)):
             values = price_book(own, [trades[i] for i in rows], request)
         for i, value in zip(rows, values, strict=True):
@@ -48,7 +48,7 @@ def price_on_dates(
             results[i] = value
 
     # A group that would keep one thread busy after the rest have ended has them all to itself.
-    share = len(trades) / (_GROUPS_A_THREAD * thread_count())
+    share = len(trades) / (_GROUPS_PER_THREAD * thread_count())
     small = [times for times, rows in groups.items() if len(rows) <= share]
     large = [times for times, rows in groups.items() if len(rows) > share]
     with stage("Trades", len(trades)) as tally:
@@ -69,16 +69,16 @@ def missed_carry(surface: Model, trade: Trade, accuracy: float) -> float:
         return 0.0
     dates = np.array(fixing_dates(trade, counted or FIXINGS))
     times = _broken_times(surface, trade)
-    used = (_tilted(surface, as_of, *times) if times else surface).forward_at(dates)
+    used = (_with_own_curves(surface, as_of, *times) if times else surface).forward_at(dates)
     own = surface.forward_at(_as_accrued(surface, as_of, accruals(as_of, dates)))
     shift = abs(float(np.log(own / used).mean()))
     return shift if shift > accuracy * np.sqrt(surface.heston.v0 * dates.mean()) else 0.0
 
 
-def _as_accrued(surface: Surface, origin: ValuationTime, years: Floats) -> Floats:
+def _as_accrued(surface: Surface, as_of: ValuationTime, years: Floats) -> Floats:
     """Return the times at which the surface's curves have earned this much interest."""
     quoted = np.union1d(0.0, np.append(surface.maturities, surface.t[-1]))
-    return np.asarray(np.interp(years, accruals(origin, quoted), quoted))
+    return np.asarray(np.interp(years, accruals(as_of, quoted), quoted))
 
 
 def _broken_times(surface: Surface, trade: Trade) -> Times | None:
@@ -90,12 +90,14 @@ def _broken_times(surface: Surface, trade: Trade) -> Times | None:
     return trade.maturity, paid
 
 
-def _tilted(surface: Surface, origin: ValuationTime, maturity: float, paid: float) -> Surface:
-    assert origin.pair is not None
-    to_delivery = to_payment = origin.accrual(maturity)
+def _with_own_curves(
+    surface: Surface, as_of: ValuationTime, maturity: float, paid: float
+) -> Surface:
+    assert as_of.pair is not None
+    to_delivery = to_payment = as_of.accrual(maturity)
     if paid > maturity:  # a day on which money moves, so it has no lag of its own
-        to_payment = (origin.expiry_day(paid) - origin.pair.spot_date(origin.day)).days / 365
-    for_forward, for_discount = _as_accrued(surface, origin, np.array([to_delivery, to_payment]))
+        to_payment = (as_of.expiry_day(paid) - as_of.pair.spot_date(as_of.day)).days / 365
+    for_forward, for_discount = _as_accrued(surface, as_of, np.array([to_delivery, to_payment]))
     growth = surface.forward_at(for_forward) / surface.forward_at(maturity)
     decay = surface.discount_at(for_discount) / surface.discount_at(paid)
     return replace(

@@ -84,3 +84,11 @@ def test_many_maturities_go_in_batches_and_are_heard(monkeypatch):
     expected = 100 * heston_prices(EQUITY, maturities, np.zeros(5))
     np.testing.assert_allclose([value.price for value in values], expected, rtol=2e-4)
     assert heard == [0.0, 0.5, 1.0]
+
+
+@pytest.mark.parametrize("product", ["european", "digital"])
+def test_maturities_that_differ_by_a_rounding_are_one(product):
+    trades = [Trade(product=product, strike=100, maturity=time) for time in (0.3, 0.1 + 0.2)]
+    first, second = price_pde(heston_surface(EQUITY), trades)
+    assert first.price == second.price
+    assert first.trade.maturity == 0.3

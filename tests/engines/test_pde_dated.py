@@ -12,10 +12,13 @@ from images import BlackScholes
 from models import EQUITY, cash_surface, heston_surface, skewed_surface
 from otlsv_cli.engines.book import Request, price_book
 from otlsv_cli.engines.pde import plan, sweeps
+from otlsv_cli.engines.pde.conditions import step_conditions
 from otlsv_cli.engines.pde.engine import legs_of
 from otlsv_cli.engines.pde.gradient import trade_gradient
 from otlsv_cli.engines.pde.refinement import Goal, Refinement
+from otlsv_cli.engines.pde.stepper import Adjoint, Backward
 from otlsv_cli.errors import InputError
+from otlsv_cli.model.surface import Gradient
 from otlsv_cli.products.declaration import Claim, Exercise, Leg
 from otlsv_cli.products.schedules import watch_of
 from otlsv_cli.products.terms import fixing_dates
@@ -239,6 +242,33 @@ def test_cutting_the_grid_into_pieces_changes_nothing(monkeypatch):
         monkeypatch.setattr(module, "MAX_STORED_NODE_STEPS", 1e4)
     assert prices(FLAT, trade) == pytest.approx(price, rel=1e-12)
     assert trade_gradient(FLAT, trade).packed == pytest.approx(gradient, rel=1e-10)
+
+
+class Swap:
+    """A step condition that mixes two layers: each takes the other's value, the first twice it."""
+
+    def backward(self, values):
+        return np.array([2 * values[1], values[0]])
+
+    def forward(self, masses):
+        return np.array([masses[1], 2 * masses[0]])
+
+
+def test_layers_are_swept_side_by_side_and_a_condition_may_mix_them():
+    surface = SURFACES["coupled"]
+    claim = legs_of(surface, autocall(fixings=2))[0].claim
+    [grid] = plan.Plan(surface, [claim]).grids(1)
+    conditions = step_conditions(grid, None, [(claim, 1.0)])
+    conditions[min(conditions)].insert(0, Swap())
+    stepper, (i, j) = Backward(grid, claim, records=True), grid.mesh.origin
+    first = sweeps.sweep_back(stepper, conditions, grid.mesh.work(2))[0, i, j + 1]
+    assert first == pytest.approx(2 * sweeps.backward_measures([grid], claim)[0], rel=1e-12)
+
+    masses, gradient = grid.mesh.work(2), Gradient.zero(surface)
+    masses[0, i, j + 1] = 1.0
+    sweeps.sweep_forward(Adjoint(grid, claim, stepper.tapes, gradient), conditions, masses)
+    alone = sweeps.surface_gradient([grid], [(claim, 1.0)])
+    assert gradient.packed == pytest.approx(2 * alone.packed, rel=1e-9)
 
 
 def test_a_bermudan_must_be_exercisable_at_maturity():

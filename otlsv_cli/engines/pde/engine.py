@@ -16,6 +16,7 @@ from otlsv_cli.engines.pde.refinement import (
     group_by_grid,
     natural_sizes,
 )
+from otlsv_cli.engines.pde.schedule import merge_times
 from otlsv_cli.engines.pde.sweeps import DELTA, GAMMA, MEASURES, PRICE, THETA, V0
 from otlsv_cli.engines.pde.vanillas import Vanillas, cash_measures, out_of_the_money, vanilla_of
 from otlsv_cli.errors import InputError, SolverError
@@ -27,6 +28,7 @@ from otlsv_cli.products.trade import Trade, Valuation, product_of
 from otlsv_cli.progress import stage
 
 _MIN_KNOCK_IN = 0.01  # of its vanilla: a difference of two solves cannot resolve a smaller one
+_SAME_MATURITY = 1e-13  # years: a shorter step between two maturities could not be subdivided
 _MAX_PREMIUM_LEVEL = 3
 _COARSE_PREMIUM_ERROR = 0.02  # of the premium, where only the coarsest grid has been solved
 
@@ -39,7 +41,8 @@ def price_pde(
     The trades have their ids and mature within the surface. Refinement stops where the next grid
     would take too long, and `error_estimate` then shows what was reached.
     """
-    positions = [legs_of(surface, trade) for trade in trades]
+    merged = merge_times((trade.maturity for trade in trades), _SAME_MATURITY)
+    positions = [legs_of(surface, trade, merged[trade.maturity]) for trade in trades]
     book = _Book(surface, [leg for own in positions for leg in own], Goal(accuracy, greeks))
     vols = book.vanillas.implied_vols()
     valuations = []
@@ -65,36 +68,34 @@ def price_pde(
     return valuations
 
 
-def legs_of(surface: Surface, trade: Trade) -> Sequence[Leg]:
-    """Return the trade as the claims that the PDE solves."""
+def legs_of(surface: Surface, trade: Trade, maturity: float | None = None) -> Sequence[Leg]:
+    """Return the trade as the claims that the PDE solves. `maturity` rounds the trade's own."""
     declared = product_of(trade).pde
     if declared is None or "pde" not in product_of(trade).engines_for(trade):
         raise InputError(f"product: the PDE cannot price {trade.product}. Use Monte Carlo.")
-    last = float(surface.t[-1])  # the trade may end later by a rounding
-    return declared(trade if trade.maturity <= last else replace(trade, maturity=last))
+    end = min(maturity or trade.maturity, float(surface.t[-1]))  # it may be later by a rounding
+    return declared(trade if trade.maturity == end else replace(trade, maturity=end))
 
 
 class _Book:
-    """Solves each distinct claim once, so that in and out add up to the vanilla exactly."""
+    """Solves each distinct claim once, so that in and out add up to the vanilla exactly.
 
-    def __init__(self, surface: Surface, all_legs: Sequence[Leg], goal: Goal) -> None:
+    A knock-in is priced as its vanilla less its claim, which knocks out.
+    """
+
+    def __init__(self, surface: Surface, legs: Sequence[Leg], goal: Goal) -> None:
         self._surface, self._goal = surface, goal
-        # For each claim, `knocks_in` of its legs. A knock-in is the claim's complement: its
-        # vanilla less the claim.
-        sides: dict[Claim, set[bool]] = {}
-        for leg in all_legs:
-            sides.setdefault(leg.claim, set()).add(leg.knocks_in)
+        self._claims = claims = list(dict.fromkeys(leg.claim for leg in legs))
+        self._knock_ins = {leg.claim for leg in legs if leg.knocks_in}
+        self._held = {leg.claim for leg in legs if not leg.knocks_in}
         vanillas = [
             vanilla_of(claim)
-            for claim in sides
-            if claim.is_plain
-            or claim.american
-            or claim.is_bermudan
-            or (claim.strike and True in sides[claim])
+            for claim in claims
+            if claim.is_plain or claim.american or claim.is_bermudan or self._has_knock_in(claim)
         ]
         self.vanillas = Vanillas(surface, vanillas, goal)
-        self._sides, self._solved = sides, dict[Claim, Estimate | None]()
-        if exotic := [claim for claim in sides if not (claim.is_plain or claim.is_cash)]:
+        self._solved: dict[Claim, Estimate | None] = {}
+        if exotic := [claim for claim in claims if not (claim.is_plain or claim.is_cash)]:
             shared = group_by_grid(surface, exotic, goal)
             with stage("Exotics by PDE", len(shared)) as tally:
                 for group, held in zip(shared, in_parallel(self._solve, shared), strict=True):
@@ -110,12 +111,12 @@ class _Book:
             error += abs(leg.weight) * estimate.error
         return Estimate(value, error)
 
-    def _estimate(self, claim: Claim, complement: bool) -> Estimate:
+    def _estimate(self, claim: Claim, knocks_in: bool) -> Estimate:
         if claim.is_plain or claim.is_cash:
             return self._vanilla(claim)
         held = self._solved[claim]
         if held is None:
-            return Estimate.exact(np.zeros(MEASURES)) if complement else self._vanilla(claim)
+            return Estimate.exact(np.zeros(MEASURES)) if knocks_in else self._vanilla(claim)
         if claim.american:
             return self._american(claim, held)
         if claim.is_bermudan:
@@ -127,10 +128,10 @@ class _Book:
         vanilla = self._vanilla(claim)
         floor = None if claim.payoff == "deposit" else 0.0  # its interest may be negative
         held = held.within(floor, vanilla.value[PRICE])
-        return vanilla - held if complement else held
+        return vanilla - held if knocks_in else held
 
     def _solve(self, group: Sequence[Claim]) -> Sequence[Estimate | None]:
-        """Refine until each claim and its complement converge. None: no barrier is in reach."""
+        """Refine until each claim and its knock-in converge. None: no barrier is in reach."""
         refinement = Refinement(self._surface, group, self._goal)
         only_barriers = group[0].has_barrier and not group[0].conditions
         is_vanilla = only_barriers and not refinement.plan.can_touch
@@ -142,12 +143,13 @@ class _Book:
         return [None if skip else each for skip, each in zip(known, held, strict=True)]
 
     def _size(self, claim: Claim, held: Floats) -> Floats:
-        """Return the size of the claim or of its complement, whichever of those held is less."""
-        sides = self._sides[claim]
-        sizes = [self._complement_size(claim, held) if side else np.abs(held) for side in sides]
-        return np.asarray(np.min(sizes, axis=0))
+        """Return the size of the claim or of its knock-in: the smaller, if the book has both."""
+        if claim not in self._knock_ins:
+            return np.abs(held)
+        knock_in = self._knock_in_size(claim, held)
+        return np.minimum(knock_in, np.abs(held)) if claim in self._held else knock_in
 
-    def _complement_size(self, claim: Claim, held: Floats) -> Floats:
+    def _knock_in_size(self, claim: Claim, held: Floats) -> Floats:
         vanilla = self._vanilla(claim).value
         floor = _MIN_KNOCK_IN if claim.strike else 0.0  # cash is known exactly
         return np.maximum(np.abs(vanilla - held), floor * np.abs(vanilla))
@@ -155,19 +157,23 @@ class _Book:
     def _option_limits(self) -> dict[Claim, float]:
         """Return the error allowed in each option by the Europeans and knock-ins that use it."""
         limits: dict[Claim, float] = {}
-        claims = list(self._sides)
-        for claim, size in zip(claims, natural_sizes(self._surface, claims), strict=True):
+        sizes = natural_sizes(self._surface, self._claims)
+        for claim, size in zip(self._claims, sizes, strict=True):
             held = self._solved.get(claim)
             if claim.is_plain and claim.payoff == "option":
                 limit = self._goal.allowed_error(size, self._vanilla(claim).value)[PRICE]
-            elif held is not None and claim.strike and True in self._sides[claim]:
-                knock_in = self._complement_size(claim, held.value)
+            elif held is not None and self._has_knock_in(claim):
+                knock_in = self._knock_in_size(claim, held.value)
                 limit = self._goal.allowed_error(size, knock_in)[PRICE] / 2
             else:
                 continue
             side = out_of_the_money(self._surface, vanilla_of(claim))
             limits[side] = min(limit, limits.get(side, math.inf))
         return limits
+
+    def _has_knock_in(self, claim: Claim) -> bool:
+        """Whether the book has its knock-in option. A one-touch does not count."""
+        return bool(claim.strike) and claim in self._knock_ins
 
     def _has_vanilla(self, claim: Claim) -> bool:
         return claim.payoff in ("cash", "deposit") or vanilla_of(claim) in self.vanillas

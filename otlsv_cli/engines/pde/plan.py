@@ -131,7 +131,7 @@ class Plan:
 
         The other two arguments, if given, replace `parts` along one axis.
         """
-        w, grids = self._factors(factor_parts or parts), []
+        w, grids = self._factors(factor_parts or parts), list[Grid]()
         for segment, nodes in zip(self._segments, self._nodes, strict=True):
             t = times.split_steps(segment.t, times.date_times(segment.events), parts)
             y = domains.split_smoothly(nodes, spot_parts or parts)

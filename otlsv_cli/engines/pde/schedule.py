@@ -5,9 +5,8 @@ exercise or autocall date. The times here are those of the coarsest grid.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -49,16 +48,22 @@ def schedule(surface: Surface, claims: Sequence[Claim]) -> list[Event]:
 
 def _date_events(claim: Claim) -> list[Event]:
     """Group the claim's conditions by date. Its payoff is the last condition of the last date."""
-    times = sorted({claim.maturity, *(each.time for each in claim.on_dates)}, reverse=True)
-    merged = {times[0]: times[0]}
-    for later, time in pairwise(times):
-        merged[time] = merged[later] if merged[later] - time <= SAME_TIME else time
+    merged = merge_times([claim.maturity, *(each.time for each in claim.on_dates)], SAME_TIME)
     dates: dict[float, list[Condition]] = {time: [] for time in sorted(merged.values())}
     for each in claim.on_dates:
         dates[merged[each.time]].append(each)
     *events, last = (Event(time, tuple(own), levels_of(own)) for time, own in dates.items())
     endings = [each for each in last.conditions if isinstance(each, Ending)]
     return [*events, replace(last, conditions=(*endings, _payoff_ending(claim)))]
+
+
+def merge_times(times: Iterable[float], tolerance: float) -> dict[float, float]:
+    """Map each time to the latest of those that are within the tolerance of it."""
+    merged: dict[float, float] = {}
+    later = math.inf
+    for time in sorted(set(times), reverse=True):
+        later = merged[time] = later if later - time <= tolerance else time
+    return merged
 
 
 def _payoff_ending(claim: Claim) -> Ending:

@@ -37,11 +37,12 @@ class _Stepper:
         (_, nx, nv), self._slices = mesh.shape, surface.slices(mesh.t)
         y = mesh.x[None] if grid.moving is None else (grid.moving[1:] + grid.moving[:-1]) / 2
         moneyness = y - (grid.forward[1:] + grid.forward[:-1])[:, None] / 2
-        saved, self._below, self._share, *to_v = leverage_lookup(surface, moneyness, mesh.v)
+        saved, below, share, to_v, v_weights = leverage_lookup(surface, moneyness, mesh.v)
+        self._below, self._share = below, share
         self._coupling = None  # (n, nx) on each step's nodes
         if surface.coupling is not None:
-            low, high = (surface.coupling[self._slices[:, None], self._below + n] for n in (0, 1))
-            self._coupling = low + self._share * (high - low)
+            low, high = (surface.coupling[self._slices[:, None], below + n] for n in (0, 1))
+            self._coupling = low + share * (high - low)
         self._backward_x, drift, floors = _along_x(grid, y, self._coupling)
         stencils = self._backward_x, mesh.cross, mesh.along_v
         along_x, cross, along_v = map(operators.transpose, stencils) if transposed else stencils
@@ -50,11 +51,9 @@ class _Stepper:
         # Fields with two more zeros after each row, which keep every row's vectors aligned.
         self._fields = aligned(4 * nx, nv + 4, 1).reshape(4, nx, -1)
         halfway, factors, columns = map(np.empty, [(len(surface.x), nv), (3, nv), (nv, WIDTH)])
-        self._arguments = (
-            *(mesh.dt, mesh.implicitness, along_x, drift, floors, cross, along_v),
-            *(saved, self._slices, self._below, self._share, *to_v),
-            *(halfway, self.sigma2, self._fields, factors, columns),
-        )
+        steps = mesh.dt, mesh.implicitness, along_x, drift, floors, cross, along_v
+        lookup = saved, self._slices, below, share, to_v, v_weights
+        self._arguments = *steps, *lookup, halfway, self.sigma2, self._fields, factors, columns
 
 
 class Backward(_Stepper):
