@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
 from otlsv_cli.arrays import Floats
@@ -99,17 +100,18 @@ def _vegas(
 def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:
     if isinstance(trades, str | os.PathLike):
         return read_trades(Path(trades), model.as_of)
-    if not is_table(trades) and isinstance(trades, Iterable):
-        trades = list(trades)  # an iterator, of trades or of dicts
-    if is_table(trades) and not (isinstance(trades, list | tuple) and not trades):
-        return read_trades(as_table(trades, "the trades table"), model.as_of)
-    if not (isinstance(trades, list | tuple) and all(isinstance(t, Trade) for t in trades)):
+    book: Any = list(trades) if isinstance(trades, Iterable) and not is_table(trades) else trades
+    if isinstance(book, list | tuple) and not book:
+        return []
+    if is_table(book):
+        return read_trades(as_table(book, "the trades table"), model.as_of)
+    if not (isinstance(book, list) and all(isinstance(trade, Trade) for trade in book)):
         raise InputError(
             "trades: give a list of Trade objects, a table, or the path of a trade file."
         )
     return [
         entry_of(f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of)
-        for n, trade in enumerate(trades, 1)
+        for n, trade in enumerate(book, 1)
     ]
 
 

@@ -86,7 +86,7 @@ CASES = [
         advice="quotes: {maturity_unit: days}",
     ),
     Case(
-        "are read as the latter",
+        "the latter is assumed",
         "tenor,strike,implied_vol\n6m,100,4\n",
         advice="quotes: {vol_unit: percent}",
     ),

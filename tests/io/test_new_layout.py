@@ -10,9 +10,8 @@ import pytest
 
 from otlsv_cli import InputError
 from otlsv_cli.io.config.load import load_config
-from otlsv_cli.io.quotes.columns import read_columns
-from otlsv_cli.io.quotes.header import read_block
-from otlsv_cli.io.quotes.layout import Questions, QuoteLayout, join_quotes
+from otlsv_cli.io.quotes.columns import read_block, read_columns
+from otlsv_cli.io.quotes.layout import Findings, Questions, QuoteLayout, stack
 from otlsv_cli.io.quotes.quote_file import LAYOUTS, read_quotes
 from otlsv_cli.io.quotes.rows import interpret
 from otlsv_cli.io.tables.read import FORMATS
@@ -34,19 +33,20 @@ def find_banners(table, options):
 
 def read_under_banners(table, starts, config):
     """Each block has its expiry and forward in a banner, and calls to the left of the strike."""
-    parts = []
+    parts, findings = [], Findings()
     for start, end in zip(starts, [*starts[1:], None], strict=True):
-        block = read_block(replace(table, rows=table.rows[start:end]), 1)
+        banner, *rows = table.rows[start:end]
+        block = read_block(table, [], rows, config, findings)
         strike = [heading.name for heading in block.headings].index("strike")
         sided = [
             replace(heading, side="call" if i < strike else "put")
             for i, heading in enumerate(block.headings)
         ]
-        records = read_columns(replace(block, headings=sided), config.quotes.columns)
-        for role, text in BANNER.fullmatch(block.titles[0].cells[0]).groupdict().items():
-            records = records.with_constant(role, text, "(the banner)")
-        parts.append(interpret(replace(records, description="blocks under banners"), config))
-    return join_quotes(parts, "the blocks", "Keep those of one surface.")
+        records = read_columns(replace(block, headings=sided))
+        for role, text in BANNER.fullmatch(banner.cells[0]).groupdict().items():
+            records.set_constant(role, text, "(the banner)")
+        parts.append(records)
+    return interpret(replace(stack(parts), description="blocks under banners"))
 
 
 TOY = QuoteLayout(find_banners, read_under_banners)

@@ -20,10 +20,9 @@ import yaml
 
 from otlsv_cli import InputError, Trade, book_vegas, calibrate, price, quote_vegas
 from otlsv_cli.io.config.load import load_config
-from otlsv_cli.io.quotes.quote_file import read_quotes
+from otlsv_cli.io.market_data import read_market_data
 
 MARKET = {"spot": 100, "rate": 0.03, "dividend": 0.01, "valuation_date": "2030-01-01"}
-HESTON = {"kappa": 1.5, "theta": 0.04, "xi": 0.3, "eta_bar": -0.5, "v0": 0.04}
 VOLS = {"maturity": ["73d"] * 3, "strike": [90, 100, 110], "implied_vol": [0.215, 0.2, 0.19]}
 LONG = pd.DataFrame(
     {"strike": [90, 90, 110, 110], "days": [73, 146] * 2, "iv": [0.21, 0.22, 0.19, 0.18]}
@@ -48,7 +47,7 @@ every_kind = pytest.mark.parametrize("load", KINDS.values(), ids=KINDS)
 
 
 def read(quotes, **market):
-    return read_quotes(load_config({"quotes": quotes, "market": MARKET | market}))
+    return read_market_data(load_config({"quotes": quotes, "market": MARKET | market})).options()[0]
 
 
 def assert_same_quotes(found, expected):
@@ -85,8 +84,7 @@ def test_an_fx_table_is_read_as_its_file(load):
 
 
 @every_kind
-def test_dividends_and_exotics_are_read_as_their_files(load, solver_returns):
-    solver_returns()
+def test_dividends_and_exotics_are_read_as_their_files(load):
     Path("d.csv").write_text("ex,amount\n2030-02-01,1.125\n2030-03-01,0.5\n")
     Path("e.csv").write_text(
         "product,maturity,lower,upper,price\none_touch,2030-03-01,,110,0.2\nno_touch,1m,90,,0.9\n"
@@ -94,13 +92,10 @@ def test_dividends_and_exotics_are_read_as_their_files(load, solver_returns):
 
     def run(given):
         market = MARKET | {"cash_dividends": given("d.csv")}
-        config = {"quotes": VOLS, "market": market, "heston": HESTON, "exotics": given("e.csv")}
-        result = calibrate(config)
-        return (
-            result.surface.cash.ex.tolist(),
-            result.surface.cash.amount.tolist(),
-            result.summary["exotics"],
-        )
+        config = {"quotes": VOLS, "market": market, "exotics": given("e.csv")}
+        data = read_market_data(load_config(config))
+        assert data.options()[1].cash.amount.tolist() == [1.125, 0.5]
+        return data.options()[1].cash.ex.tolist(), [(e.trade, e.price) for e in data.exotics]
 
     assert run(load) == run(str)
 
@@ -304,15 +299,14 @@ def test_a_misspelt_key_in_a_list_of_exotics_is_refused():
         load_config({"quotes": VOLS, "exotics": [touch]})
 
 
-def test_a_list_of_dividends_may_have_the_headings_and_types_of_a_table(solver_returns):
-    solver_returns()
+def test_a_list_of_dividends_may_have_the_headings_and_types_of_a_table():
     for dividend in (
         {"Ex Date": pd.Timestamp("2030-02-01"), "Amount": 1},
         {"ex": np.datetime64("2030-02-01", "ns"), "amount": Decimal(1)},
     ):
         market = MARKET | {"cash_dividends": [dividend]}
-        result = calibrate({"quotes": VOLS, "market": market, "heston": HESTON})
-        assert result.surface.cash.ex.tolist() == [31 / 365]
+        data = read_market_data(load_config({"quotes": VOLS, "market": market}))
+        assert data.options()[1].cash.ex.tolist() == [31 / 365]
 
 
 def test_the_callers_config_is_not_changed():

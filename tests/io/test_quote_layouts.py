@@ -151,8 +151,9 @@ def test_sheets_named_by_expiry_make_one_surface():
         assert quotes.maturity * 365 == pytest.approx([17, 17, 45, 45])
         assert (quotes.strike[0], quotes.bid[0]) == (1.125, 0.5)
     fx = {"delta": "spot", "premium_adjusted": False, "atm": "forward", "strangle": "smile"}
-    quotes = read(None, {"spot": 1.1, "rate": 0, "dividend": 0}, file, sheet="EURUSD", fx=fx)
-    assert quotes.vol == pytest.approx([0.073, 0.071, 0.071])
+    market = {"spot": 1.1, "rate": 0, "dividend": 0}
+    config = load_config({"quotes": {"file": file, "sheet": "EURUSD", "fx": fx}, "market": market})
+    assert read_quotes(config).options(config.market).vol == pytest.approx([0.073, 0.071, 0.071])
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,9 @@ from otlsv_cli.io.fx.entries import Entry, SmileTable
 from otlsv_cli.io.fx.labels import IGNORE, ask_for_labels, has_unknown_letters, is_ignored
 from otlsv_cli.io.fx.market import complete_market
 from otlsv_cli.io.fx.sheet import FxSheet, ask, conventions_of, missing_conventions, recognise_sheet
-from otlsv_cli.io.quotes.expiries import Series, count_hours
+from otlsv_cli.io.quotes.expiries import days_of_months, years_to_each
 from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, QuoteLayout, with_pair
-from otlsv_cli.io.quotes.times import days_of_months, years_to_each
+from otlsv_cli.io.quotes.times import Series, count_hours
 from otlsv_cli.io.tables.cells import (
     Numbers,
     cell_times,

@@ -1,4 +1,6 @@
-"""A banner: a row that says something of all the quotes under it, such as their expiry.
+"""Cutting a chain into sections at its headers and banners.
+
+A banner is a row that says something of all the quotes under it, such as their expiry:
 
 19 FEB 27  (45)  100 (Weeklys)                      thinkorswim
 27-Jun-31 (24d); CSize 100; R 4.00; IFwd 502.00     Bloomberg's monitor
@@ -14,10 +16,8 @@ from itertools import pairwise
 from otlsv_cli.dates.maturities import parse_tenor
 from otlsv_cli.dates.timestamps import find_dates, is_date
 from otlsv_cli.io.tables.cells import is_number, is_type, plain
-from otlsv_cli.io.tables.headings import NAMES, SIDED, parse_heading
+from otlsv_cli.io.tables.headings import VALUE_ROLES, parse_heading
 from otlsv_cli.io.tables.table import Row, Table
-
-# MERGED files.quotes.layouts.chain.banners
 
 _LABEL = re.compile(
     r"\b(?:exp(?:iry|iration|ires|iring)?|maturity|tenor)\b\.?(?: date| on)?[ :=,]*", re.IGNORECASE
@@ -62,10 +62,10 @@ class Banner:
     rate: str = ""
     type: str = ""
     underlying: str = ""
-    is_bare: bool = False  # only a date, so above a table it may be that of the valuation
+    is_date_alone: bool = False  # and so, above a table, it may be the valuation date
 
-    def then(self, later: "Banner") -> "Banner":
-        """A new expiry ends all that was said of the last one."""
+    def followed_by(self, later: "Banner") -> "Banner":
+        """A new expiry replaces all that was said of the last one, but the type and underlying."""
         base = Banner(type=self.type, underlying=self.underlying) if later.expiry else self
         return base.with_facts_of(later)
 
@@ -74,9 +74,107 @@ class Banner:
         return replace(self, **given)
 
 
-def read_banner(row: Row) -> Banner | None:
+@dataclass
+class Section:
+    """Rows that follow one another, with no header or text between them."""
+
+    header: Row
+    sides: Row | None  # the row of CALLS and PUTS above that header
+    banner: Banner = field(default_factory=Banner)
+    texts: list[Row] = field(default_factory=list)  # the banners and remarks just above
+    remarks: list[Row] = field(default_factory=list)  # those that say nothing of the quotes
+    rows: list[Row] = field(default_factory=list)
+
+
+def first_header(table: Table, best: int) -> int:
+    """An earlier block may have fewer known headings than the best header has."""
+    earlier = (
+        i
+        for i, row in enumerate(table.rows[:best])
+        if _is_header(row) and any(_has_numbers(below) for below in table.rows[i + 1 : best])
+    )
+    return next(earlier, best)
+
+
+def find_sections(table: Table, top: int) -> tuple[list[Row], list[Section]]:
+    """Return the titles that are not banners, and the sections. The last may have no rows."""
+    header = table.rows[top]
+    above = table.rows[top - 1] if top else None
+    sections = [Section(header, above if above and _names_sides(above) else None)]
+    for i, row in enumerate(table.rows[top + 1 :], top + 1):
+        last = sections[-1]
+        if _is_clearly_data(row):
+            last.rows.append(row)
+            continue
+        # A header may only repeat the last one, in names that are not known.
+        headers = [r.cells == last.header.cells or _is_header(r) for r in table.rows[i : i + 2]]
+        is_header, is_sides = headers[0], any(headers[1:]) and _names_sides(row)
+        if not (is_header or is_sides or _may_be_banner(row)):
+            last.rows.append(row)
+            continue
+        if last.rows:
+            sections.append(last := Section(last.header, last.sides))
+        if is_header:
+            last.header = row
+            last.texts.append(row)
+        elif is_sides:
+            last.sides = row
+        else:
+            last.texts.append(row)
+    return _assign_banners(table.rows[:top], sections), sections
+
+
+def _assign_banners(titles: Sequence[Row], sections: list[Section]) -> list[Row]:
+    """Give each section the facts that hold for it, and return the titles that are left."""
+    own = []
+    for section in sections:
+        banner = Banner()
+        for row in section.texts:
+            found = _read_banner(row) if section.rows and row != section.header else None
+            if found:  # a second expiry means that the first had no quotes
+                banner = banner.followed_by(found) if banner.expiry else banner.with_facts_of(found)
+            else:
+                section.remarks.append(row)
+        own.append(banner)
+    starts_first_block = any(banner.expiry for banner in own[1:]) and not own[0].expiry
+    current, others = _title_banner(titles, starts_first_block=starts_first_block)
+    if not any(banner.expiry for banner in own):
+        current = current if current.days or current.size else replace(current, expiry="")
+        others = others if current.expiry else list(titles)
+    title_rate = "" if any(banner.rate for banner in own) else current.rate
+    for i, (section, banner) in enumerate(zip(sections, own, strict=True)):
+        current = current.followed_by(banner) if i else current.with_facts_of(banner)
+        section.banner = replace(current, rate=current.rate or title_rate)
+        if banner != Banner():  # a header under a banner is expected
+            header = section.header.cells
+            section.remarks = [row for row in section.remarks if row.cells != header]
+    return others
+
+
+def _title_banner(titles: Sequence[Row], *, starts_first_block: bool) -> tuple[Banner, list[Row]]:
+    """A bare date is the first block's expiry only if the later blocks have theirs."""
+    banner, others = Banner(), []
+    for row in reversed(titles):
+        found = None if _names_sides(row) else _read_banner(row)
+        if (
+            found
+            and found.expiry
+            and (banner.expiry or (found.is_date_alone and not starts_first_block))
+        ):
+            found = Banner(type=found.type) if found.is_date_alone else None
+        if found:
+            banner = found.with_facts_of(banner)
+        if found and found.expiry:  # what else the row says, such as the spot, stays a title
+            row = Row(row.line, tuple(cell.replace(found.expiry, "") for cell in row.cells))
+            if found.days or found.is_date_alone:
+                continue
+        others.append(row)
+    return banner, others[::-1]
+
+
+def _read_banner(row: Row) -> Banner | None:
     cells = [cell for cell in row.cells if cell]
-    text = plain(cells[0] if len(set(cells)) == 1 else ", ".join(cells))[:300]  # once a side
+    text = plain(cells[0] if len(set(cells)) == 1 else ", ".join(cells))[:300]  # it may be repeated
     types = {word.lower() for word in _TYPE.findall(text)}
     kind = text if is_type(text) and len(text) > 2 else types.pop() if len(types) == 1 else ""
     expiry, rest, is_labelled = _find_expiry(text)
@@ -84,9 +182,9 @@ def read_banner(row: Row) -> Banner | None:
     deliverable = _DELIVERABLE.match(rest, days.end()) if days else None
     forward, rate = _FORWARD.search(text), _RATE.search(text)
     ticker = _TICKER.match(text) if expiry and not text.startswith(expiry) else None
-    is_bare = bool(expiry) and not (is_labelled or days or size or forward or rate)
-    if is_bare and not _is_alone(text[ticker.end() :] if ticker else text, expiry):
-        expiry, is_bare, ticker = "", False, None
+    is_date_alone = bool(expiry) and not (is_labelled or days or size or forward or rate)
+    if is_date_alone and not _is_alone(text[ticker.end() :] if ticker else text, expiry):
+        expiry, is_date_alone, ticker = "", False, None
     if not expiry and len(text.split()) > 3:  # a sentence that only mentions calls
         kind = ""
     banner = Banner(
@@ -98,12 +196,12 @@ def read_banner(row: Row) -> Banner | None:
         rate="" if not rate else rate[1].rstrip(" %") + "%" if size else rate[1].strip(),
         type=kind,
         underlying=ticker[1] if ticker else "",
-        is_bare=is_bare,
+        is_date_alone=is_date_alone,
     )
     return None if banner == Banner() else banner
 
 
-def may_be_banner(row: Row) -> bool:
+def _may_be_banner(row: Row) -> bool:
     """Whether a row is text, unlike a quote: one cell, or names and their values."""
     cells = [plain(cell)[:300] for cell in row.cells if cell]
     if len(set(cells)) == 1 or is_number(cells[0]):
@@ -141,110 +239,8 @@ def _is_alone(text: str, expiry: str) -> bool:
     return not _JOINING_WORDS.sub("", others).strip()
 
 
-# MERGED files.quotes.layouts.chain.sections
-# Cutting a table into blocks at its headers and banners.
-
-_VALUE_NAMES = {name for role in SIDED if role != "symbol" for name in NAMES[role]}
-
-
-@dataclass
-class Section:
-    """Rows that follow one another, with no header or text between them."""
-
-    header: Row
-    sides: Row | None  # the row of CALLS and PUTS above that header
-    banner: Banner = field(default_factory=Banner)
-    texts: list[Row] = field(default_factory=list)  # the banners and remarks just above
-    remarks: list[Row] = field(default_factory=list)  # those that say nothing of the quotes
-    rows: list[Row] = field(default_factory=list)
-
-
-def first_header(table: Table, best: int) -> int:
-    """An earlier block may have fewer known headings than the best header has."""
-    earlier = (
-        i
-        for i, row in enumerate(table.rows[:best])
-        if _is_header(row) and any(_has_numbers(below) for below in table.rows[i + 1 : best])
-    )
-    return next(earlier, best)
-
-
-def find_sections(table: Table, top: int) -> tuple[list[Row], list[Section]]:
-    """Return the titles that are not banners, and the sections. The last may have no rows."""
-    header = table.rows[top]
-    above = table.rows[top - 1] if top else None
-    sections = [Section(header, above if above and _names_sides(above) else None)]
-    for i, row in enumerate(table.rows[top + 1 :], top + 1):
-        last = sections[-1]
-        if _is_plainly_data(row):
-            last.rows.append(row)
-            continue
-        is_header = row.cells == last.header.cells or _is_header(row)
-        following = table.rows[i + 1 : i + 2]
-        is_sides = _names_sides(row) and any(
-            r.cells == last.header.cells or _is_header(r) for r in following
-        )
-        if not (is_header or is_sides or may_be_banner(row)):
-            last.rows.append(row)
-            continue
-        if last.rows:
-            sections.append(last := Section(last.header, last.sides))
-        if is_header:
-            last.header = row
-            last.texts.append(row)
-        elif is_sides:
-            last.sides = row
-        else:
-            last.texts.append(row)
-    return _read_banners(table.rows[:top], sections), sections
-
-
-def _read_banners(titles: Sequence[Row], sections: list[Section]) -> list[Row]:
-    """Give each section the facts that hold for it, and return the titles that are left."""
-    own = []
-    for section in sections:
-        banner = Banner()
-        for row in section.texts:
-            found = read_banner(row) if section.rows and row != section.header else None
-            if found:  # a second expiry means that the first had no quotes
-                banner = banner.then(found) if banner.expiry else banner.with_facts_of(found)
-            else:
-                section.remarks.append(row)
-        own.append(banner)
-    are_blocks = any(banner.expiry for banner in own[1:]) and not own[0].expiry
-    current, left = _title_banner(titles, are_blocks=are_blocks)
-    if not any(banner.expiry for banner in own):
-        current = current if current.days or current.size else replace(current, expiry="")
-        left = left if current.expiry else list(titles)
-    one_rate = "" if any(banner.rate for banner in own) else current.rate  # from the title
-    for i, (section, banner) in enumerate(zip(sections, own, strict=True)):
-        current = current.then(banner) if i else current.with_facts_of(banner)
-        section.banner = replace(current, rate=current.rate or one_rate)
-        if banner != Banner():  # a header under a banner is expected
-            header = section.header.cells
-            section.remarks = [row for row in section.remarks if row.cells != header]
-    return left
-
-
-def _title_banner(titles: Sequence[Row], *, are_blocks: bool) -> tuple[Banner, list[Row]]:
-    """A bare date is the first block's expiry only if the later blocks have theirs."""
-    banner, left = Banner(), []
-    for row in reversed(titles):
-        found = None if _names_sides(row) else read_banner(row)
-        if found and found.expiry and (banner.expiry or (found.is_bare and not are_blocks)):
-            found = Banner(type=found.type) if found.is_bare else None
-        if found:
-            banner = found.with_facts_of(banner)
-        if found and found.expiry:  # what else the row says, such as the spot, stays a title
-            row = Row(row.line, tuple(cell.replace(found.expiry, "") for cell in row.cells))
-            if found.days or found.is_bare:
-                continue
-        left.append(row)
-    return banner, left[::-1]
-
-
-def _is_plainly_data(row: Row) -> bool:
-    """Spare most rows of a long file the slower tests."""
+def _is_clearly_data(row: Row) -> bool:
+    """A quick test, which spares most rows of a long file the slower ones."""
     numbers = [cell.replace(".", "", 1).isdecimal() for cell in row.cells]
     # In a banner, a name stands before each number.
     return sum(numbers) > 3 or (True, True) in pairwise(numbers)
@@ -257,8 +253,9 @@ def _has_numbers(row: Row) -> bool:
 def _is_header(row: Row) -> bool:
     if any(cell[:1].isdigit() for cell in row.cells):
         return False
-    names = {parse_heading(cell).name for cell in row.cells}
-    return bool(names & _VALUE_NAMES) and not names.isdisjoint(NAMES["strike"])
+    headings = list(map(parse_heading, row.cells))
+    has_values = any(heading.may_be(*VALUE_ROLES) for heading in headings)
+    return has_values and any(heading.may_be("strike") for heading in headings)
 
 
 def _names_sides(row: Row) -> bool:

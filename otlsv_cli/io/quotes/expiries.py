@@ -1,272 +1,249 @@
-"""Where each row's expiry comes from: a column, a symbol or the config."""
+"""Each quote's expiry, from a date, a symbol or a count of days, with one checked by another."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from datetime import time
-from typing import NamedTuple
-from zoneinfo import ZoneInfo
+from datetime import date
+
+import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.dates import calendars as listed
 from otlsv_cli.dates.calendars import AT_THE_OPEN, INDICES
-from otlsv_cli.dates.maturities import Expiry, ValuationTime
-from otlsv_cli.dates.timestamps import Timestamp, clock_text, zone_name
-from otlsv_cli.errors import listing
+from otlsv_cli.dates.maturities import (
+    MAX_MATURITY,
+    PER_YEAR,
+    Expiry,
+    MissingValuationDateError,
+    ValuationTime,
+    years_to,
+)
+from otlsv_cli.dates.timestamps import Timestamp, day_in, parse_month
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import Config
-from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.quotes.layout import Findings, Records
-from otlsv_cli.io.quotes.times import check_against_symbols, read_expiries, years_to_each
+from otlsv_cli.io.quotes.times import Series, count_hours
 from otlsv_cli.io.quotes.titles import Contract, underlying_of
-from otlsv_cli.io.tables.cells import Numbers, is_blank, plain
+from otlsv_cli.io.tables.cells import cell_times, is_blank, plain
 from otlsv_cli.io.text import AmbiguousInputError
 
-# MERGED files.quotes.hours
-# Giving expiries their hour, and saying how the time to them is counted.
-
-_SHORT = 3  # days; within them, a trading session more or less moves a vol by 4% of itself
-_NOON, _LATEST_STAMP = time(12), time(17, 30)  # end-of-day files are stamped after the close
-_ANY_ROOT = "DEFAULT"
-
-
-class Series(NamedTuple):
-    """What a row shows of its contract, besides the expiry."""
-
-    root: str = ""
-    at_the_open: bool | None = None  # in New York; None unless it is listed there
-    clock: time | None = None  # of an exchange elsewhere
-    us_index: str = ""  # the underlying, if it is one
-
-
-def count_hours(
-    name: str,
-    expiries: Sequence[Expiry | None],
-    series: Sequence[Series],
-    valuation: ValuationTime | None,
-    options: QuotesSection,
-    findings: Findings,
-) -> tuple[list[Expiry | None], ValuationTime | None]:
-    """Return the expiries with the hours that are known, and the valuation to count them from."""
-    rows = list(zip(expiries, series, strict=True))
-    dated = [(expiry, one) for expiry, one in dict.fromkeys(rows) if isinstance(expiry, Timestamp)]
-    stated = _stated_times(name, options, [one for _, one in dated], findings)
-    if valuation is None or not dated:
-        return list(expiries), valuation
-    timed = {row: _with_hour(*row, stated, valuation) for row in dated}
-    moments = list(dict.fromkeys(timed.values()))
-    close = None if valuation.clock else _assumed_time(moments)
-    origin = ValuationTime(valuation.day, valuation.clock, close, pair=valuation.pair)
-    if origin.clock or origin.assumed_clock:
-        _describe(name, timed, origin, findings)
-    if not (origin.clock and all(moment.clock for moment in moments)):
-        _tell_of_missing_hours(name, moments, origin, findings)
-    # A quote with no hour is counted in whole days, so the origin learns them all or none.
-    if (origin.clock or origin.assumed_clock) and any(moment.clock for moment in moments):
-        origin = replace(origin, expiries=tuple(moments))
-    return [timed[e, one] if isinstance(e, Timestamp) else e for e, one in rows], origin
-
-
-def _stated_times(
-    name: str, options: QuotesSection, series: Sequence[Series], findings: Findings
-) -> dict[str, time]:
-    given = options.expiry_time or {}
-    stated = {root.upper(): clock for root, clock in given.items()}
-    roots = sorted({one.root for one in series} - {""})
-    if stated and not series:
-        findings.warnings.append(f"{name}: quotes.expiry_time is not used, as no expiry is a date.")
-    elif unused := sorted(stated.keys() - {_ANY_ROOT, *roots}):
-        findings.warnings.append(
-            f"{name}: quotes.expiry_time names {listing(unused)}, but the quotes' roots are "
-            f"{listing(roots) or 'not given'}. Correct it, or give one time for all."
-        )
-    return stated
-
-
-def _with_hour(
-    expiry: Timestamp, one: Series, stated: Mapping[str, time], valuation: ValuationTime
-) -> Timestamp:
-    """Go by the config for this root, or else the file's own time, or else the exchange's."""
-    if one.root in stated:
-        return replace(expiry, clock=stated[one.root])
-    at_the_open = one.at_the_open
-    if at_the_open is None and one.us_index and valuation.clock:
-        at_the_open = listed.index_settles_at_the_open(one.us_index, expiry.day)
-    if not expiry.is_date_only:
-        if at_the_open is None:
-            return expiry
-        zone = ZoneInfo(listed.NEW_YORK)
-        local = expiry.instant(zone).astimezone(zone).time()
-        # Some vendors stamp every expiry with the close, or with New York's midnight in UTC.
-        if local != time() and not (one.at_the_open and local > _NOON):
-            return expiry
-    if _ANY_ROOT in stated:
-        return replace(expiry, clock=stated[_ANY_ROOT])
-    if at_the_open is None:
-        return replace(
-            expiry, clock=one.clock
-        )  # a TenorDate must stay one, for `MarketData.rolled`
-    return listed.settlement(expiry.day, at_the_open=at_the_open)
-
-
-def _assumed_time(expiries: Sequence[Timestamp]) -> time | None:
-    """Return a time for quotes that give none, if the expiries are New York's or would merge."""
-    timed = [expiry for expiry in expiries if expiry.clock]
-    clocks = [expiry.clock for expiry in expiries if expiry.clock]
-    sessions = (listed.OPEN, listed.CLOSE)
-    if any(_is_in_new_york(clock) and clock.replace(tzinfo=None) in sessions for clock in clocks):
-        return listed.in_new_york(listed.CLOSE)
-    if len({expiry.day for expiry in timed}) < len(timed):
-        return max(clocks, key=lambda clock: clock.replace(tzinfo=None))
-    return None
-
-
-def _is_in_new_york(clock: time) -> bool:
-    return zone_name(clock) == listed.NEW_YORK
-
-
-def _describe(
-    name: str,
-    timed: Mapping[tuple[Timestamp, Series], Timestamp],
-    origin: ValuationTime,
-    findings: Findings,
-) -> None:
-    roots: dict[str, set[str]] = {}
-    for (_, one), moment in timed.items():
-        if moment.clock:
-            roots.setdefault(clock_text(moment.clock), set()).add(one.root)
-    if not roots:
-        return
-    findings.notes.append("maturities count times of day")
-    hours = [f"{c} for {listing(sorted(r))}" if all(r) else c for c, r in sorted(roots.items())]
-    findings.notes.append(f"options expire at {'; '.join(hours[:6])} (quotes.expiry_time)")
-    if any(moment.day != expiry.day for (expiry, _), moment in timed.items()):
-        findings.notes.append("options dated on a Saturday settled on the Friday before")
-    if origin.assumed_clock:
-        findings.notes.append(
-            f"the quotes give no time of day, so they are taken to be of "
-            f"{clock_text(origin.assumed_clock)} (quotes.time_of_day)"
-        )
-    zoned = [m.clock for m in timed.values() if m.clock and m.clock.tzinfo]
-    if origin.clock and not origin.clock.tzinfo and zoned:
-        text = f"the quotes' time, {origin.clock}, has no zone and is read in {zoned[0].tzinfo}"
-        findings.notes.append(text)
-        is_shut = _is_in_new_york(zoned[0]) and not listed.OPEN <= origin.clock <= _LATEST_STAMP
-        if is_shut and _soonest(list(timed.values()), origin):
-            findings.warnings.append(
-                f"{name}: {text}, where the market is then shut. The shortest vols depend on it: "
-                f"set quotes.time_of_day with its zone, as in `{origin.clock:%H:%M} UTC`."
-            )
-
-
-def _tell_of_missing_hours(
-    name: str, expiries: Sequence[Timestamp], origin: ValuationTime, findings: Findings
-) -> None:
-    plain = [expiry for expiry in expiries if not expiry.clock]
-    has_time = bool(origin.clock or origin.assumed_clock)
-    if has_time and not plain:
-        return
-    keys = ["quotes.time_of_day"] * (not has_time) + ["quotes.expiry_time"] * bool(plain)
-    cure = f"set {' and '.join(keys)} to count the hours too"
-    some = "" if not has_time or len(plain) == len(expiries) else " with no time of day"
-    findings.notes.append(f"maturities{some} are in whole days: {cure}")
-    # With neither time, the file is of one close and its options expire at another.
-    if len(keys) == 1 and (soon := _soonest(plain if has_time else expiries, origin)):
-        lacking = "its options expire" if has_time else "its quotes were taken"
-        effect = "count as expired" if soon.day == origin.day else "may have the wrong vols"
-        findings.warnings.append(
-            f"{name}: the file does not say at what time {lacking}, so the options of {soon.day} "
-            f"{effect}. Set {keys[0]}, as in `16:00 ET`."
-        )
-
-
-def _soonest(expiries: Sequence[Timestamp], origin: ValuationTime) -> Timestamp | None:
-    """Return the first expiry that is so near that hours matter."""
-    near = [expiry for expiry in expiries if 0 <= (expiry.day - origin.day).days <= _SHORT]
-    return min(near, key=lambda expiry: expiry.day, default=None)
-
-
-# MERGED files.quotes.expiries
-
-_AT_THE_OPEN = {"am": True, "1": True, "true": True, "pm": False, "0": False, "false": False}
-
-
-def with_stated_expiry(records: Records, config: Config, findings: Findings) -> Records:
-    """Give `quotes.expiry` to the quotes of a file that names none."""
-    name, expiry = records.table.name, config.quotes.expiry
-    if records.columns.keys() & {"maturity", "term", "symbol"}:
-        if expiry:
-            findings.warnings.append(f"{name}: quotes.expiry is not used, as the file has its own.")
-        return records
-    if expiry is None:
-        cause = (
-            "no column named maturity, and no expiry elsewhere (if a column holds the "
-            "expiries, give its heading as quotes.columns.maturity instead)"
-        )
-        header = records.table.rows[len(records.titles)]
-        raise AmbiguousInputError(
-            records.table.place(header.line), cause, "quotes.expiry", ["YYYY-MM-DD"]
-        )
-    return records.with_constant("maturity", expiry, "(quotes.expiry)")
+_UNIT_KEY = "quotes.maturity_unit"
+# How far a count may be from its date, in days by its unit and as a share of the maturity.
+# Vendors round, count the first day or not, skip weekends, and have years of 360 days.
+_SYMBOL_TOLERANCE = {"days": 1.5, "years": 4.0, "trading_days": 4.0, "months": 16.0}
+_TERM_TOLERANCE = _SYMBOL_TOLERANCE | {"years": 2.5}
+_RELATIVE_TOLERANCE = 0.04
+_SHARE_THAT_MUST_AGREE = 0.75
+_MAX_USUAL_YEARS = 50
+_MONTH_RULES = ("third_friday", "third_thursday", "second_friday", "last_thursday", "last_friday")
+_AM_SETTLED = {"AM": True, "1": True, "TRUE": True, "PM": False, "0": False, "FALSE": False}
 
 
 def read_maturities(
-    records: Records,
-    contracts: Sequence[Contract | None],
-    valuation: ValuationTime | None,
-    config: Config,
-    numbers: Numbers,
-    order: str | None,
-    findings: Findings,
+    records: Records, valuation: ValuationTime | None, order: str | None
 ) -> tuple[list[Expiry | None], Floats, ValuationTime | None]:
     """Return each row's expiry and years, and the valuation that they count from."""
     # Dates are exact, but a count of days or years needs no valuation date.
-    ranked = ("maturity", "symbol", "term") if valuation else ("maturity", "term", "symbol")
-    role = next(role for role in ranked if role in records.columns)
-    if role == "symbol" and "term" in records.columns and not all(contracts):
-        role = "term"
-
-    def read(role: str) -> list[Expiry | None]:
-        if role == "symbol":
-            return [contract and Timestamp(contract.expiry.day) for contract in contracts]
-        return read_expiries(records, role, config, numbers, order, findings, contracts, valuation)
-
-    expiries = read(role)
-    if (
-        not valuation
-        and "term" in records.columns
-        and any(isinstance(e, Timestamp) for e in expiries)
-    ):
-        role, expiries = "term", read("term")
-        findings.notes.append("with no valuation date, maturities are those of the term column")
+    prefers_term = records.has("term") and not (valuation and all(records.contracts))
+    role = records.first_of("maturity", "term" if prefers_term else "symbol") or "term"
+    expiries = _read_expiries(records, role, valuation, order)
+    if not valuation and records.has("term") and any(isinstance(e, Timestamp) for e in expiries):
+        role, expiries = "term", _read_expiries(records, "term", valuation, order)
+        records.note("with no valuation date, maturities are those of the term column")
     if role != "symbol":
-        check_against_symbols(expiries, contracts, valuation, records.place(role), findings)
+        _check_against_symbols(records, role, expiries, valuation)
+    name, series = records.table.name, _series(records)
     expiries, valuation = count_hours(
-        records.table.name,
-        expiries,
-        _series(records, contracts),
-        valuation,
-        config.quotes,
-        findings,
+        name, expiries, series, valuation, records.options, records.findings
     )
-    return expiries, years_to_each(expiries, valuation, lambda i: records.place(role, i)), valuation
+    maturity = years_to_each(expiries, valuation, lambda i: records.place(role, i))
+    if valuation and records.has_any("maturity", "symbol"):
+        _check_against_term(records, maturity, valuation)
+    return expiries, maturity, valuation
 
 
-def _series(records: Records, contracts: Sequence[Contract | None]) -> list[Series]:
-    def cells(role: str) -> list[str]:
-        texts = records.columns[role].cells if role in records.columns else [""] * len(contracts)
-        tidy = {t: "" if is_blank(t) else plain(t).upper().strip("^$.") for t in set(texts)}
-        return [tidy[text] for text in texts]
+def years_to_each(
+    expiries: Sequence[Expiry | None], as_of: ValuationTime | None, place: Callable[[int], str]
+) -> Floats:
+    years: dict[Expiry | None, float] = {}
+    for expiry in dict.fromkeys(expiries):
+        try:
+            years[expiry] = math.nan if expiry is None else years_to(expiry, as_of)
+        except MissingValuationDateError:
+            raise AmbiguousInputError(
+                place(expiries.index(expiry)),
+                "the expiries are dates, so the day of the quotes is needed, and the file gives "
+                "no valuation date",
+                "market.valuation_date",
+                ["YYYY-MM-DD"],
+            ) from None
+        except ValueError as error:
+            raise InputError(f"{place(expiries.index(expiry))}: {error}.") from None
+    return np.array([years[expiry] for expiry in expiries])
 
-    names = cells("underlying")
+
+def days_of_months(
+    texts: Iterable[str], place: str, config: Config, findings: Findings
+) -> dict[str, str]:
+    """Return the date, by `quotes.month_expiry`, of each text that names only a month."""
+    months = {text: month for text in dict.fromkeys(texts) if (month := parse_month(plain(text)))}
+    if not months:
+        return {}
+    if (rule := config.quotes.month_expiry) is None:
+        text, month = next(iter(months.items()))
+        cause = f"the expiry {text} names a month ({month:%Y-%m}) and no day"
+        raise AmbiguousInputError(place, cause, "quotes.month_expiry", _MONTH_RULES)
+    days = {text: str(day_in(month, rule)) for text, month in months.items()}
+    findings.notes.append(
+        f"months expire on their {rule.replace('_', ' ')}, even if that is a holiday: "
+        + listing(sorted(set(days.values())))
+    )
+    return days
+
+
+def _read_expiries(
+    records: Records, role: str, valuation: ValuationTime | None, order: str | None
+) -> list[Expiry | None]:
+    if role == "symbol":
+        return [contract and Timestamp(contract.expiry.day) for contract in records.contracts]
+    column = records.columns[role]
+    if days := days_of_months(column.cells, records.place(role), records.config, records.findings):
+        records.columns[role] = replace(column, cells=[days.get(c, c) for c in column.cells])
+    unit = records.options.maturity_unit or column.heading.unit
+    if counts := cell_times(records.numbers).counts(records.cells(role)):
+        stated = unit if unit in PER_YEAR else None
+        unit = _unit_by_symbols(records, role, counts, stated, valuation) or stated
+        unit = unit or _unit_by_size(records, role, sorted(counts.values()))
+        if unit != "years":
+            records.note(f"maturities are in {unit}, {PER_YEAR[unit]} to a year")
+    times = cell_times(records.numbers, order, unit)
+    return records.parse(role, lambda text: times.expiry(text, valuation))
+
+
+def _unit_by_symbols(
+    records: Records,
+    role: str,
+    counts: dict[str, float],
+    stated: str | None,
+    valuation: ValuationTime | None,
+) -> str | None:
+    """Return the unit, if there is one, in which each row's count runs to its symbol's expiry."""
+    pairs = zip(map(counts.get, records.cells(role)), records.contracts, strict=True)
+    if not (rows := [(n, c.expiry.day.toordinal()) for n, c in pairs if n and c]):
+        return None
+    count, expiry = np.array(rows, float).T
+    today = valuation.day.toordinal() if valuation else None
+    for start in (today, None):  # a wrong valuation date leaves the differences right
+        if start is None and np.ptp(expiry) == 0:
+            continue
+        gaps = {
+            u: _gap_in_days(365 * count / PER_YEAR[u], expiry, start) for u in _SYMBOL_TOLERANCE
+        }
+        if not (fitting := [unit for unit, gap in gaps.items() if gap <= _SYMBOL_TOLERANCE[unit]]):
+            continue
+        unit = stated if stated in fitting else min(fitting, key=gaps.__getitem__)
+        if stated and unit != stated:
+            cause = f"the symbols' expiries show that it counts {unit}, not {stated}"
+            raise records.ambiguous(cause, _UNIT_KEY, [unit], role)
+        first = np.argmin(count)
+        if (day := round(expiry[first] - 365 * count[first] / PER_YEAR[unit])) > 0:
+            since = date.fromordinal(day)
+            records.note(f"by the symbols' expiries, maturities count {unit} from about {since}")
+        return unit
+    return None
+
+
+def _unit_by_size(records: Records, role: str, counts: list[float]) -> str:
+    whole, shortest, longest = all(count.is_integer() for count in counts), counts[0], counts[-1]
+    is_maturity = records.columns[role].heading.text.lower() == "maturity"  # years, by definition
+    if is_maturity and not (whole and longest > _MAX_USUAL_YEARS):
+        if whole and shortest >= 7:
+            cure = f"If they are days, set {_UNIT_KEY}: days."
+            records.warn(f"{shortest:g} to {longest:g} are read as years. {cure}", role)
+        return "years"
+    # Days to expiry have fractions too, where they count the hours, but soon run past 15.
+    if not whole and shortest < 1 and longest <= 15:
+        return "years"
+    # Beyond a year, months come in quarters.
+    if whole and longest > MAX_MATURITY and any(c > 12 and c % 3 for c in counts):
+        return "days"
+    units = ["days", "years", "months"] if whole or longest > 15 else ["years", "days", "months"]
+    units = [unit for unit in (*units, "trading_days") if longest / PER_YEAR[unit] <= MAX_MATURITY]
+    cause = f"maturities from {shortest:g} to {longest:g} do not show their unit"
+    raise records.ambiguous(cause, _UNIT_KEY, units or ["days"], role)
+
+
+def _gap_in_days(days: Floats, expiry: Floats, start: float | None) -> float:
+    """Return the days by which most maturities miss their expiries, from `start` or any one day."""
+    days, expiry = np.unique([days, expiry], axis=1)
+    if start is None:  # count from the first expiry
+        days, start = days - days[0], expiry[0]
+    gaps = np.abs(start + days - expiry) - _RELATIVE_TOLERANCE * np.abs(expiry - start)
+    return max(float(np.quantile(gaps, _SHARE_THAT_MUST_AGREE, method="higher")), 0.0)
+
+
+def _check_against_symbols(
+    records: Records, role: str, expiries: Sequence[Expiry | None], valuation: ValuationTime | None
+) -> None:
+    """Warn if the maturities, however they are written, are not those of their symbols."""
+    rows = [(e, c.expiry.day) for e, c in zip(expiries, records.contracts, strict=True) if e and c]
+    # A symbol may name the Saturday after the last day of trading.
+    gaps = [abs((e.day - day).days) for e, day in rows if isinstance(e, Timestamp)]
+    is_off = float(np.quantile(gaps or [0], _SHARE_THAT_MUST_AGREE)) > _SYMBOL_TOLERANCE["years"]
+    if spans := [(365 * e, day.toordinal()) for e, day in rows if not isinstance(e, Timestamp)]:
+        days, expiry = np.array(spans).T
+        unit = "months" if np.allclose(12 * days / 365, np.round(12 * days / 365)) else "years"
+        today = valuation.day.toordinal() if valuation else None
+        is_off |= _gap_in_days(days, expiry, today) > _SYMBOL_TOLERANCE[unit]
+    if is_off:
+        records.warn(
+            "these maturities, which are used, disagree with the expiries in the symbols. Check "
+            f"{_UNIT_KEY}, quotes.date_order and market.valuation_date, or list the wrong column "
+            "under quotes.columns.ignore.",
+            role,
+        )
+
+
+def _check_against_term(records: Records, maturity: Floats, valuation: ValuationTime) -> None:
+    """Warn if the file's own count of days or years contradicts the dates, whatever its unit."""
+    count = records.values_or_nan("term")
+    if not (known := (count > 0) & np.isfinite(maturity)).any():
+        return
+    stated = records.columns["term"].heading.unit
+    units = {"days": ("days", "trading_days"), None: tuple(PER_YEAR)}.get(stated)
+    years, gaps = maturity[known], []
+    for unit in units or [str(stated) if stated in PER_YEAR else "years"]:
+        gap = 365 * (count[known] / PER_YEAR[unit] - years)
+        share = 0.0 if unit == "days" else _RELATIVE_TOLERANCE
+        if np.median(np.abs(gap) - share * 365 * np.abs(years)) <= _TERM_TOLERANCE[unit]:
+            return
+        gaps.append(float(np.median(gap)))
+    days = gaps[0] if stated else min(gaps, key=abs)
+    records.warn(
+        f"it makes the maturities {abs(days):.0f} days {'longer' if days > 0 else 'shorter'} than "
+        f"the dates do from {valuation.day}, and the dates are used. Check market.valuation_date "
+        "and quotes.date_order, or list this column under quotes.columns.ignore.",
+        "term",
+    )
+
+
+def _series(records: Records) -> list[Series]:
+    def tidy(text: str) -> str:
+        return "" if is_blank(text) else plain(text).upper().strip("^$.")
+
+    roots, names, flags = (
+        [text or "" for text in records.parse(role, tidy)]
+        for role in ("root", "underlying", "am_settled")
+    )
     # SPX alone may be the index under weekly options. Beside SPXW, it is a root.
-    are_roots = any(name != underlying_of(name) for name in set(names))
+    names_are_roots = any(name != underlying_of(name) for name in set(names))
 
     def series(contract: Contract | None, root: str, name: str, flag: str) -> Series:
         if contract and contract.is_crypto:
             return Series(contract.root, clock=contract.expiry.clock)
-        root = contract.root if contract else root or (name if are_roots else "")
-        at_the_open = _AT_THE_OPEN.get(flag.lower())
+        root = contract.root if contract else root or (name if names_are_roots else "")
+        at_the_open = _AM_SETTLED.get(flag)
         if at_the_open is None and (contract or underlying_of(root) in INDICES):
             at_the_open = root in AT_THE_OPEN
         return Series(root or name, at_the_open, us_index=name if name in INDICES else "")
 
-    return list(map(series, contracts, cells("root"), names, cells("am_settled")))
+    return list(map(series, records.contracts, roots, names, flags))

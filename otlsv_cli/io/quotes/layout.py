@@ -1,25 +1,31 @@
-"""What a layout of quotes supplies. docs/architecture.md says how to add one."""
+"""What a layout of quotes supplies, and the records of text that it turns its table into."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import QuotesSection
-from otlsv_cli.io.tables.cells import parse_column
+from otlsv_cli.io.quotes.titles import Contract
+from otlsv_cli.io.tables.cells import Numbers, has_percent, parse_column
 from otlsv_cli.io.tables.headings import Heading
 from otlsv_cli.io.tables.table import Row, Table
 from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.fx_smiles import FxSmiles
 from otlsv_cli.market.quotes import Quotes
 
-# MERGED files.quotes.layout
+T = TypeVar("T")
 
-Found = TypeVar("Found")
+UNUSED_VOL_SPREADS = (
+    "The bid and ask vols are not used as intervals. To accept any model vol between them, "
+    "set quotes.bid_ask_vols to interval."
+)
 
 
 @dataclass(frozen=True)
@@ -34,33 +40,35 @@ class Questions:
     has_market: bool = False  # the file itself gives the spot and the rates
 
 
-@dataclass(frozen=True)
-class Part:
-    """What a sheet's own cells say of its place in a surface."""
+class SheetContents(NamedTuple):
+    """The expiries and underlyings that a sheet's own cells name."""
 
     expiries: frozenset[str]
     underlyings: frozenset[str]
 
 
 @dataclass(frozen=True)
-class QuoteLayout(Generic[Found]):
+class QuoteLayout(Generic[T]):
     """`recognise` returns what it found, such as the header's row, or None for any other table.
 
     It sees every sheet, notes included, so it never raises: `read` reports what is wrong. `ask` is
-    only for a layout that needs conventions from the config, and a spot and rates with them. `part`
-    lets sheets be joined whose names do not show that they belong together.
+    only for a layout that needs conventions from the config, and a spot and rates with them.
+    `contents` lets sheets be joined whose names do not show that they belong together.
     """
 
-    recognise: Callable[[Table, QuotesSection], Found | None]
-    read: Callable[[Table, Found, Config], Quotes | FxSmiles]
-    ask: Callable[[Found], Questions] | None = None
-    part: Callable[[Table, Found], Part] | None = None
+    recognise: Callable[[Table, QuotesSection], T | None]
+    read: Callable[[Table, T, Config], Quotes | FxSmiles]
+    ask: Callable[[T], Questions] | None = None
+    contents: Callable[[Table, T], SheetContents] | None = None
 
 
-# MERGED files.quotes.records
-# Quotes in one shape, whatever their layout: a column of text for each role, a cell a quote.
+@dataclass
+class Findings:
+    """The messages that are gathered while a table is read."""
 
-T = TypeVar("T")
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # bad cells, which are reported together
 
 
 @dataclass(frozen=True)
@@ -70,67 +78,115 @@ class Column:
     labels: Sequence[str] | None = None  # each cell's own heading, where they differ
 
 
-@dataclass
-class Findings:
-    """What is gathered while a file is read."""
-
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Records:
+    """A table's quotes while they are read: a column of text for each role, and a cell a quote.
+
+    The steps of reading change it in place, as they settle what its rows and columns mean.
+    """
+
     table: Table
+    config: Config
     description: str  # of the layout, for the user
     titles: Sequence[Row]  # the rows above the header
     lines: Sequence[int]
     columns: dict[str, Column]  # by role
+    findings: Findings = field(default_factory=Findings)
     skipped: Sequence[Row] = ()  # below the header, yet not quotes
     has_headings: bool = True  # whether the file names its columns, so that `check` can list them
-    findings: Findings = field(default_factory=Findings)  # of the layout
     unused: Sequence[Heading] = ()  # the columns that have no role
     unread: Sequence[str] = ()  # those of them that hold numbers, less what the config ignores
+    contracts: Sequence[Contract | None] = ()  # what each symbol says, once they are parsed
 
-    def place(self, role: str, index: int | None = None) -> str:
+    @property
+    def options(self) -> QuotesSection:
+        return self.config.quotes
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        return Numbers(self.table, self.options.decimal_mark)
+
+    def has_any(self, *roles: str) -> bool:
+        return any(role in self.columns for role in roles)
+
+    def has(self, *roles: str) -> bool:
+        return all(role in self.columns for role in roles)
+
+    def first_of(self, *roles: str) -> str | None:
+        return next((role for role in roles if role in self.columns), None)
+
+    def cells(self, role: str | None) -> Sequence[str]:
+        """Return a role's cells, which are empty if it has no column."""
+        return self.columns[role].cells if role in self.columns else [""] * len(self.lines)
+
+    def parse(self, role: str, parser: Callable[[str], T], report: bool = True) -> list[T | None]:
+        """Parse a role's cells. A bad one gives None, and a problem if `report` is set."""
+        problems = self.findings.problems if report else None
+        return parse_column(self.cells(role), parser, lambda i: self.place(role, i), problems)
+
+    def values(self, role: str) -> Floats:
+        """Return a role's numbers, with NaN for an empty cell."""
+        return np.array(self.parse(role, self.numbers.parse_or_nan), float)
+
+    def values_or_nan(self, role: str) -> Floats:
+        """Read a column that serves only as evidence: what is not clearly a number is NaN."""
+
+        def parse(text: str) -> float:
+            try:
+                return self.numbers.parse(text)
+            except ValueError:
+                return np.nan
+
+        return np.array(self.parse(role, parse), float)
+
+    def has_percent_sign(self, role: str) -> Bools:
+        return np.array(self.parse(role, has_percent), bool)
+
+    def set_constant(self, role: str, text: str, source: str) -> None:
+        """Add what a title or a banner says of every quote. Messages name it by `source`."""
+        self.columns[role] = Column(Heading(source), [text] * len(self.lines))
+
+    def keep(self, indices: Sequence[int]) -> None:
+        """Keep only these quotes, in this order."""
+
+        def pick(items: Sequence[T]) -> list[T]:
+            return [items[i] for i in indices] if items else []
+
+        self.lines, self.contracts = pick(self.lines), pick(self.contracts)
+        for role, column in self.columns.items():
+            self.columns[role] = Column(
+                column.heading, pick(column.cells), pick(column.labels or ())
+            )
+
+    def place(self, role: str | None = None, index: int | None = None) -> str:
+        """Name the table, a role's column in it, or that column's cell for one quote."""
+        if role is None:
+            return self.table.name
         column = self.columns[role]
         if index is None:
             return f"{self.table.name}, column {column.heading.text}"
         label = column.labels[index] if column.labels else column.heading.text
         return self.table.place(self.lines[index], label)
 
-    def parse(self, role: str, parser: Callable[[str], T], findings: Findings) -> list[T | None]:
-        cells = self.columns[role].cells
-        return parse_column(cells, parser, lambda i: self.place(role, i), findings.problems)
+    def note(self, text: str) -> None:
+        self.findings.notes.append(text)
 
-    def with_constant(self, role: str, text: str, source: str) -> "Records":
-        """Add what a title or a banner says of every quote. Messages name it by `source`."""
-        column = Column(Heading(source), [text] * len(self.lines))
-        return replace(self, columns=self.columns | {role: column})
+    def warn(self, text: str, role: str | None = None) -> None:
+        self.findings.warnings.append(f"{self.place(role)}: {text}")
 
-    def with_findings(self, more: Findings) -> "Records":
-        notes, warnings = self.findings.notes + more.notes, self.findings.warnings + more.warnings
-        return replace(self, findings=Findings(notes, warnings))
-
-    def take(self, indices: Sequence[int]) -> "Records":
-        columns = {
-            role: Column(
-                column.heading,
-                [column.cells[i] for i in indices],
-                [column.labels[i] for i in indices] if column.labels else None,
-            )
-            for role, column in self.columns.items()
-        }
-        return replace(self, lines=[self.lines[i] for i in indices], columns=columns)
+    def ambiguous(
+        self, cause: str, key: str, choices: Sequence[str], role: str | None = None
+    ) -> AmbiguousInputError:
+        return AmbiguousInputError(self.place(role), cause, key, choices)
 
 
 def stack(parts: Sequence[Records]) -> Records:
-    """Join the blocks or halves of one table, in the order of its lines."""
+    """Join the blocks or halves of one table, which share their findings, in the order of lines."""
     if len(parts) == 1:
         return parts[0]
     columns = {}
     for role in dict.fromkeys(role for part in parts for role in part.columns):
-        given = [part.columns[role].heading for part in parts if role in part.columns]
+        given = [part.columns[role].heading for part in parts if part.has(role)]
         if len({heading.unit for heading in given}) > 1:
             raise InputError(
                 f"{parts[0].table.name}: the columns {' and '.join(h.text for h in given[:4])} "
@@ -138,7 +194,7 @@ def stack(parts: Sequence[Records]) -> Records:
             )
         cells, labels = list[str](), list[str]()
         for part in parts:
-            column = part.columns.get(role) or Column(given[0], [""] * len(part.lines))
+            column = part.columns.get(role) or Column(given[0], part.cells(role))
             cells += column.cells
             labels += column.labels or [column.heading.text] * len(part.lines)
         text = " and ".join(filter(None, dict.fromkeys(heading.text for heading in given)))
@@ -147,76 +203,8 @@ def stack(parts: Sequence[Records]) -> Records:
     skipped = sorted({row for part in parts for row in part.skipped})
     unread = list(dict.fromkeys(name for part in parts for name in part.unread))
     stacked = replace(parts[0], lines=lines, columns=columns, skipped=skipped, unread=unread)
-    for part in parts[1:]:
-        stacked = stacked.with_findings(part.findings)
-    return stacked.take(sorted(range(len(lines)), key=lines.__getitem__))
-
-
-# MERGED files.quotes.joining
-# One set of quotes from the sheets or blocks of a file.
-
-
-def join_quotes(parts: Sequence[Quotes], names: str, cure: str) -> Quotes:
-    """If the parts are not of one surface, the error calls them `names` and ends with `cure`."""
-    first = parts[0]
-    if len(parts) == 1:
-        return first
-    moments = [part.as_of for part in parts if part.as_of]
-    days = {moment.day for moment in moments}
-    if len(days) > 1 or len({(part.in_coin, part.typed) for part in parts}) > 1:
-        raise InputError(f"{first.source}: {names} differ in date or in kind of quote. {cure}")
-    arrays: dict[str, Any] = {}
-    for name in ("line", "maturity", "strike", "is_call", "vol", "price", "bid", "ask"):
-        arrays[name] = np.concatenate([getattr(part, name) for part in parts])
-    for name in ("bid_vol", "ask_vol", "last", "forward", "rate", "dividend"):
-        given = [(getattr(part, name), np.full(len(part), np.nan)) for part in parts]
-        if any(values is not None for values, _ in given):
-            arrays[name] = np.concatenate([blank if v is None else v for v, blank in given])
-    spots = [part.spot for part in parts if part.spot]
-    series = tuple(root for part in parts for root in part.series or [""] * len(part))
-    starts = np.cumsum([0, *map(len, parts)]).tolist()
-    return replace(
-        first,
-        **arrays,
-        as_of=ValuationTime.joined(moments),
-        expiry=tuple(expiry for part in parts for expiry in part.expiries),
-        spot=float(np.median(spots)) if spots else None,
-        series=series if any(series) else None,
-        strangles=tuple(s.offset_by(starts[i]) for i, p in enumerate(parts) for s in p.strangles),
-        unread=tuple(dict.fromkeys(name for part in parts for name in part.unread)),
-        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
-    )
-
-
-# MERGED files.quotes.vol_spreads
-# What to tell the user of `quotes.bid_ask_vols`, whatever the layout.
-
-UNUSED_VOL_SPREADS = (
-    "The bid and ask vols are not used as intervals. To let the model land anywhere between "
-    "them, set quotes.bid_ask_vols to interval."
-)
-
-
-def require_vol_spreads(quotes: Quotes, options: QuotesSection) -> Quotes:
-    """Refuse to match mids exactly where the config asks for intervals."""
-    if options.bid_ask_vols != "interval" or quotes.bid_vol is not None:
-        return quotes
-    if not np.isfinite(quotes.bid + quotes.ask).any():
-        raise InputError(
-            f"{quotes.source}: quotes.bid_ask_vols is interval, but no bid and ask vols were "
-            "found. Name their headings under quotes.columns, as bid_vol and ask_vol, or else "
-            "remove the key and set quotes.noise_bp."
-        )
-    warning = (
-        f"{quotes.source}: quotes.bid_ask_vols is not used, since bid and ask prices come first. "
-        "To use vols instead, list the prices' headings under quotes.columns.ignore."
-    )
-    return replace(quotes, warnings=(*quotes.warnings, warning))
-
-
-# MERGED files.quotes.pair_dates
-# What `market.pair` adds to the valuation of a quote file, and what is said of it.
+    stacked.keep(sorted(range(len(lines)), key=lines.__getitem__))
+    return stacked
 
 
 def with_pair(valuation: ValuationTime | None, config: Config, place: str) -> ValuationTime | None:
@@ -231,25 +219,3 @@ def with_pair(valuation: ValuationTime | None, config: Config, place: str) -> Va
     except ValueError as error:
         raise InputError(f"{config.name}: market.pair: {error}.") from None
     return replace(valuation, pair=config.pair)
-
-
-def tell_of_pair(quotes: Quotes | FxSmiles) -> Quotes | FxSmiles:
-    """Note the spot date, and warn of a calendar of the user's that ends too soon."""
-    origin = quotes.as_of
-    if not (origin and (pair := origin.pair)):
-        return quotes
-    spot = pair.spot_date(origin.day)
-    last = origin.delivery(float(quotes.maturity.max(initial=0.0)))
-    note = (
-        f"{pair.name}: the spot date is {spot}. Forwards and discounts run from it to each "
-        "delivery, so prices are as paid on the spot date."
-    )
-    warnings = []
-    for currency in filter(pair.is_listed_by_user, pair.own):
-        listed = {day.year for day in pair.own[currency].closed}
-        if bare := [str(year) for year in range(spot.year, last.year + 1) if year not in listed]:
-            warnings.append(
-                f"market.holidays.{currency} has no day in {', '.join(bare)}, so every weekday "
-                "then is taken for open. Add those years' holidays, or else their 1 January."
-            )
-    return replace(quotes, notes=(*quotes.notes, note), warnings=(*quotes.warnings, *warnings))

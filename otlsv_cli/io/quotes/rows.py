@@ -13,193 +13,71 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.errors import all_problems, listing
-from otlsv_cli.io.config.load import Config
-from otlsv_cli.io.quotes.expiries import read_maturities, with_stated_expiry
-from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, Records, with_pair
-from otlsv_cli.io.quotes.meanings import (
-    check_term,
-    with_option_price,
-    with_quote_time,
-    without_futures,
-)
-from otlsv_cli.io.quotes.times import check_width, date_order, select_date
+from otlsv_cli.io.quotes import units
+from otlsv_cli.io.quotes.expiries import read_maturities
+from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Records, with_pair
+from otlsv_cli.io.quotes.times import choose_date_column, find_date_order, select_date
 from otlsv_cli.io.quotes.titles import (
-    Contract,
     Titles,
     parse_symbol,
     read_sheet_name,
     read_titles,
     underlying_of,
 )
-from otlsv_cli.io.quotes.units import Values, read_rates, rough_numbers
-from otlsv_cli.io.tables.cells import Numbers, cell_times, is_blank, parse_is_call
+from otlsv_cli.io.quotes.vendors import choose_price_column, drop_futures
+from otlsv_cli.io.tables.cells import is_blank, parse_is_call
 from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.quotes import Quotes
 
-# MERGED files.quotes.underlying
-# The underlying's price in a file: a spot if all expiries share it, and otherwise a forward.
-
-_SPOT_DRIFT = 0.02  # within one snapshot
-# A spot moves this much while a script fetches one expiry after another.
-_FETCHING_DRIFT = 0.005
+# Relative changes in the underlying's price.
+_MAX_SPOT_RANGE = 0.02  # within one snapshot
+_MAX_DOWNLOAD_DRIFT = 0.005  # while a script fetches one expiry after another
 _ROUNDING = 2e-4
-_SIDES = ("underlying_bid", "underlying_ask")
+_UNDERLYING_SIDES = ("underlying_bid", "underlying_ask")
 
 
-class Underlying(NamedTuple):
+class _Underlying(NamedTuple):
     spot: float | None
     forward: Floats  # (m,) NaN where the row has none
     roles: dict[str, str | None]  # what each column turned out to be; None if it is not used
 
 
-def read_underlying(
-    values: Values, titles: Titles, maturity: Floats, *, is_crypto: bool
-) -> Underlying:
-    columns = values.records.columns
-    prices: dict[str, Floats] = {r: values.column(r) for r in ("spot", "forward") if r in columns}
-    sources: dict[str, tuple[str, ...]] = {role: (role,) for role in prices}
-    is_stated = values.config.quotes.columns.spot is not None
-    may_be_forward = "spot" in prices and "forward" not in prices and not is_stated
-    if may_be_forward and _is_forward(values, "spot", prices["spot"], maturity):
-        prices, sources = {"forward": prices["spot"]}, {"forward": ("spot",)}
-    if len(prices) < 2 and (other := _underlying_price(values)):
-        roles, price = other
-        # To a crypto exchange, an option's underlying is the future of its expiry.
-        if "forward" in prices:
-            role = None if is_crypto or _change(price, maturity) > _ROUNDING else "spot"
-        elif is_crypto or _is_forward(values, roles[0], price, maturity):
-            role = "forward"
-        else:
-            role = "spot"
-        if role and role not in prices:
-            prices[role], sources[role] = price, roles
-    blank = np.full(len(maturity), np.nan)
-    spot = _spot(values, titles, prices.get("spot", blank), sources.get("spot", ("",))[0])
-    meanings = {source: role for role in sources for source in sources[role]}
-    unused = dict.fromkeys(("spot", "underlying_price", *_SIDES))
-    return Underlying(spot, prices.get("forward", blank), unused | meanings)
+def interpret(records: Records) -> Quotes:
+    titles = read_titles(records.titles)
+    _fill_in_expiry_and_type(records, titles)
+    drop_futures(records)
+    choose_date_column(records)
+    order = find_date_order(records, titles)
+    name = _select_underlying(records)
+    is_crypto = name in ("BTC", "ETH") or any(c and c.is_crypto for c in records.contracts)
+    valuation = select_date(records, titles, order, never_closes=is_crypto)
+    choose_price_column(records)
 
+    valuation = with_pair(valuation, records.config, records.table.name)
+    expiries, maturity, valuation = read_maturities(records, valuation, order)
+    spot, forward, roles = _read_underlying(records, titles, maturity, is_crypto)
+    _describe(records, roles)
+    strike = units.read_strikes(records, records.config.market.spot or spot)
+    is_call = _stated_types(records)
+    price, bid, ask = (units.read_prices(records, role) for role in ("price", "bid", "ask"))
+    vol = _read_vols(records, strike, maturity)
+    bid_vol, ask_vol = _read_vol_spreads(records, strike, maturity)
+    rate, dividend = units.read_rates(records, maturity)
+    if problems := records.findings.problems:
+        raise all_problems(sorted(dict.fromkeys(problems), key=_line_in))
+    _check_symbols(records, strike, is_call)
+    units.check_smile_widths(records, maturity, strike, vol)
 
-def _underlying_price(values: Values) -> tuple[tuple[str, ...], Floats] | None:
-    """Return the columns that give it, and the price or else the mid."""
-    if ((price := values.column("underlying_price")) > 0).any():
-        return ("underlying_price",), price
-    bid, ask = (rough_numbers(values.records, role, values.numbers) for role in _SIDES)
-    quoted = (bid > 0) & (ask > 0)
-    return (_SIDES, np.where(quoted, (bid + ask) / 2, np.nan)) if quoted.any() else None
-
-
-def _is_forward(values: Values, role: str, price: Floats, maturity: Floats) -> bool:
-    change, columns = _change(price, maturity), values.records.columns
-    if change <= _ROUNDING:
-        return False
-    heading = columns[role].heading.text
-    told = f"{heading} changes with the expiry, by {change:.2%}, so it is read as the forward"
-    if change > _FETCHING_DRIFT:
-        values.findings.notes.append(f"{told}; if it is not, name it under quotes.columns.spot")
-        return True
-    kinds = {cell[:1].lower() for cell in columns["type"].cells} if "type" in columns else set()
-    has_parity = columns.keys() & {"bid", "price"} and (len(kinds) > 1 or "symbol" in columns)
-    if role == "spot" or has_parity:
-        return False
-    values.findings.warnings.append(
-        f"{values.records.table.name}: {told}. It may instead be a spot that moved during the "
-        "download: name it under quotes.columns.spot or quotes.columns.forward."
-    )
-    return True
-
-
-def _change(price: Floats, maturity: Floats) -> float:
-    """Return how far the price differs between expiries, or 0 if it differs as much within them."""
-    known = (price > 0) & np.isfinite(maturity)
-    smiles = [np.log(price[known & (maturity == time)]) for time in np.unique(maturity[known])]
-    if len(smiles) < 2:
-        return 0.0
-    levels = np.array([np.median(smile) for smile in smiles])
-    within = np.median([np.median(np.abs(smile - np.median(smile))) for smile in smiles])
-    # One odd expiry among several that agree is a bad row, and not a curve.
-    between = np.median(np.abs(levels - np.median(levels)))
-    return float(np.ptp(levels)) if between > 3 * within else 0.0
-
-
-def _spot(values: Values, titles: Titles, spots: Floats, role: str) -> float | None:
-    if (spots := spots[spots > 0]).size:
-        spot = float(np.median(spots))
-        if np.ptp(spots) > _SPOT_DRIFT * spot:
-            values.findings.warnings.append(
-                f"{values.records.place(role)}: the spot runs from {spots.min():g} to "
-                f"{spots.max():g}, so the quotes may be of different times. Its median is {spot:g}."
-            )
-        return spot
-    if titles.spot and (spot := values.numbers.parse(titles.spot.text)) > 0:
-        values.findings.notes.append(f"spot {spot:g}, from line {titles.spot.line}")
-        return spot
-    return None
-
-
-# MERGED files.quotes.rows
-
-Contracts = Sequence[Contract | None]
-
-
-def interpret(records: Records, config: Config) -> Quotes:
-    findings, titles = Findings(), read_titles(records.titles)
-    numbers = Numbers(records.table, config.quotes.decimal_mark)
-    records = with_stated_expiry(_with_outside_columns(records, titles), config, findings)
-    records = with_quote_time(without_futures(records, findings), numbers, findings)
-    order = date_order(records, titles, config, findings)
-    records, contracts, underlying = _select_underlying(records, config, findings)
-    count = len(records.lines)
-    is_crypto = underlying in ("BTC", "ETH") or any(c and c.is_crypto for c in contracts)
-    records, valuation = select_date(
-        records,
-        titles,
-        config,
-        cell_times(numbers, order).timestamp,
-        findings,
-        never_closes=is_crypto,
-    )
-    if len(records.lines) < count:
-        contracts = _contracts(records, findings)
-    records = with_option_price(records, contracts, config, numbers, findings)
-
-    values = Values(records, config, numbers, findings)
-    valuation = with_pair(valuation, config, records.table.name)
-    expiries, maturity, valuation = read_maturities(
-        records, contracts, valuation, config, numbers, order, findings
-    )
-    check_term(values, maturity, valuation)
-    spot, forward, roles = read_underlying(values, titles, maturity, is_crypto=is_crypto)
-    _describe(records, roles, findings)
-    if "strike" in records.columns:
-        strike = values.strikes(config.market.spot or spot)
-    else:
-        strike = np.array([contract and contract.strike for contract in contracts], float)
-    is_call = _stated_types(values, contracts)
-    price, bid, ask = (values.prices(role) for role in ("price", "bid", "ask"))
-    vol = _vols(values, strike, maturity)
-    bid_vol, ask_vol = _vol_spreads(values, strike, maturity)
-    rate, dividend = read_rates(values, maturity)
-    if findings.problems:
-        raise all_problems(sorted(dict.fromkeys(findings.problems), key=_line_in))
-    _check_symbols(records, contracts, strike, is_call)
-    check_width(values, maturity, strike, vol)
-
-    if config.quotes.price_scale:
-        findings.notes.append(f"prices are multiplied by {config.quotes.price_scale:g}")
-    dearest = np.where(ask > 0, ask, price)
+    ask_or_price = np.where(ask > 0, ask, price)
     # Options on a pair such as SOL_USDC are paid for in its second currency.
-    may_be_coin = is_crypto and "_USD" not in (underlying or "")
+    may_be_coin = is_crypto and "_USD" not in (name or "")
     level = np.where(forward > 0, forward, spot or np.median(strike))
-    in_coin = values.in_coin(dearest, strike / level, level, maturity, is_crypto=may_be_coin)
-    if is_call is None and (dearest > 0).any():
-        is_call = [values.all_calls(dearest, strike, maturity)] * len(strike)
-    if config.quotes.fx is not None:
-        findings.warnings.append(
-            f"{records.table.name}: quotes.fx is not used, since the quotes are by strike."
-        )
+    in_coin = units.is_in_coin(records, ask_or_price, strike, level, maturity, may_be_coin)
+    if is_call is None and (ask_or_price > 0).any():
+        is_call = [_are_all_calls(records, ask_or_price, strike, maturity)] * len(strike)
+    roots = tuple(contract.root if contract else "" for contract in records.contracts)
     return Quotes(
-        source=str(config.quote_file),
+        source=str(records.config.quote_file),
         line=np.array(records.lines, np.int64),
         maturity=maturity,
         strike=strike,
@@ -213,16 +91,16 @@ def interpret(records: Records, config: Config) -> Quotes:
         spot=spot,
         bid_vol=bid_vol,
         ask_vol=ask_vol,
-        last=values.last_trades(),
+        last=units.read_last_trades(records),
         forward=np.where(forward > 0, forward, np.nan) if (forward > 0).any() else None,
         rate=rate,
         dividend=dividend,
-        series=tuple(c.root if c else "" for c in contracts) if any(contracts) else None,
+        series=roots if any(roots) else None,
         in_coin=in_coin,
         typed=is_call is not None,
         unread=tuple(records.unread),
-        notes=tuple(dict.fromkeys(findings.notes)),
-        warnings=tuple(findings.warnings),
+        notes=tuple(dict.fromkeys(records.findings.notes)),
+        warnings=tuple(records.findings.warnings),
     )
 
 
@@ -231,122 +109,219 @@ def _line_in(problem: str) -> int:
     return int(found[1]) if found else 0
 
 
-def _with_outside_columns(records: Records, titles: Titles) -> Records:
-    """Take an expiry or a type that the columns lack from the title or the sheet's name."""
-    roles = records.columns.keys()
-    sheet = read_sheet_name(records.table.sheet)
-    text = titles.expiry.text if titles.expiry else sheet.maturity
-    if text and not roles & {"maturity", "term", "symbol"}:
+def _fill_in_expiry_and_type(records: Records, titles: Titles) -> None:
+    """Take what the columns lack from the title, the sheet's name or the config."""
+    sheet, stated = read_sheet_name(records.table.sheet), records.options.expiry
+    if not records.has_any("maturity", "term", "symbol") and (titles.expiry or sheet.maturity):
         source = "(the title)" if titles.expiry else "(the sheet's name)"
-        records = records.with_constant("maturity", text, source)
-    if sheet.type and not roles & {"type", "symbol"}:
-        records = records.with_constant("type", sheet.type, "(the sheet's name)")
-    return records
+        records.set_constant("maturity", titles.expiry or sheet.maturity, source)
+    if sheet.type and not records.has_any("type", "symbol"):
+        records.set_constant("type", sheet.type, "(the sheet's name)")
+    if records.has_any("maturity", "term", "symbol"):
+        if stated:
+            records.warn("quotes.expiry is not used, as the file has its own.")
+    elif stated:
+        records.set_constant("maturity", stated, "(quotes.expiry)")
+    else:
+        cause = (
+            "no column named maturity, and no expiry elsewhere (if a column holds the "
+            "expiries, give its heading as quotes.columns.maturity instead)"
+        )
+        place = records.table.place(records.table.rows[len(records.titles)].line)
+        raise AmbiguousInputError(place, cause, "quotes.expiry", ["YYYY-MM-DD"])
 
 
-def _describe(records: Records, renamed: Mapping[str, str | None], findings: Findings) -> None:
-    findings.notes.insert(0, f"layout: {records.description}")
+def _select_underlying(records: Records) -> str | None:
+    """Parse the symbols, keep the quotes of one underlying, and return its name if it has one."""
+    has_terms = records.has("strike", "type") and records.has_any("maturity", "term")
+    records.contracts = records.parse(
+        "symbol", parse_symbol, records.has("symbol") and not has_terms
+    )
+    roots = [contract.root if contract else "" for contract in records.contracts]
+    labels = records.cells("underlying") if records.has("underlying") else roots
+    name_of = {label: "" if is_blank(label) else underlying_of(label) for label in set(labels)}
+    names = [name for name, _ in Counter(name_of[label] for label in labels).most_common() if name]
+    wanted = {name.upper().lstrip("^$.") for name in records.options.underlying or ()}
+    if not names or (len(names) == 1 and not wanted):
+        return next(iter(names), None)
+    kept = [i for i, text in enumerate(labels) if wanted & {name_of[text], roots[i], text.upper()}]
+    if not kept:
+        cause = f"it has quotes on {listing(names)}"
+        cause += f", and none on {listing(sorted(wanted))}" if wanted else ""
+        raise records.ambiguous(cause, "quotes.underlying", names)
+    if others := len(labels) - len(kept):
+        records.note(f"left out {others} quotes that are not on {listing(sorted(wanted))}")
+    records.keep(kept)
+    return name_of[labels[kept[0]]]
+
+
+def _describe(records: Records, renamed: Mapping[str, str | None]) -> None:
+    """Say how the table was understood, and which rows and settings were not used."""
     roles = {role: role for role in records.columns} | {"last": None, **renamed}
     headings: dict[str, list[str]] = {}
     for role, column in records.columns.items():
         if column.heading.text and (name := roles[role]):
             headings.setdefault(name, []).append(column.heading.text)
-    used = [f"{role} = {' and '.join(texts)}" for role, texts in headings.items()]
     if records.has_headings:
-        findings.notes.insert(1, f"columns: {', '.join(used)}")
-    findings.notes += records.findings.notes
-    findings.warnings += records.findings.warnings
+        used = [f"{role} = {' and '.join(texts)}" for role, texts in headings.items()]
+        records.findings.notes.insert(0, f"columns: {', '.join(used)}")
+    records.findings.notes.insert(0, f"layout: {records.description}")
+    if scale := records.options.price_scale:
+        records.note(f"prices are multiplied by {scale:g}")
     if skipped := records.skipped:
-        findings.warnings.append(
-            f"{records.table.name}: skipped line {listing([str(row.line) for row in skipped])}, "
+        records.warn(
+            f"skipped {records.table.row_word} {listing([str(row.line) for row in skipped])}, "
             f"as text that is not a quote: {' '.join(skipped[0].cells).strip()[:40]!r}."
         )
+    if records.options.fx is not None:
+        records.warn("quotes.fx is not used, since the quotes are by strike.")
 
 
-def _contracts(records: Records, findings: Findings) -> Contracts:
-    if "symbol" not in records.columns:
-        return [None] * len(records.lines)
-    roles = records.columns.keys()
-    needed = not (roles >= {"strike", "type"} and roles & {"maturity", "term"})
-    return records.parse("symbol", parse_symbol, findings if needed else Findings())
+def _read_underlying(
+    records: Records, titles: Titles, maturity: Floats, is_crypto: bool
+) -> _Underlying:
+    """The underlying's price is a spot if all expiries share it, and otherwise a forward."""
+    prices = {role: records.values(role) for role in ("spot", "forward") if records.has(role)}
+    sources: dict[str, tuple[str, ...]] = {role: (role,) for role in prices}
+    may_be_forward = list(prices) == ["spot"] and records.options.columns.spot is None
+    if may_be_forward and _is_forward(records, "spot", prices["spot"], maturity):
+        prices, sources = {"forward": prices["spot"]}, {"forward": ("spot",)}
+    if len(prices) < 2 and (other := _underlying_price(records)):
+        columns, price = other
+        # To a crypto exchange, an option's underlying is the future of its expiry.
+        if "forward" in prices:
+            role = (
+                None if is_crypto or _range_over_expiries(price, maturity) > _ROUNDING else "spot"
+            )
+        elif is_crypto or _is_forward(records, columns[0], price, maturity):
+            role = "forward"
+        else:
+            role = "spot"
+        if role and role not in prices:
+            prices[role], sources[role] = price, columns
+    blank = np.full(len(maturity), np.nan)
+    spot = _spot(records, titles, prices.get("spot", blank), sources.get("spot", ("",))[0])
+    meanings = {source: role for role in sources for source in sources[role]}
+    unused = dict.fromkeys(("spot", "underlying_price", *_UNDERLYING_SIDES))
+    return _Underlying(spot, prices.get("forward", blank), unused | meanings)
 
 
-def _select_underlying(
-    records: Records, config: Config, findings: Findings
-) -> tuple[Records, Contracts, str | None]:
-    contracts = _contracts(records, findings)
-    roots = [contract.root if contract else "" for contract in contracts]
-    has_column = "underlying" in records.columns
-    labels = records.columns["underlying"].cells if has_column else roots
-    family = {label: "" if is_blank(label) else underlying_of(label) for label in set(labels)}
-    names = [name for name, _ in Counter(family[label] for label in labels).most_common() if name]
-    wanted = {name.upper().lstrip("^$.") for name in config.quotes.underlying or ()}
-    if not names or (len(names) == 1 and not wanted):
-        return records, contracts, next(iter(names), None)
-    kept = [
-        i for i, label in enumerate(labels) if wanted & {family[label], roots[i], label.upper()}
-    ]
-    if not kept:
-        cause = f"it has quotes on {listing(names)}"
-        cause += f", and none on {listing(sorted(wanted))}" if wanted else ""
-        raise AmbiguousInputError(records.table.name, cause, "quotes.underlying", names)
-    if others := len(labels) - len(kept):
-        findings.notes.append(f"left out {others} quotes that are not on {listing(sorted(wanted))}")
-    return records.take(kept), [contracts[i] for i in kept], family[labels[kept[0]]]
+def _underlying_price(records: Records) -> tuple[tuple[str, ...], Floats] | None:
+    """Return the columns that give it, and the price or else the mid."""
+    if ((price := records.values("underlying_price")) > 0).any():
+        return ("underlying_price",), price
+    bid, ask = map(records.values_or_nan, _UNDERLYING_SIDES)
+    quoted = (bid > 0) & (ask > 0)
+    return (_UNDERLYING_SIDES, np.where(quoted, (bid + ask) / 2, np.nan)) if quoted.any() else None
 
 
-def _stated_types(values: Values, contracts: Contracts) -> Sequence[bool | None] | None:
-    if "type" in values.records.columns:
-        return values.records.parse("type", parse_is_call, values.findings)
-    if "symbol" in values.records.columns:
-        return [contract and contract.is_call for contract in contracts]
-    kind = values.config.quotes.type
-    return [kind == "call"] * len(contracts) if kind else None
+def _is_forward(records: Records, role: str, price: Floats, maturity: Floats) -> bool:
+    if (change := _range_over_expiries(price, maturity)) <= _ROUNDING:
+        return False
+    heading = records.columns[role].heading.text
+    reading = f"{heading} changes with the expiry, by {change:.2%}, so it is read as the forward"
+    if change > _MAX_DOWNLOAD_DRIFT:
+        records.note(f"{reading}; if it is not, name it under quotes.columns.spot")
+        return True
+    has_both_types = len({cell[:1].lower() for cell in records.cells("type")}) > 1
+    has_parity = records.has_any("bid", "price") and (has_both_types or records.has("symbol"))
+    if role == "spot" or has_parity:
+        return False
+    records.warn(
+        f"{reading}. It may instead be a spot that moved during the download: name it under "
+        "quotes.columns.spot or quotes.columns.forward."
+    )
+    return True
 
 
-def _vols(values: Values, strike: Floats, maturity: Floats) -> Floats:
-    roles = values.records.columns.keys()
-    if "bid" in roles:
-        try:
-            return values.vols("implied_vol", strike, maturity)
-        except (
-            AmbiguousInputError
-        ) as doubt:  # not worth stopping for, since bids and asks come first
-            if doubt.key != "quotes.vol_unit":
-                raise
-            values.findings.notes.append(f"vols are not read: {doubt.cause} ({doubt.key})")
-            return np.full(len(strike), np.nan)
-    if "implied_vol" in roles or not roles >= {"bid_vol", "ask_vol"}:
-        return values.vols("implied_vol", strike, maturity)
-    values.findings.notes.append("each vol is the mean of the bid and ask vols")
-    bid, ask = (values.vols(role, strike, maturity) for role in ("bid_vol", "ask_vol"))
-    return np.where((bid > 0) & (ask >= bid), (bid + ask) / 2, np.nan)
+def _range_over_expiries(price: Floats, maturity: Floats) -> float:
+    """Return how far the price differs between expiries, or 0 if it differs as much within them."""
+    known = (price > 0) & np.isfinite(maturity)
+    smiles = [np.log(price[known & (maturity == time)]) for time in np.unique(maturity[known])]
+    if len(smiles) < 2:
+        return 0.0
+    levels = np.array([np.median(smile) for smile in smiles])
+    within = np.median([np.median(np.abs(smile - np.median(smile))) for smile in smiles])
+    # One odd expiry among several that agree is a bad row, and not a curve.
+    between = np.median(np.abs(levels - np.median(levels)))
+    return float(np.ptp(levels)) if between > 3 * within else 0.0
 
 
-def _vol_spreads(
-    values: Values, strike: Floats, maturity: Floats
+def _spot(records: Records, titles: Titles, spots: Floats, role: str) -> float | None:
+    if (spots := spots[spots > 0]).size:
+        spot = float(np.median(spots))
+        if np.ptp(spots) > _MAX_SPOT_RANGE * spot:
+            records.warn(
+                f"the spot runs from {spots.min():g} to {spots.max():g}, so the quotes may be of "
+                f"different times. Its median is {spot:g}.",
+                role,
+            )
+        return spot
+    if titles.spot and (spot := records.numbers.parse(titles.spot)) > 0:
+        records.note(f"spot {spot:g}, from line {titles.spot_line}")
+        return spot
+    return None
+
+
+def _stated_types(records: Records) -> Sequence[bool | None] | None:
+    if records.has("type"):
+        return records.parse("type", parse_is_call)
+    if records.has("symbol"):
+        return [contract and contract.is_call for contract in records.contracts]
+    kind = records.options.type
+    return [kind == "call"] * len(records.lines) if kind else None
+
+
+def _are_all_calls(records: Records, price: Floats, strike: Floats, maturity: Floats) -> bool:
+    """Tell calls from puts in a file of one type: only calls get cheaper as the strike rises."""
+    known = np.flatnonzero(price > 0)
+    order = known[np.lexsort((strike[known], maturity[known]))]
+    steps = np.diff(price[order])[np.diff(maturity[order]) == 0]
+    falls, rises = -steps[steps < 0].sum(), steps[steps > 0].sum()
+    if np.count_nonzero(steps) < 2 or min(falls, rises) > 0.01 * max(falls, rises):
+        cause = "no column says call or put. Add one, unless all the prices are of one type"
+        raise records.ambiguous(cause, "quotes.type", ["call", "put"])
+    kind, trend = ("calls", "fall") if falls > rises else ("puts", "rise")
+    records.note(f"all are {kind}, since their prices {trend} with the strike")
+    return bool(falls > rises)
+
+
+def _read_vols(records: Records, strike: Floats, maturity: Floats) -> Floats:
+    if records.has("bid_vol", "ask_vol") and not records.has_any("bid", "implied_vol"):
+        records.note("each vol is the mean of the bid and ask vols")
+        bid, ask = (units.read_vols(records, r, strike, maturity) for r in ("bid_vol", "ask_vol"))
+        return np.where((bid > 0) & (ask >= bid), (bid + ask) / 2, np.nan)
+    try:
+        return units.read_vols(records, "implied_vol", strike, maturity)
+    except AmbiguousInputError as error:
+        # Bids and asks are used before vols, so beside them the vols' unit is not worth a stop.
+        if error.key != "quotes.vol_unit" or not records.has("bid"):
+            raise
+        records.note(f"vols are not read: {error.cause} ({error.key})")
+        return np.full(len(strike), np.nan)
+
+
+def _read_vol_spreads(
+    records: Records, strike: Floats, maturity: Floats
 ) -> tuple[Floats, Floats] | tuple[None, None]:
-    roles, options = values.records.columns.keys(), values.config.quotes
-    if "bid" in roles or not roles >= {"bid_vol", "ask_vol"}:
+    if records.has("bid") or not records.has("bid_vol", "ask_vol"):
         return None, None
-    if options.bid_ask_vols != "interval":
-        values.findings.notes.append(UNUSED_VOL_SPREADS)
+    if records.options.bid_ask_vols != "interval":
+        records.note(UNUSED_VOL_SPREADS)
         return None, None
-    values.findings.notes.append("the bid and ask vols are intervals")
-    return values.vols("bid_vol", strike, maturity), values.vols("ask_vol", strike, maturity)
+    records.note("the bid and ask vols are intervals")
+    bid, ask = (units.read_vols(records, r, strike, maturity) for r in ("bid_vol", "ask_vol"))
+    return bid, ask
 
 
-def _check_symbols(
-    records: Records, contracts: Contracts, strike: Floats, is_call: Sequence[bool | None] | None
-) -> None:
+def _check_symbols(records: Records, strike: Floats, is_call: Sequence[bool | None] | None) -> None:
     """A symbol that contradicts its row shows that a column was misread."""
+    rows = zip(records.contracts, strike.tolist(), is_call or (), strict=False)
     problems = [
         f"{records.place('symbol', i)}: the symbol is of a {'call' if c.is_call else 'put'} at "
         f"{c.strike:g}, but its row is of a {'call' if call else 'put'} at {k:g}. Correct the row "
         "or quotes.strike_unit, or list this column under quotes.columns.ignore."
-        for i, (c, k, call) in enumerate(
-            zip(contracts, strike.tolist(), is_call or (), strict=False)
-        )
+        for i, (c, k, call) in enumerate(rows)
         if c and (c.is_call != call or abs(c.strike - k) > 0.01 * k)
     ]
     if problems:

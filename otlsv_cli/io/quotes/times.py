@@ -1,328 +1,291 @@
-"""When a file's quotes were taken, and how many years each has to run."""
+"""When a file's quotes were taken, and at what hour their options expire."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import datetime, time
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
-from otlsv_cli.dates import timestamps as dates
-from otlsv_cli.dates.maturities import (
-    MAX_MATURITY,
-    PER_YEAR,
-    Expiry,
-    MissingValuationDateError,
-    ValuationTime,
-    years_to,
+from otlsv_cli.dates import calendars
+from otlsv_cli.dates.maturities import Expiry, ValuationTime
+from otlsv_cli.dates.timestamps import (
+    ORDERS,
+    Timestamp,
+    clock_text,
+    latest,
+    needs_order,
+    possible_orders,
+    shared_orders,
+    zone_name,
 )
-from otlsv_cli.dates.timestamps import Timestamp, day_in, parse_month
-from otlsv_cli.errors import InputError, all_problems, listing
-from otlsv_cli.io.config.load import Config
+from otlsv_cli.errors import all_problems, listing
+from otlsv_cli.io.config.sections import QuotesSection
 from otlsv_cli.io.quotes.layout import Findings, Records
-from otlsv_cli.io.quotes.titles import Contract, Titles
-from otlsv_cli.io.quotes.units import Values
-from otlsv_cli.io.tables.cells import Numbers, cell_times, plain
-from otlsv_cli.io.tables.headings import Heading
-from otlsv_cli.io.text import AmbiguousInputError
+from otlsv_cli.io.quotes.titles import Titles
+from otlsv_cli.io.tables.cells import cell_times, plain
 
-# MERGED files.quotes.time_units
-# The unit of bare maturities, held against the symbols' expiries and the reach of the strikes.
-
-_KEY = "quotes.maturity_unit"
-# In days, and as a share: vendors round, skip weekends, and have years of 360 days.
-_SLACK = {"days": 1.5, "years": 4.0, "trading_days": 4.0, "months": 16.0}
-_SHARE = 0.04
-_MOST = 0.75
-# In standard deviations. Days read as years shrink a smile's width 19 times.
-_NARROW, _TINY = 0.4, 0.2
-_USUAL_YEARS = 5
+_MAX_SNAPSHOT_SECONDS = 900
+# Only Deribit's book summary has these, and there `creation_timestamp` is the summary's own.
+_BOOK_SUMMARY = {"estimateddeliveryprice", "underlyingindex", "volume"}
+_SHORT_DAYS = 3  # within them, a trading session more or less moves a vol by 4% of itself
+_NOON, _LATEST_STAMP = time(12), time(17, 30)  # end-of-day files are stamped after the close
+_ANY_ROOT = "DEFAULT"
 
 
-def unit_by_symbols(
-    counts: Sequence[float | None],
-    contracts: Sequence[Contract | None],
-    valuation: ValuationTime | None,
-    stated: str | None,
-    place: str,
-    findings: Findings,
-) -> str | None:
-    """Return the unit in which each row's count runs to its symbol's expiry, or else `stated`."""
-    rows = [
-        (n, c.expiry.day.toordinal()) for n, c in zip(counts, contracts, strict=True) if n and c
-    ]
-    if not rows:
-        return stated
-    count, expiry = np.array(rows, float).T
-    today = valuation.day.toordinal() if valuation else None
-    for start in (today, None):  # a wrong valuation date leaves the differences right
-        if start is None and np.ptp(expiry) == 0:
-            continue
-        misfit = {unit: _misfit(365 * count / PER_YEAR[unit], expiry, start) for unit in _SLACK}
-        if not (fitting := [unit for unit, gap in misfit.items() if gap <= _SLACK[unit]]):
-            continue
-        unit = stated if stated in fitting else min(fitting, key=misfit.__getitem__)
-        if stated and unit != stated:
-            cause = f"the symbols' expiries show that it counts {unit}, not {stated}"
-            raise AmbiguousInputError(place, cause, _KEY, [unit])
-        first = np.argmin(count)
-        if (day := round(expiry[first] - 365 * count[first] / PER_YEAR[unit])) > 0:
-            findings.notes.append(
-                f"by the symbols' expiries, maturities count {unit} from about "
-                f"{date.fromordinal(day)}"
+class Series(NamedTuple):
+    """What a row shows of its contract, besides the expiry."""
+
+    root: str = ""
+    at_the_open: bool | None = None  # in New York; None unless it is listed there
+    clock: time | None = None  # of an exchange elsewhere
+    us_index: str = ""  # the underlying, if it is one
+
+
+def choose_date_column(records: Records) -> None:
+    """Take a column such as `time` for the quotes' time only if it is that of one snapshot."""
+    if records.has("stamp") and not records.has("date"):
+        stamp = records.columns["stamp"]
+        if _is_snapshot(records):
+            records.columns["date"] = stamp
+        else:
+            records.note(
+                f"{stamp.heading.text} may be the time of a listing or a last trade, and is not "
+                "read; if it is that of the quotes, name it under quotes.columns.date"
             )
-        return unit
-    return stated
+    records.columns.pop("stamp", None)
 
 
-def check_against_symbols(
-    expiries: Sequence[Expiry | None],
-    contracts: Sequence[Contract | None],
-    valuation: ValuationTime | None,
-    place: str,
-    findings: Findings,
-) -> None:
-    """Warn if the maturities, however they are written, are not those of their symbols."""
-    rows = [(e, c.expiry.day) for e, c in zip(expiries, contracts, strict=True) if e and c]
-    today = valuation.day.toordinal() if valuation else None
-    # A symbol may name the Saturday after the last day of trading.
-    gaps = [abs((e.day - day).days) for e, day in rows if isinstance(e, Timestamp)]
-    is_off = bool(gaps) and float(np.quantile(gaps, _MOST)) > _SLACK["years"]
-    if spans := [(365 * e, day.toordinal()) for e, day in rows if not isinstance(e, Timestamp)]:
-        days, expiry = np.array(spans).T
-        in_months = np.allclose(12 * days / 365, np.round(12 * days / 365))
-        is_off |= _misfit(days, expiry, today) > _SLACK["months" if in_months else "years"]
-    if is_off:
-        findings.warnings.append(
-            f"{place}: these maturities, which are used, disagree with the expiries in the "
-            f"symbols. Check {_KEY}, quotes.date_order and market.valuation_date, or list the "
-            "wrong column under quotes.columns.ignore."
-        )
+def _is_snapshot(records: Records) -> bool:
+    stamp = records.columns["stamp"]
+    if stamp.heading.name == "creationtimestamp":
+        # Contracts are listed on the second, whereas a reply is stamped to the millisecond.
+        unix_time = np.nan_to_num(records.values_or_nan("stamp"))
+        if np.median(unix_time) > 1e11 and np.median(unix_time % 1000) > 0:
+            return True
+        headings = (*records.unused, *(column.heading for column in records.columns.values()))
+        if _BOOK_SUMMARY.isdisjoint(heading.name for heading in headings):
+            return False
+    try:
+        stamps = list(map(cell_times(records.numbers).timestamp, set(stamp.cells)))
+    except ValueError:
+        return False
+    times = [datetime.combine(s.day, s.clock, tzinfo=None) for s in stamps if s.clock]
+    all_have_times = len(times) == len(stamps)
+    return all_have_times and (max(times) - min(times)).total_seconds() <= _MAX_SNAPSHOT_SECONDS
 
 
-def _misfit(days: Floats, expiry: Floats, start: float | None) -> float:
-    """Return the days by which most maturities miss their expiries, from `start` or any one day."""
-    days, expiry = np.unique([days, expiry], axis=1)
-    if start is None:  # count from the first expiry
-        days, expiry, start = days - days[0], expiry, expiry[0]
-    gaps = np.abs(start + days - expiry) - _SHARE * np.abs(expiry - start)
-    return max(float(np.quantile(gaps, _MOST, method="higher")), 0.0)
-
-
-def check_width(values: Values, maturity: Floats, strike: Floats, vol: Floats) -> None:
-    """Doubt whole numbers that were taken for years, if each smile is then a mere sliver."""
-    records = values.records
-    column = records.columns.get("maturity")
-    if column is None or column.heading.unit or values.config.quotes.maturity_unit:
-        return
-    counts = set(cell_times(values.numbers).counts(column.cells).values())
-    if not all(count.is_integer() for count in counts):
-        return
-    smiles = {t: (maturity == t) & (vol > 0) & (strike > 0) for t in counts if t > 0}
-    widths = [
-        np.ptp(np.log(strike[rows])) / (np.median(vol[rows]) * time**0.5)
-        for time, rows in smiles.items()
-        if len(np.unique(strike[rows])) > 2
-    ]
-    if not widths:
-        return
-    width, is_long = float(np.median(widths)), max(counts) > _USUAL_YEARS
-    cause = (
-        f"if {min(counts):g} to {max(counts):g} are years, the strikes span only {width:.2g} "
-        "standard deviations"
-    )
-    if is_long and width < _TINY:
-        raise AmbiguousInputError(
-            records.place("maturity"), cause, _KEY, ["days", "trading_days", "years"]
-        )
-    if width < (_NARROW if is_long else _TINY):
-        values.findings.warnings.append(
-            f"{records.place('maturity')}: {cause}. They are read so: set {_KEY} to days if that "
-            "is wrong, or to years if it is right."
-        )
-
-
-# MERGED files.quotes.times
-
-_LONGEST_USUAL = 50  # years
-_USUAL_RULES = ("third_friday", "third_thursday", "second_friday", "last_thursday", "last_friday")
-
-
-def date_order(records: Records, titles: Titles, config: Config, findings: Findings) -> str | None:
+def find_date_order(records: Records, titles: Titles) -> str | None:
     """Return the one order of day and month in which all the file's dates exist."""
-    columns = [records.columns[role] for role in ("date", "maturity") if role in records.columns]
-    texts = {plain(cell) for column in columns for cell in set(column.cells)}
-    if config.valuation_date is None and "date" not in records.columns:
-        texts |= {fact.text for fact in titles.dates}
-    numeric = sorted(filter(dates.needs_order, texts))
-    if config.quotes.date_order or not numeric:
-        return config.quotes.date_order
-    orders = dates.shared_orders(numeric)
-    if len(orders) == 1:
-        findings.notes.append(f"dates such as {numeric[0]} are in the order {orders[0]}")
+    texts = set(map(plain, {*records.cells("date"), *records.cells("maturity")}))
+    if records.config.valuation_date is None and not records.has("date"):
+        texts.update(titles.dates)
+    numeric = sorted(filter(needs_order, texts))
+    if records.options.date_order or not numeric:
+        return records.options.date_order
+    if len(orders := shared_orders(numeric)) == 1:
+        records.note(f"dates such as {numeric[0]} are in the order {orders[0]}")
         return orders[0]
-    possible = [text for text in numeric if dates.possible_orders([text])]
+    possible = listing([text for text in numeric if possible_orders([text])])
     cause = "do not show which is the day" if orders else "fit no single order of day and month"
-    raise AmbiguousInputError(
-        records.table.name,
-        f"the dates {listing(possible)} {cause}",
-        "quotes.date_order",
-        orders or dates.ORDERS,
-    )
+    raise records.ambiguous(f"the dates {possible} {cause}", "quotes.date_order", orders or ORDERS)
 
 
 def select_date(
-    records: Records,
-    titles: Titles,
-    config: Config,
-    read_moment: Callable[[str], Timestamp],
-    findings: Findings,
-    *,
-    never_closes: bool = False,
-) -> tuple[Records, ValuationTime | None]:
-    """Return the quotes of the valuation date, and that date with any time of day."""
-    name, wanted = records.table.name, config.valuation_date
-    stated = Timestamp(wanted) if wanted else None
-    if "date" in records.columns:
-        is_single = len(set(records.columns["date"].cells) - {""}) == 1  # may be written just once
-        parsed = records.parse(
-            "date", lambda text: read_moment(text) if text or not is_single else None, findings
+    records: Records, titles: Titles, order: str | None, *, never_closes: bool
+) -> ValuationTime | None:
+    """Keep the quotes of the valuation date, and return that date with any time of day."""
+    stated, parse = records.config.valuation_date, cell_times(records.numbers, order).timestamp
+    if records.has("date"):
+        stamps, source = (
+            _keep_one_date(records, parse),
+            f"column {records.columns['date'].heading.text}",
         )
-        if findings.problems:
-            raise all_problems(findings.problems)
-        moments, source = [moment for moment in parsed if moment], records.place("date")
-        days = sorted({moment.day for moment in moments}, reverse=True)
-        if len(days) > 1:
-            if wanted not in days:
-                cause = f"quotes of {len(days)} dates" + (f", none {wanted}" if wanted else "")
-                choices = [str(day) for day in days]
-                raise AmbiguousInputError(
-                    source, f"it has {cause}", "market.valuation_date", choices
-                )
-            kept = [i for i, moment in enumerate(moments) if moment.day == wanted]
-            findings.notes.append(f"left out {len(moments) - len(kept)} quotes of other dates")
-            records, moments = records.take(kept), [moments[i] for i in kept]
-        hours = sorted({moment.clock.hour for moment in moments if moment.clock})
-        if hours and hours[-1] - hours[0] > 1:
-            findings.warnings.append(
-                f"{source}: the quotes were taken hours apart, and are all valued at the latest "
-                "time. If the file holds several snapshots, keep one."
-            )
     else:
-        moments, source = _title_moments(titles, read_moment), f"{name}, title"
-
-    # Rows of one snapshot are stamped moments apart; one clock keeps each expiry one maturity.
-    found = dates.latest(moments)
+        stamps, source = _title_dates(titles, parse), "title"
+    # The rows of one snapshot are stamped seconds apart. With one time, an expiry has one maturity.
+    found = latest(stamps)
     if found and found.is_date_only and not never_closes:  # nobody quotes at midnight
         found = Timestamp(found.day)
-    if found and stated and found.day != wanted:
-        findings.warnings.append(
-            f"{source}: dated {found.day}, but market.valuation_date is {wanted}, which is used."
+    if found and stated in (None, found.day):
+        records.note(f"valuation date {found}, from the {source}")
+        return ValuationTime(found.day, records.options.time_of_day or found.clock)
+    if found:
+        records.findings.warnings.append(
+            f"{records.table.name}, {source}: dated {found.day}, but market.valuation_date is "
+            f"{stated}, which is used."
         )
-        found = None
-    elif found:
-        findings.notes.append(f"valuation date {found}, from the{source.removeprefix(name + ',')}")
-    taken = found or stated
-    clock = config.quotes.time_of_day
-    return records, ValuationTime(taken.day, clock or taken.clock) if taken else None
+    return records.config.as_of
 
 
-def _title_moments(titles: Titles, read_moment: Callable[[str], Timestamp]) -> list[Timestamp]:
+def _keep_one_date(records: Records, parse: Callable[[str], Timestamp]) -> list[Timestamp]:
+    """Return the time stamps of the quotes that are kept."""
+    is_single = len(set(records.cells("date")) - {""}) == 1  # and so may be written just once
+    parsed = records.parse("date", lambda text: parse(text) if text or not is_single else None)
+    if records.findings.problems:
+        raise all_problems(records.findings.problems)
+    stamps, wanted = [stamp for stamp in parsed if stamp], records.config.valuation_date
+    if len(days := sorted({stamp.day for stamp in stamps}, reverse=True)) > 1:
+        if wanted not in days:
+            cause = f"it has quotes of {len(days)} dates" + (f", none {wanted}" if wanted else "")
+            raise records.ambiguous(cause, "market.valuation_date", list(map(str, days)), "date")
+        kept = [i for i, stamp in enumerate(stamps) if stamp.day == wanted]
+        records.note(f"left out {len(stamps) - len(kept)} quotes of other dates")
+        records.keep(kept)
+        stamps = [stamps[i] for i in kept]
+    hours = [stamp.clock.hour for stamp in stamps if stamp.clock]
+    if hours and max(hours) - min(hours) > 1:
+        records.warn(
+            "the quotes were taken hours apart, and are all valued at the latest time. "
+            "If the file holds several snapshots, keep one.",
+            "date",
+        )
+    return stamps
+
+
+def _title_dates(titles: Titles, parse: Callable[[str], Timestamp]) -> list[Timestamp]:
     """Return nothing unless the titles name just one day."""
     try:
-        moments = [read_moment(fact.text) for fact in titles.dates]
+        stamps = list(map(parse, titles.dates))
     except ValueError:
         return []
-    return moments if len({moment.day for moment in moments}) == 1 else []
+    return stamps if len({stamp.day for stamp in stamps}) == 1 else []
 
 
-def read_expiries(
-    records: Records,
-    role: str,
-    config: Config,
-    numbers: Numbers,
-    order: str | None,
+def count_hours(
+    name: str,
+    expiries: Sequence[Expiry | None],
+    series: Sequence[Series],
+    valuation: ValuationTime | None,
+    options: QuotesSection,
     findings: Findings,
-    contracts: Sequence[Contract | None] = (),
-    valuation: ValuationTime | None = None,
-) -> list[Expiry | None]:
-    column = records.columns[role]
-    if days := days_of_months(column.cells, records.place(role), config, findings):
-        column = replace(column, cells=[days.get(cell, cell) for cell in column.cells])
-        records = replace(records, columns=records.columns | {role: column})
-    counts = cell_times(numbers).counts(column.cells)
-    unit = config.quotes.maturity_unit or column.heading.unit
-    if counts and any(contracts):
-        each, stated = [counts.get(c) for c in column.cells], unit if unit in PER_YEAR else None
-        unit = unit_by_symbols(each, contracts, valuation, stated, records.place(role), findings)
-    if counts and unit not in PER_YEAR:
-        unit = _evident_unit(sorted(counts.values()), column.heading, records.place(role), findings)
-    if counts and unit != "years":
-        findings.notes.append(f"maturities are in {unit}, {PER_YEAR[str(unit)]} to a year")
-    times = cell_times(numbers, order, unit)
-    return records.parse(role, lambda text: times.expiry(text, valuation), findings)
+) -> tuple[list[Expiry | None], ValuationTime | None]:
+    """Return the expiries with the hours that are known, and the valuation to count them from."""
+    rows = list(zip(expiries, series, strict=True))
+    dated = [(expiry, one) for expiry, one in dict.fromkeys(rows) if isinstance(expiry, Timestamp)]
+    stated = {root.upper(): clock for root, clock in (options.expiry_time or {}).items()}
+    roots = sorted({one.root for _, one in dated} - {""})
+    if stated and not dated:
+        findings.warnings.append(f"{name}: quotes.expiry_time is not used, as no expiry is a date.")
+    elif unused := sorted(stated.keys() - {_ANY_ROOT, *roots}):
+        findings.warnings.append(
+            f"{name}: quotes.expiry_time names {listing(unused)}, but the quotes' roots are "
+            f"{listing(roots) or 'not given'}. Correct it, or give one time for all."
+        )
+    if valuation is None or not dated:
+        return list(expiries), valuation
+    timed = {row: _with_hour(*row, stated, valuation) for row in dated}
+    distinct = tuple(dict.fromkeys(timed.values()))
+    assumed = None if valuation.clock else _assumed_time(distinct)
+    valuation = ValuationTime(valuation.day, valuation.clock, assumed, pair=valuation.pair)
+    if (valuation.clock or assumed) and any(expiry.clock for expiry in distinct):
+        # It holds even the expiries with no hour, so that trades count whole days as they do.
+        valuation = replace(valuation, expiries=distinct)
+        _describe_hours(name, timed, valuation, findings)
+    _describe_missing_hours(name, distinct, valuation, findings)
+    return [timed[e, one] if isinstance(e, Timestamp) else e for e, one in rows], valuation
 
 
-def days_of_months(
-    texts: Iterable[str], place: str, config: Config, findings: Findings
-) -> dict[str, str]:
-    """Return the date, by `quotes.month_expiry`, of each text that names only a month."""
-    months = {text: month for text in dict.fromkeys(texts) if (month := parse_month(plain(text)))}
-    if not months:
-        return {}
-    if (rule := config.quotes.month_expiry) is None:
-        text, month = next(iter(months.items()))
-        cause = f"the expiry {text} names a month ({month:%Y-%m}) and no day"
-        raise AmbiguousInputError(place, cause, "quotes.month_expiry", _USUAL_RULES)
-    days = {text: str(day_in(month, rule)) for text, month in months.items()}
-    findings.notes.append(
-        f"months expire on their {rule.replace('_', ' ')}, even if that is a holiday: "
-        + listing(sorted(set(days.values())))
-    )
-    return days
+def _with_hour(
+    expiry: Timestamp, series: Series, stated: Mapping[str, time], valuation: ValuationTime
+) -> Timestamp:
+    """Go by the config for this root, or else the file's own time, or else the exchange's.
+
+    `replace` keeps the type of the expiry, so that a date that came from a tenor can be rolled.
+    """
+    if series.root in stated:
+        return replace(expiry, clock=stated[series.root])
+    at_the_open = series.at_the_open
+    if at_the_open is None and series.us_index and valuation.clock:
+        at_the_open = calendars.index_settles_at_the_open(series.us_index, expiry.day)
+    if not expiry.is_date_only:
+        if at_the_open is None:
+            return expiry
+        zone = ZoneInfo(calendars.NEW_YORK)
+        local = expiry.instant(zone).astimezone(zone).time()
+        # Some vendors stamp every expiry with the close, or with New York's midnight in UTC.
+        if local != time() and not (series.at_the_open and local > _NOON):
+            return expiry
+    if _ANY_ROOT in stated or at_the_open is None:
+        return replace(expiry, clock=stated.get(_ANY_ROOT, series.clock))
+    return calendars.settlement(expiry.day, at_the_open=at_the_open)
 
 
-def _evident_unit(counts: list[float], heading: Heading, place: str, findings: Findings) -> str:
-    whole, longest = all(count.is_integer() for count in counts), counts[-1]
-    if heading.text.lower() == "maturity" and not (whole and longest > _LONGEST_USUAL):
-        if whole and counts[0] >= 7:
+def _assumed_time(expiries: Sequence[Timestamp]) -> time | None:
+    """Return a time for quotes that give none, if the expiries are New York's or would merge."""
+    clocks = [expiry.clock for expiry in expiries if expiry.clock]
+    sessions = (calendars.OPEN, calendars.CLOSE)
+    if any(_is_in_new_york(clock) and clock.replace(tzinfo=None) in sessions for clock in clocks):
+        return calendars.in_new_york(calendars.CLOSE)
+    if len({expiry.day for expiry in expiries if expiry.clock}) < len(clocks):
+        return max(clocks, key=lambda clock: clock.replace(tzinfo=None))
+    return None
+
+
+def _is_in_new_york(clock: time) -> bool:
+    return zone_name(clock) == calendars.NEW_YORK
+
+
+def _describe_hours(
+    name: str,
+    timed: Mapping[tuple[Timestamp, Series], Timestamp],
+    valuation: ValuationTime,
+    findings: Findings,
+) -> None:
+    roots: dict[str, set[str]] = {}
+    for (_, series), expiry in timed.items():
+        if expiry.clock:
+            roots.setdefault(clock_text(expiry.clock), set()).add(series.root)
+    findings.notes.append("maturities count times of day")
+    hours = [f"{c} for {listing(sorted(r))}" if all(r) else c for c, r in sorted(roots.items())]
+    findings.notes.append(f"options expire at {'; '.join(hours[:6])} (quotes.expiry_time)")
+    if any(expiry.day != written.day for (written, _), expiry in timed.items()):
+        findings.notes.append("options dated on a Saturday settled on the Friday before")
+    if valuation.assumed_clock:
+        findings.notes.append(
+            "the quotes give no time of day, so they are taken to be of "
+            f"{clock_text(valuation.assumed_clock)} (quotes.time_of_day)"
+        )
+    zoned = [e.clock for e in valuation.expiries if e.clock and e.clock.tzinfo]
+    if (clock := valuation.clock) and not clock.tzinfo and zoned:
+        text = f"the quotes' time, {clock}, has no zone and is read in {zoned[0].tzinfo}"
+        findings.notes.append(text)
+        is_shut = _is_in_new_york(zoned[0]) and not calendars.OPEN <= clock <= _LATEST_STAMP
+        if is_shut and _first_short_expiry(valuation.expiries, valuation):
             findings.warnings.append(
-                f"{place}: {counts[0]:g} to {longest:g} are read as years. "
-                "If they are days, set quotes.maturity_unit: days."
+                f"{name}: {text}, where the market is then shut. The shortest vols depend on it: "
+                f"set quotes.time_of_day with its zone, as in `{clock:%H:%M} UTC`."
             )
-        return "years"
-    # Days to expiry have fractions too, where they count the hours, but soon run past 15.
-    if not whole and counts[0] < 1 and longest <= 15:
-        return "years"
-    # Beyond a year, months come in quarters.
-    if whole and longest > MAX_MATURITY and any(c > 12 and c % 3 for c in counts):
-        return "days"
-    units = ["days", "years", "months"] if whole or longest > 15 else ["years", "days", "months"]
-    raise AmbiguousInputError(
-        place,
-        f"maturities from {counts[0]:g} to {longest:g} do not show their unit",
-        "quotes.maturity_unit",
-        [unit for unit in (*units, "trading_days") if longest / PER_YEAR[unit] <= MAX_MATURITY]
-        or ["days"],
-    )
 
 
-def years_to_each(
-    expiries: Sequence[Expiry | None], as_of: ValuationTime | None, place: Callable[[int], str]
-) -> Floats:
-    years: dict[Expiry | None, float] = {}
-    for expiry in dict.fromkeys(expiries):
-        try:
-            years[expiry] = math.nan if expiry is None else years_to(expiry, as_of)
-        except MissingValuationDateError:
-            raise AmbiguousInputError(
-                place(expiries.index(expiry)),
-                "the expiries are dates, so the day of the quotes is needed, and the file gives "
-                "no valuation date",
-                "market.valuation_date",
-                ["YYYY-MM-DD"],
-            ) from None
-        except ValueError as error:
-            raise InputError(f"{place(expiries.index(expiry))}: {error}.") from None
-    return np.array([years[expiry] for expiry in expiries])
+def _describe_missing_hours(
+    name: str, expiries: Sequence[Timestamp], valuation: ValuationTime, findings: Findings
+) -> None:
+    untimed = [expiry for expiry in expiries if not expiry.clock]
+    has_time = bool(valuation.clock or valuation.assumed_clock)
+    if not (
+        keys := ["quotes.time_of_day"] * (not has_time) + ["quotes.expiry_time"] * bool(untimed)
+    ):
+        return
+    some = "" if not has_time or len(untimed) == len(expiries) else " with no time of day"
+    cure = f"set {' and '.join(keys)} to count the hours too"
+    findings.notes.append(f"maturities{some} are in whole days: {cure}")
+    # With neither time, whole days are right: the file is of one close and expires at another.
+    if len(keys) == 1 and (
+        soon := _first_short_expiry(untimed if has_time else expiries, valuation)
+    ):
+        lacking = "its options expire" if has_time else "its quotes were taken"
+        effect = "count as expired" if soon.day == valuation.day else "may have the wrong vols"
+        findings.warnings.append(
+            f"{name}: the file does not say at what time {lacking}, so the options of {soon.day} "
+            f"{effect}. Set {keys[0]}, as in `16:00 ET`."
+        )
+
+
+def _first_short_expiry(
+    expiries: Sequence[Timestamp], valuation: ValuationTime
+) -> Timestamp | None:
+    """Return the first expiry that is so near that hours matter."""
+    near = [expiry for expiry in expiries if 0 <= (expiry.day - valuation.day).days <= _SHORT_DAYS]
+    return min(near, key=lambda expiry: expiry.day, default=None)

@@ -1,8 +1,7 @@
-"""What the rows above a table, and its sheet's name, say of the quotes."""
+"""What texts other than headings say of the quotes: titles, sheets' names and contract symbols."""
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from datetime import UTC, date, time
 from typing import NamedTuple
 
@@ -10,8 +9,6 @@ from otlsv_cli.dates.maturities import parse_tenor
 from otlsv_cli.dates.timestamps import Timestamp, find_dates, parse_timestamp
 from otlsv_cli.io.tables.cells import is_number, is_type, plain
 from otlsv_cli.io.tables.table import Row
-
-# MERGED files.quotes.titles
 
 _EXPIRY = re.compile(r"(expir|exp\b|maturity)[^\d,;]{0,25}$", re.IGNORECASE)
 _SAVED = re.compile(r"export|generat|print|creat|download|saved", re.IGNORECASE)
@@ -27,25 +24,29 @@ _ANONYMOUS = re.compile(
 )
 _NAMED_UNDERLYING = re.compile(r"[\^$.]?[A-Z][A-Z0-9.]* \(.+\)")  # SPX (S&P 500 INDEX)
 
+# SPXW190510C00800000, with the strike in thousandths; brokers shorten it to .SPXW190510C800
+_OCC = re.compile(r"(?:O:|[.-])?([A-Z][A-Z0-9.]{0,5}?) *(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
+# SPXW1128A1075-E: year, day, and a month that is A to L for calls and M to X for puts
+_CBOE = re.compile(r"(?:.*\()?([A-Z][A-Z0-9]{0,5}?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)?")
+# BTC-16JAN26-82000-C, or XRP_USDC-9JAN26-0d625-P
+_DERIBIT = re.compile(r"([A-Z_]+)(?:-USD)?-(\d{1,2}[A-Z]{3}\d\d|\d{6})-(\d+(?:[D.]\d+)?)-([CP])")
+_CRYPTO_EXPIRY = time(8, tzinfo=UTC)
+# Only for these: elsewhere a further letter may be another company, as in AA and AAP.
+_INDEX_SERIES = re.compile(r"(SPX|NDX|RUT|VIX|XSP|DJX|OEX|XEO)(W|PM|P|Q|AM)")
 
-@dataclass(frozen=True)
-class Fact:
-    line: int
-    text: str
 
+class Titles(NamedTuple):
+    """What the rows above a header say, as it is written. A text is empty if they do not say it."""
 
-@dataclass(frozen=True)
-class Titles:
-    dates: tuple[Fact, ...]  # that may be the valuation date
-    expiry: Fact | None
-    spot: Fact | None
+    dates: Sequence[str]  # that may be the valuation date
+    expiry: str
+    spot: str
+    spot_line: int
 
 
 def read_titles(rows: Sequence[Row]) -> Titles:
-    dates: list[Fact] = []
-    saved: list[Fact] = []  # when the file was made, which counts only if no other date is given
-    expiries: list[Fact] = []
-    spots = []
+    dates, expiries, spots = list[str](), list[str](), []
+    saved = list[str]()  # when the file was made, which counts only if no other date is given
     for line, cells in _with_their_names(rows):
         text = plain("\t".join(cells))[:500]
         prose = text.replace("\t", ", ")  # a comma in a date may have split it
@@ -54,13 +55,13 @@ def read_titles(rows: Sequence[Row]) -> Titles:
             if _OTHER_EVENT.search(before.rpartition(",")[2]):
                 continue
             kind = expiries if _EXPIRY.search(before) else saved if _SAVED.search(before) else dates
-            kind.append(Fact(line, day))
+            kind.append(day)
         if (found := _SPOT.search(text)) and is_number(found[1]):
-            spots.append(Fact(line, found[1]))
+            spots.append((found[1], line))
         elif len(cells) > 1 and _NAMED_UNDERLYING.fullmatch(cells[0]) and is_number(cells[1]):
-            spots.append(Fact(line, cells[1]))
-    expiry, spot = (facts[0] if len(facts) == 1 else None for facts in (expiries, spots))
-    return Titles(tuple(dates or saved), expiry, spot)
+            spots.append((cells[1], line))
+    expiry = expiries[0] if len(expiries) == 1 else ""
+    return Titles(dates or saved, expiry, *(spots[0] if len(spots) == 1 else ("", 0)))
 
 
 def _with_their_names(rows: Sequence[Row]) -> Iterator[Row]:
@@ -88,10 +89,9 @@ def is_anonymous(sheet: str) -> bool:
     return _ANONYMOUS.fullmatch(sheet) is not None and not sheet.isdecimal()
 
 
-@dataclass(frozen=True)
-class SheetName:
-    maturity: str | None
-    type: str | None
+class SheetName(NamedTuple):
+    maturity: str
+    type: str
     rest: str  # the same for sheets that are parts of one surface
 
 
@@ -102,24 +102,12 @@ def read_sheet_name(name: str | None) -> SheetName:
     tenors = [word for word in words if word[0].isdigit() and parse_tenor(word)]
     types = [word for word in words if len(word) > 2 and is_type(word)]
     rest = " ".join(word for word in words if word not in (*tenors, *types))
-    return SheetName(next(iter(found + tenors), None), types[0] if len(types) == 1 else None, rest)
-
-
-# MERGED files.quotes.symbols
-# Contract symbols, which name an option's underlying, expiry, type and strike.
-
-# SPXW190510C00800000, with the strike in thousandths; brokers shorten it to .SPXW190510C800
-_OCC = re.compile(r"(?:O:|[.-])?([A-Z][A-Z0-9.]{0,5}?) *(\d\d)(\d\d)(\d\d)([CP])(\d+(?:\.\d+)?)")
-# SPXW1128A1075-E: year, day, and a month that is A to L for calls and M to X for puts
-_CBOE = re.compile(r"(?:.*\()?([A-Z][A-Z0-9]{0,5}?)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)?")
-# BTC-16JAN26-82000-C, or XRP_USDC-9JAN26-0d625-P
-_DERIBIT = re.compile(r"([A-Z_]+)(?:-USD)?-(\d{1,2}[A-Z]{3}\d\d|\d{6})-(\d+(?:[D.]\d+)?)-([CP])")
-_CRYPTO_EXPIRY = time(8, tzinfo=UTC)
-# Only for these: elsewhere a further letter may be another company, as in AA and AAP.
-_INDEX_SERIES = re.compile(r"(SPX|NDX|RUT|VIX|XSP|DJX|OEX|XEO)(W|PM|P|Q|AM)")
+    return SheetName(next(iter(found + tenors), ""), types[0] if len(types) == 1 else "", rest)
 
 
 class Contract(NamedTuple):
+    """What a contract's symbol says of it."""
+
     root: str
     expiry: Timestamp
     is_call: bool
@@ -137,9 +125,8 @@ def parse_symbol(text: str) -> Contract:
             return Contract(root, expiry, kind == "C", float(strike) / scale)
         if found := _DERIBIT.fullmatch(symbol):
             root, day, strike, kind = found.groups()
-            expiry = Timestamp(
-                parse_timestamp(f"20{day}" if day.isdigit() else day).day, _CRYPTO_EXPIRY
-            )
+            day = f"20{day}" if day.isdigit() else day
+            expiry = Timestamp(parse_timestamp(day).day, _CRYPTO_EXPIRY)
             return Contract(root, expiry, kind == "C", float(strike.replace("D", ".")), True)
         if found := _CBOE.fullmatch(symbol):
             root, year, day, letter, strike = found.groups()

@@ -19,30 +19,16 @@ DecimalMark = Literal["point", "comma"]
 UNCALCULATED = "#UNCALCULATED"
 RECALCULATE = "Open the workbook in a spreadsheet, recalculate it and save it"
 
-_BLANKS = {
-    "",
-    "-",
-    "--",
-    "---",
-    "\u2013",
-    "\u2014",
-    ".",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "<empty>",
-}
+_DASHES = {"-", "--", "---", "\u2013", "\u2014"}
+_BLANKS = {"", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<empty>", *_DASHES}
 _SPREADSHEET_ERRORS = ("#n/a", "#value", "#div", "#num", "#ref", "#name", "#null")
-_ORNAMENTS = re.compile(r"^[$€£¥]\s*|\s*[$€£¥%]$|(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234
+_SIGNS_AND_SPACES = re.compile(r"^[$€£¥]\s*|\s*[$€£¥%]$|(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234
 _WRITTEN_WITH = {
     "point": re.compile(r"[-+]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][-+]?\d+)?"),
     "comma": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?"),
 }
-_CALLS, _PUTS = {"call", "calls", "c", "ce"}, {"put", "puts", "p", "pe"}
+_CALLS, _PUTS = {"call", "calls", "c", "ce"}, {"put", "puts", "p", "pe"}  # CE and PE in India
 
 
 def plain(text: str) -> str:
@@ -92,7 +78,7 @@ def typed_number(text: str) -> str:
     """
     if text.lower() == "nan":
         return ""
-    return text + "0" if _EITHER.fullmatch(text) else text
+    return text + "0" if _AMBIGUOUS.fullmatch(text) else text
 
 
 def is_type(text: str) -> bool:
@@ -117,7 +103,7 @@ class Numbers:
         """Return a finite number, with 12.5% as 0.125. Raise ValueError with a cause and cure."""
         bare = _bare(text)
         marks = _marks(bare)
-        mark = self._settle(text) if _EITHER.fullmatch(bare) else next(iter(marks), None)
+        mark = self._mark_for(text) if _AMBIGUOUS.fullmatch(bare) else next(iter(marks), None)
         if mark == "comma":
             bare = bare.replace(".", "").replace(",", ".")
         try:
@@ -133,8 +119,8 @@ class Numbers:
     def parse_or_nan(self, text: str) -> float:
         return math.nan if is_blank(text) else self.parse(text)
 
-    def _settle(self, text: str) -> str:
-        if mark := self._stated or self._evident_mark:
+    def _mark_for(self, text: str) -> str:
+        if mark := self._stated or self._inferred_mark:
             return mark
         line = next((row.line for row in self._table.rows if text in row.cells), None)
         raise AmbiguousInputError(
@@ -145,7 +131,8 @@ class Numbers:
         )
 
     @cached_property
-    def _evident_mark(self) -> str | None:
+    def _inferred_mark(self) -> str | None:
+        """The one decimal mark that the table's separator and its other numbers allow."""
         table = self._table
         if table.delimiter in (",", " ") and not any("," in "".join(r.cells) for r in table.rows):
             return "point"
@@ -160,7 +147,7 @@ def parse_column(
     cells: Sequence[str],
     parse: Callable[[str], T],
     place: Callable[[int], str],
-    problems: list[str],
+    problems: list[str] | None,
 ) -> list[T | None]:
     """Parse each distinct text once. A cell that fails gives None, and a line in `problems`."""
     values: dict[str, T | None] = {}
@@ -172,17 +159,16 @@ def parse_column(
             raise
         except ValueError as error:
             values[text], failures[text] = None, error
-    if failures:
+    if failures and problems is not None:
         problems += [f"{place(i)}: {failures[c]}." for i, c in enumerate(cells) if c in failures]
     return [values[text] for text in cells]
 
 
 def _bare(text: str) -> str:
-    return text if text.replace(".", "").isdecimal() and text.isascii() else _undress(text)
-
-
-def _undress(text: str) -> str:
-    return _ORNAMENTS.sub("", plain(text))
+    """Return the text without a currency or percent sign, or spaces between its thousands."""
+    if text.replace(".", "").isdecimal() and text.isascii():  # as nearly all are
+        return text
+    return _SIGNS_AND_SPACES.sub("", plain(text))
 
 
 def _marks(bare: str) -> list[str]:

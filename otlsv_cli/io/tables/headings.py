@@ -1,13 +1,17 @@
-"""What the heading of a column of quotes or trades says: its role, its unit, and calls or puts."""
+"""What the heading of a column says: its name, its unit, and calls or puts.
+
+Every reader parses its headings here. A role is what a column holds, such as the strike or the bid.
+"""
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 from otlsv_cli.io.tables.cells import plain
 
 
-def _joined(before: str, words: str, after: str) -> str:
+def _qualified(before: str, words: str, after: str) -> str:
     """Return each word, alone and with one qualifier on either side or on both."""
     parts = product(["", *before.split()], words.split(), ["", *after.split()])
     return " ".join(map("".join, parts))
@@ -28,6 +32,7 @@ _NAMES = {
     "expiration expirydate expirationdate maturitydate expiredate exdate expdate expirydt expir "
     "expires exp expiries maturities tenor tenors term expirdate xprydt optexpiredt "
     "lasttradedateorcontractmonth expirygroup",
+    # The time to expiry, which may stand beside a date.
     "term": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t yearfraction yearfrac "
     "yearstoexpiry yearstomaturity years yte daystoexpiration daystoexpiry daystomaturity dte dtm "
     "days months",
@@ -44,9 +49,10 @@ _NAMES = {
     "settle settlement settlementprice settleprice settlepr sttlmpric pxsettle",
     "last": "last lastprice lastsale lasttrade ltp pxlast latest lasttradeprice lasttradedprice "
     "close closeprice closingprice clspric lastpric",
-    "bid": f"bid bidprice bestbid bestbidprice {_joined(_QUOTE, 'bid', _PRICE)} buyprice buyprice1",
+    "bid": "bid bidprice bestbid bestbidprice "
+    f"{_qualified(_QUOTE, 'bid', _PRICE)} buyprice buyprice1",
     "ask": "ask askprice bestask bestaskprice offer bestoffer "
-    f"{_joined(_QUOTE, 'ask offer', _PRICE)} sellprice sellprice1",
+    f"{_qualified(_QUOTE, 'ask offer', _PRICE)} sellprice sellprice1",
     "symbol": "contractsymbol optionsymbol instrumentname contractname occsymbol localsymbol "
     "instrument contract symbol ticker option name description id",
     "underlying": "underlyingsymbol underlyingticker ticker underlying actsymbol symbol tckrsymb",
@@ -58,17 +64,18 @@ _NAMES = {
     "am_settled": "amsettlement amsetflag amsettled expirytod",
     "spot": "spot spotprice spotpx indexprice estimateddeliveryprice s s0 spindx",
     "underlying_price": "stockprice underlyingprice underlyinglast underlyingclose underlying "
-    f"activeunderlyingprice {_joined('', 'underlying undl und stock stk', 'price px last mid')} "
+    f"activeunderlyingprice {_qualified('', 'underlying undl und stock stk', 'price px last mid')} "
     "underlyingvalue underlyinglastprice undrlygpric optundlpx modelgreeksundprice modelundprice",
-    "underlying_bid": _joined("", _each("{}bid", _UNDERLYING), "price px"),
-    "underlying_ask": _joined("", _each("{}ask", _UNDERLYING), "price px"),
+    "underlying_bid": _qualified("", _each("{}bid", _UNDERLYING), "price px"),
+    "underlying_ask": _qualified("", _each("{}ask", _UNDERLYING), "price px"),
     "forward": "forward forwardprice fwd futuresprice futureprice ifwd f",
     "rate": "rate riskfreerate riskfreeinterestrate riskfree rfrate interestrate zerorate "
     "domesticrate irate r",
     "dividend": "dividendyield divyield foreignrate q",
 }
 NAMES = {role: tuple(dict.fromkeys(names.split())) for role, names in _NAMES.items()}
-SIDED = ("implied_vol", "bid_vol", "ask_vol", "price", "last", "bid", "ask", "symbol")
+VALUE_ROLES = ("implied_vol", "bid_vol", "ask_vol", "price", "last", "bid", "ask")
+SIDED = (*VALUE_ROLES, "symbol")  # the roles that may have a column for calls and one for puts
 SIDES = ("call", "put")
 
 _KNOWN = {name for names in NAMES.values() for name in names}
@@ -96,7 +103,21 @@ class Heading:
     side: str | None = None
     snapshot: str | None = None  # where a file gives its quotes at several times of the day
 
+    def may_be(self, *roles: str) -> bool:
+        """Whether its name is one of those of these roles."""
+        return any(self.name in NAMES[role] for role in roles)
 
+    @property
+    def is_known(self) -> bool:
+        return self.name in _KNOWN or self.side is not None
+
+    @property
+    def is_side_alone(self) -> bool:
+        """Whether it says only `Calls` or `Puts`."""
+        return self.side is not None and not self.name
+
+
+@lru_cache(maxsize=4096)
 def parse_heading(text: str) -> Heading:
     words = plain(text[:100]).strip().casefold()
     name, snapshot = _letters(_BRACKETS.sub("", words)), None
@@ -109,9 +130,7 @@ def parse_heading(text: str) -> Heading:
 
 
 def has_role(text: str, *roles: str) -> bool:
-    """Whether a heading is one of the names of these roles."""
-    name = parse_heading(text).name
-    return any(name in NAMES[role] for role in roles)
+    return parse_heading(text).may_be(*roles)
 
 
 def unit_in(text: str) -> str | None:
