@@ -14,12 +14,12 @@ from otlsv_cli.model.leverage import cut_at_ex_dates, is_classical, leverage_tab
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import european_prices
 
-_TENORS = np.array([1, 2, 3, 6, 9, 12, 24, 36, 60, 84, 120]) / 12
+_DEFAULT_MATURITIES = np.array([1, 2, 3, 6, 9, 12, 24, 36, 60, 84, 120]) / 12
 _DEVIATIONS = np.linspace(-3.0, 3.0, 25)  # of the default strikes from the forward
-_SMALLEST_PRICE = 1e-9  # over the forward; below it, the error estimate is itself unreliable
-_LARGEST_ERROR = 0.1  # of the price; beyond it, the vega no longer turns it into an error in vol
-_LOOSE_BP, _LOOSEST_BP = 1.0, 5.0  # uncertainties that bring a warning, and lose the row
-_LOOSE_LEVERAGE = 5e-4  # relative: 1 bp of a vol of 20%
+_MIN_PRICE = 1e-9  # over the forward; below it, the error estimate is itself unreliable
+_MAX_PRICE_ERROR = 0.1  # of the price; beyond it, the vega no longer turns it into an error in vol
+_WARNING_UNCERTAINTY_BP, _MAX_UNCERTAINTY_BP = 1.0, 5.0  # a row beyond the maximum is left out
+_WARNING_LEVERAGE_ERROR = 5e-4  # relative: 1 bp of a vol of 20%
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +48,10 @@ def node_table(surface: Surface, name: str) -> ExportTable:
         "the column `escrow`, the value of the dividends to come. The spot's own variance is "
         "sigma2 (1 - escrow / spot)^2; eta is the same for both."
     )
-    return ExportTable(columns | {"escrow": escrow}, (warning, *_drops(surface)))
+    return ExportTable(columns | {"escrow": escrow}, (warning, *_dividend_warnings(surface)))
 
 
-def _drops(surface: Surface) -> tuple[str, ...]:
+def _dividend_warnings(surface: Surface) -> tuple[str, ...]:
     """Warn that a table of the spot's diffusion is not the whole model."""
     if not surface.cash:
         return ()
@@ -67,7 +67,7 @@ def _drops(surface: Surface) -> tuple[str, ...]:
 def local_vol_table(surface: Surface) -> ExportTable:
     table = local_vol(surface)
     columns = {"time": table.times[:, None], "spot": table.spots, "local_vol": table.vol}
-    return ExportTable(columns, _drops(surface))
+    return ExportTable(columns, _dividend_warnings(surface))
 
 
 def classical_table(model: CalibratedModel) -> ExportTable:
@@ -79,20 +79,20 @@ def classical_table(model: CalibratedModel) -> ExportTable:
         )
     table = leverage_table(model.surface)
     columns = {"time": table.times[:, None], "spot": table.spots, "leverage": table.leverage}
-    if table.tolerance <= _LOOSE_LEVERAGE:
-        return ExportTable(columns, _drops(model.surface))
+    if table.tolerance <= _WARNING_LEVERAGE_ERROR:
+        return ExportTable(columns, _dividend_warnings(model.surface))
     warning = (
         f"the leverage is too rough for a table of this size to follow exactly: at its sharpest "
         f"bends, linear interpolation is off by about {table.tolerance:.2%} of it. Check the "
         "prices that you get against `otlsv price`."
     )
-    return ExportTable(columns, (warning, *_drops(model.surface)))
+    return ExportTable(columns, (warning, *_dividend_warnings(model.surface)))
 
 
 def implied_vol_table(
     model: CalibratedModel, maturities: Floats | None, strikes: Floats | None
 ) -> ExportTable:
-    """Return prices and vols, less the options whose price does not fix a vol."""
+    """Return prices and vols, but for the options whose vols are too uncertain."""
     surface = model.surface
     times = _default_maturities(model) if maturities is None else maturities
     if strikes is None:
@@ -104,11 +104,11 @@ def implied_vol_table(
     pure = pure_options(surface, maturity, k)
     solved = european_prices(surface.pure, maturity, pure.k)
     time_value = pure.scale * solved.price
-    vol, uncertainty = _vols(time_value, pure.scale * solved.error, k, maturity)
-    kept = uncertainty <= _LOOSEST_BP
+    vol, uncertainty = _implied_vols(time_value, pure.scale * solved.error, k, maturity)
+    kept = uncertainty <= _MAX_UNCERTAINTY_BP
     if not kept.any():
         raise InputError(
-            f"{model.name}: every option is too far from the money for its price to fix a vol. "
+            f"{model.name}: every option is too far from the money for its price to imply a vol. "
             f"Give --strikes in the currency of the spot, which is {surface.spot:g}."
         )
     columns = {"maturity": maturity, "strike": strike, "forward": forward, "discount": discount}
@@ -117,20 +117,22 @@ def implied_vol_table(
         price = time_value[kept] + black.intrinsic(k[kept], name == "call")
         columns[name] = columns["forward"] * columns["discount"] * price
     columns |= {"implied_vol": vol[kept], "uncertainty_bp": uncertainty[kept].round(4)}
-    return ExportTable(columns, _warnings(maturity, strike, uncertainty, kept))
+    return ExportTable(columns, _uncertainty_warnings(maturity, strike, uncertainty, kept))
 
 
 def _default_maturities(model: CalibratedModel) -> Floats:
     last = model.surface.t[-1]
     if model.provenance:
         return np.unique(np.minimum(np.array([q.maturity for q in model.provenance.kept]), last))
-    return np.append(_TENORS[0.99 * last > _TENORS], last)
+    return np.append(_DEFAULT_MATURITIES[0.99 * last > _DEFAULT_MATURITIES], last)
 
 
-def _vols(price: Floats, error: Floats, k: Floats, maturity: Floats) -> tuple[Floats, Floats]:
+def _implied_vols(
+    price: Floats, error: Floats, k: Floats, maturity: Floats
+) -> tuple[Floats, Floats]:
     """Return the vols and their uncertainty in bp, which is infinite where there is no vol."""
     vol, uncertainty = np.full((2, len(k)), np.inf)
-    rows = np.flatnonzero((price > _SMALLEST_PRICE) & (error < _LARGEST_ERROR * price))
+    rows = np.flatnonzero((price > _MIN_PRICE) & (error < _MAX_PRICE_ERROR * price))
     vol[rows] = black.implied_vol(price[rows], k[rows], maturity[rows])
     rows = np.flatnonzero(np.isfinite(vol))
     vega = black.vega(k[rows], maturity[rows], vol[rows])
@@ -138,7 +140,7 @@ def _vols(price: Floats, error: Floats, k: Floats, maturity: Floats) -> tuple[Fl
     return vol, uncertainty
 
 
-def _warnings(
+def _uncertainty_warnings(
     maturity: Floats, strike: Floats, uncertainty: Floats, kept: Bools
 ) -> tuple[str, ...]:
     def name(rows: Bools) -> str:
@@ -148,12 +150,12 @@ def _warnings(
     warnings = []
     if not kept.all():
         warnings.append(
-            f"left out {name(~kept)}: their prices are too small, or too uncertain, to fix a vol "
-            f"within {_LOOSEST_BP:g} bp."
+            f"left out {name(~kept)}: their prices are too small, or too uncertain, to give a vol "
+            f"within {_MAX_UNCERTAINTY_BP:g} bp."
         )
-    if (loose := kept & (uncertainty > _LOOSE_BP)).any():
+    if (uncertain := kept & (uncertainty > _WARNING_UNCERTAINTY_BP)).any():
         warnings.append(
-            f"the vol is uncertain by over {_LOOSE_BP:g} bp on {name(loose)}. "
-            "Judge each by its uncertainty_bp."
+            f"the vol is uncertain by over {_WARNING_UNCERTAINTY_BP:g} bp on {name(uncertain)}. "
+            "See the column uncertainty_bp."
         )
     return tuple(warnings)

@@ -1,9 +1,9 @@
-"""Drafting a config from what a quote file shows."""
+"""`otlsv init`: drafting a config from what a quote file shows."""
 
 import os
 import re
 import textwrap
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from otlsv_cli.app.check import proposal_lines, propose_dividends
+from otlsv_cli.app.check import dividend_yaml, propose_dividends
+from otlsv_cli.app.tables import printable
 from otlsv_cli.cleaning.prepare import find_noise, inspect_quotes
 from otlsv_cli.cleaning.price_checks import AMERICAN_SETTING
 from otlsv_cli.errors import InputError, listing
@@ -24,8 +25,12 @@ from otlsv_cli.io.text import AmbiguousInputError, scalar
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.quotes import Quotes
 
-# Values with which reading can go on to the next doubt. They never reach the config.
-_STAND_INS = {"YYYY-MM-DD": "2000-01-01", "NUMBER": "1"}
+# These let reading go on to the next ambiguity. They never reach the config.
+_PLACEHOLDER_VALUES = {"YYYY-MM-DD": "2000-01-01", "NUMBER": "1"}
+_CURVE_LINES = (
+    "  # rate: 0.03               # a decimal, or {tenors: [6m, 2y], values: [0.03, 0.035]}",
+    "  # dividend: 0.01           # likewise; in FX, the foreign rate",
+)
 _ENDING = """
 # The reference model is fitted to the quotes. Any parameter that you give is held fixed.
 # heston: {kappa: 1.5, theta: 0.04, xi: 0.5, eta_bar: -0.5, v0: 0.04}
@@ -34,21 +39,6 @@ _ENDING = """
 # match_exotics: true        # then move the model until it matches each of them
 # output: out.npz
 """
-
-
-@dataclass
-class Draft:
-    path: Path
-    open_points: list[str] = field(default_factory=list)  # what the user must still settle
-    warnings: list[str] = field(default_factory=list)  # as `check` would give them
-
-
-@dataclass
-class _Survey:
-    doubts: list[AmbiguousInputError] = field(default_factory=list)
-    quotes: Quotes | None = None
-    questions: Questions | None = None  # of a layout that cannot be read until they are answered
-    failure: InputError | None = None
 
 
 def write_example(out: Path | None) -> tuple[Path, Path]:
@@ -66,91 +56,147 @@ def write_example(out: Path | None) -> tuple[Path, Path]:
     return config, quotes
 
 
-def write_config(quote_file: Path, out: Path | None) -> Draft:
+def write_config(quote_file: Path, out: Path | None) -> "Draft":
+    """Write a commented config for these quotes."""
     read_tables(quote_file, has_comments=True)  # no config helps a file that cannot be opened
-    draft = Draft(out or Path(f"{quote_file.stem}.yaml"))
-    survey = _survey(quote_file)
-    try:
-        name = Path(os.path.relpath(quote_file.resolve(), draft.path.resolve().parent)).as_posix()
-    except ValueError:  # on another drive
-        name = quote_file.resolve().as_posix()
-    if quote_file.is_absolute() and name.startswith("../"):
-        name = quote_file.as_posix()
-    lines = [
-        *_summary(survey),
-        "quotes:",
-        f"  file: {scalar(name)}",
-        *_quote_lines(survey, draft),
-        "",
-        "market:",
-        *_market_lines(survey, draft),
-    ]
-    _create({draft.path: "\n".join(lines) + "\n" + _ENDING})
+    draft = Draft(quote_file, out or Path(f"{quote_file.stem}.yaml"))
+    _create({draft.path: draft.text})
     return draft
 
 
-def _survey(quote_file: Path) -> _Survey:
-    """Read the file again and again, taking the first choice at each doubt, to meet them all."""
-    survey = _Survey()
-    trial: dict[str, Any] = {"quotes": {"file": quote_file}, "market": {}}
-    while True:
-        try:
-            config = load_config(trial)
-            survey.questions = questions_before_reading(config)
-            if survey.questions is None and isinstance(quotes := read_quotes(config), Quotes):
-                survey.quotes = quotes
-            return survey
-        except AmbiguousInputError as doubt:
-            section, key = doubt.key.split(".")
-            if key in trial[section]:
-                return survey
-            survey.doubts.append(doubt)
-            choice = _STAND_INS.get(doubt.choices[0], doubt.choices[0])
-            trial[section][key] = yaml.safe_load(doubt.as_yaml(choice))
-        except InputError as error:
-            survey.failure = error
-            return survey
+class Draft:
+    """The text of a config, with what the user must still settle in it."""
 
-
-def _summary(survey: _Survey) -> list[str]:
-    if survey.questions is not None:
-        return _comment(survey.questions.summary, "")
-    if (quotes := survey.quotes) is None:
-        return []
-    found = [f"{len(quotes)} quotes; maturities: {len(np.unique(quotes.maturity))}."]
-    if survey.doubts:
-        found = [f"With the first choice in each open point below: {found[0]}"]
-    else:
-        found += [*quotes.notes, *quotes.warnings]
-    return [line for text in found for line in _comment(text, "")]
-
-
-def _quote_lines(survey: _Survey, draft: Draft) -> list[str]:
-    lines = _doubt_lines(survey, "quotes", draft)
-    if survey.questions is not None:
-        draft.open_points.append(survey.questions.open_point)
-        lines += survey.questions.lines
-    doubt = inspect_quotes(survey.quotes).american if survey.quotes and not survey.doubts else None
-    if survey.quotes and doubt and doubt.is_clear:
-        # The checks below read the chain as European, so `check` is left to run them.
-        text = "Early exercise shows in these prices, as it does on most stocks and ETFs."
-        draft.warnings += survey.quotes.warnings
-        lines += [*_comment(text, "  "), f"  {AMERICAN_SETTING}"]
-        survey.quotes = replace(survey.quotes, american=True)  # as the rest of the draft reads them
-    elif survey.quotes and not survey.doubts:  # or else the vols depend on a choice
-        lines += _noise_lines(survey.quotes)
-        contradictions = [
-            *inspect_quotes(survey.quotes).contradictions,
-            *([doubt.warning] if doubt else []),
+    def __init__(self, quote_file: Path, path: Path) -> None:
+        self.path = path
+        self.open_points: list[str] = []
+        self.warnings: list[str] = []  # as `check` would give them
+        self._ambiguities: list[AmbiguousInputError] = []
+        self._quotes: Quotes | None = None  # read with the first choice at each ambiguity
+        self._questions: Questions | None = None  # to be answered before the file can be read
+        self._failure: InputError | None = None
+        self._read(quote_file)
+        lines = [
+            *self._summary_lines(),
+            "quotes:",
+            f"  file: {scalar(_path_in_config(quote_file, path))}",
+            *self._quote_lines(),
+            "",
+            "market:",
+            *self._market_lines(),
         ]
-        draft.warnings += [*survey.quotes.warnings, *contradictions]
-        lines += [line for text in contradictions for line in _comment(f"To check: {text}", "  ")]
-    if survey.failure:
-        draft.open_points.append(str(survey.failure))
-        lines += _comment(f"To settle: {survey.failure}", "  ")
-        if advised := re.search(r"`(columns: \{[\w :,]+\})`\.$", str(survey.failure)):
-            lines.append(f"  # {advised[1]}")
-    return lines
+        self.text = "\n".join(lines) + "\n" + _ENDING
+
+    def _read(self, quote_file: Path) -> None:
+        """Read the file repeatedly, taking the first choice at each ambiguity, to find them all."""
+        trial: dict[str, Any] = {"quotes": {"file": quote_file}, "market": {}}
+        while True:
+            try:
+                config = load_config(trial)
+                self._questions = questions_before_reading(config)
+                if self._questions is None:
+                    self._quotes = read_quotes(config)
+                return
+            except AmbiguousInputError as error:
+                section, key = error.key.split(".")
+                if key in trial[section]:
+                    return
+                self._ambiguities.append(error)
+                choice = _PLACEHOLDER_VALUES.get(error.choices[0], error.choices[0])
+                trial[section][key] = yaml.safe_load(error.as_yaml(choice))
+            except InputError as error:
+                self._failure = error
+                return
+
+    def _summary_lines(self) -> list[str]:
+        if self._questions:
+            return _comment(self._questions.summary, "")
+        if (quotes := self._quotes) is None:
+            return []
+        count = f"{len(quotes)} quotes; maturities: {len(np.unique(quotes.maturity))}."
+        if self._ambiguities:
+            return _comment(f"With the first choice in each open point below: {count}", "")
+        texts = (count, *quotes.notes, *quotes.warnings)
+        return [line for text in texts for line in _comment(text, "")]
+
+    def _quote_lines(self) -> list[str]:
+        lines = self._ambiguity_lines("quotes")
+        if self._questions:
+            self.open_points.append(self._questions.open_point)
+            lines += self._questions.lines
+        if self._quotes and not self._ambiguities:  # or else the vols depend on a choice
+            lines += self._checked_quote_lines(self._quotes)
+        if self._failure:
+            self.open_points.append(str(self._failure))
+            lines += _comment(f"To settle: {self._failure}")
+            if advised := re.search(r"`(columns: \{[\w :,]+\})`\.$", str(self._failure)):
+                lines.append(f"  # {advised[1]}")
+        return lines
+
+    def _checked_quote_lines(self, quotes: Quotes) -> list[str]:
+        contradictions, _, american = inspect_quotes(quotes)
+        self.warnings += quotes.warnings
+        if american and american.is_clear:
+            # The other findings took the chain for European, so they are left to `check`.
+            self._quotes = replace(quotes, american=True)
+            text = "Early exercise shows in these prices, as it does on most stocks and ETFs."
+            return [*_comment(text), f"  {AMERICAN_SETTING}"]
+        to_check = [*contradictions, *([american.warning] if american else [])]
+        self.warnings += to_check
+        comments = [line for text in to_check for line in _comment(f"To check: {text}")]
+        return _noise_lines(quotes) + comments
+
+    def _market_lines(self) -> list[str]:
+        lines, quotes, questions = self._ambiguity_lines("market"), self._quotes, self._questions
+        lines += questions.market_lines if questions else ()
+        if questions and questions.has_market:
+            lines += _comment("Optional: what is left out comes from the file.")
+        elif questions:
+            lines += self._missing_market_lines(questions.unread)
+        elif quotes and not _implies_forwards(quotes):
+            lines += self._missing_market_lines(quotes.unread_advice)
+        elif quotes:
+            text = "Optional: what is left out comes from the file or from put-call parity."
+            lines += _comment(text)
+        settled = None if self._ambiguities else quotes
+        if not any(error.key == "market.spot" for error in self._ambiguities):
+            spot = f"{settled.spot:.10g}" if settled and settled.spot else "NUMBER"
+            lines.append(f"  # spot: {spot}")
+        return [*lines, *_CURVE_LINES, *(self._dividend_lines(settled) if settled else [])]
+
+    def _missing_market_lines(self, advice: str) -> list[str]:
+        point = "market: the spot and rates, which these quotes do not imply"
+        self.open_points.append(f"{point}.{advice}" if advice else point)
+        text = "To settle: these quotes do not imply their forwards, so give these."
+        return _comment(text) + _comment(advice.strip())
+
+    def _dividend_lines(self, quotes: Quotes) -> list[str]:
+        implied = inspect_quotes(quotes).implied_dividends
+        if not (proposals := propose_dividends(implied, quotes.as_of)):
+            return []
+        self.open_points.append("market.cash_dividends: the ex dates of those that parity shows")
+        text = "To settle: parity shows these dividends. Give each its true ex date and amount."
+        return [*_comment(text), *(f"  # {line}" for line in dividend_yaml(proposals))]
+
+    def _ambiguity_lines(self, section: str) -> list[str]:
+        lines = []
+        for error in self._ambiguities:
+            if error.key.startswith(f"{section}."):
+                self.open_points.append(f"{error.key}: {error.cause}")
+                first, *others = map(error.as_yaml, error.choices)
+                lines += _comment(f"To settle: {error.cause}.")
+                lines.append(f"  # {error.key.partition('.')[2]}: {first}")
+                lines += _comment(f"  or {listing(others)}") if others else []
+        return lines
+
+
+def _path_in_config(quote_file: Path, config: Path) -> str:
+    """Return the path from the config to the quotes, unless an absolute one is more natural."""
+    try:
+        name = Path(os.path.relpath(quote_file.resolve(), config.resolve().parent)).as_posix()
+    except ValueError:  # on another drive
+        return quote_file.resolve().as_posix()
+    return quote_file.as_posix() if quote_file.is_absolute() and name.startswith("../") else name
 
 
 def _noise_lines(quotes: Quotes) -> list[str]:
@@ -159,8 +205,8 @@ def _noise_lines(quotes: Quotes) -> list[str]:
     # Roughness hardly depends on the forwards, so the middle strike may stand in for the spot.
     for spot in (None, float(np.median(quotes.strike))):
         try:
-            noise = find_noise(quotes, PartialMarket(spot, None, None))
-        except InputError:  # `check` tells of it, once the config is complete
+            noise = find_noise(quotes, PartialMarket(spot))
+        except InputError:  # `check` reports it, once the config is complete
             continue
         if not noise.is_noticeable:
             break
@@ -168,44 +214,11 @@ def _noise_lines(quotes: Quotes) -> list[str]:
             f"The quotes look noisy, by about {noise.estimate_bp:.1f} bp of vol. With this key "
             "each is an interval, so that the model does not follow the noise."
         )
-        return [*_comment(text, "  "), "  noise_bp: auto"]
+        return [*_comment(text), "  noise_bp: auto"]
     return []
 
 
-def _market_lines(survey: _Survey, draft: Draft) -> list[str]:
-    lines, quotes = _doubt_lines(survey, "market", draft), survey.quotes
-    lines += survey.questions.market_lines if survey.questions else ()
-    if survey.questions and survey.questions.has_market:
-        lines.append("  # Optional: what is left out comes from the file.")
-    elif survey.questions is not None or (quotes and not _shows_forwards(quotes)):
-        unread = quotes.unread_advice if quotes else ""
-        unread = survey.questions.unread if survey.questions else unread
-        point = "market: the spot and rates, which these quotes do not imply"
-        draft.open_points.append(f"{point}.{unread}" if unread else point)
-        lines.append("  # To settle: these quotes do not imply their forwards, so give these.")
-        lines += _comment(unread.strip(), "  ")
-    elif quotes:
-        lines.append("  # Optional: what is left out comes from the file or from put-call parity.")
-    if not any(doubt.key == "market.spot" for doubt in survey.doubts):
-        spot = quotes.spot if quotes and not survey.doubts else None  # else it depends on a choice
-        lines.append(f"  # spot: {spot:.10g}" if spot else "  # spot: NUMBER")
-    return [
-        *lines,
-        "  # rate: 0.03               # a decimal, or {tenors: [6m, 2y], values: [0.03, 0.035]}",
-        "  # dividend: 0.01           # likewise; in FX, the foreign rate",
-        *(_dividend_lines(quotes, draft) if quotes and not survey.doubts else []),
-    ]
-
-
-def _dividend_lines(quotes: Quotes, draft: Draft) -> list[str]:
-    if not (proposals := propose_dividends(inspect_quotes(quotes).implied_dividends, quotes.as_of)):
-        return []
-    draft.open_points.append("market.cash_dividends: the ex dates of those that parity shows")
-    text = "To settle: parity shows these dividends. Give each its true ex date and amount."
-    return [*_comment(text, "  "), *(f"  # {line}" for line in proposal_lines(proposals))]
-
-
-def _shows_forwards(quotes: Quotes) -> bool:
+def _implies_forwards(quotes: Quotes) -> bool:
     priced = (quotes.price > 0) | (quotes.ask > 0)
     calls, puts = (
         set(zip(quotes.maturity[side], quotes.strike[side], strict=True))
@@ -215,22 +228,9 @@ def _shows_forwards(quotes: Quotes) -> bool:
     return bool(calls & puts) or quotes.forward is not None or has_curves
 
 
-def _doubt_lines(survey: _Survey, section: str, draft: Draft) -> list[str]:
-    lines = []
-    for doubt in survey.doubts:
-        if doubt.key.startswith(f"{section}."):
-            draft.open_points.append(f"{doubt.key}: {doubt.cause}")
-            first, *others = map(doubt.as_yaml, doubt.choices)
-            lines += _comment(f"To settle: {doubt.cause}.", "  ")
-            lines.append(f"  # {doubt.key.partition('.')[2]}: {first}")
-            lines += _comment(f"  or {listing(others)}", "  ") if others else []
-    return lines
-
-
-def _comment(text: str, indent: str) -> list[str]:
-    printable = "".join(char if char.isprintable() else " " for char in text)
+def _comment(text: str, indent: str = "  ") -> list[str]:
     return textwrap.wrap(
-        printable, 98, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}#   "
+        printable(text), 98, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}#   "
     )
 
 

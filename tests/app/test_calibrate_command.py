@@ -8,7 +8,7 @@ import pytest
 
 import otlsv_cli
 from otlsv_cli import InputError, SolverError
-from otlsv_cli.app.cli.progress import show_progress
+from otlsv_cli.app.cli.progress import calibration_progress
 from otlsv_cli.calibration.fit import Progress
 
 OUTPUTS = ("out.npz", "out.errors.csv", "out.summary.json")
@@ -170,7 +170,7 @@ def test_a_missing_config_is_bad_input(otlsv):
 def test_a_terminal_gets_a_live_line(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")
-    with show_progress(quiet=False) as progress:
+    with calibration_progress(quiet=False) as progress:
         progress(Progress("solving", 7, 3.0))
     shown = capsys.readouterr().err
     assert "solve 7, worst error 3.00 bp" in shown

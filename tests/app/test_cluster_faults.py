@@ -15,7 +15,6 @@ import pytest
 import yaml
 
 from otlsv_cli.app.batch import cluster
-from otlsv_cli.app.batch import cluster as parcels
 from otlsv_cli.app.batch.task import Task, perform
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs signals and a shell")
@@ -95,8 +94,8 @@ def test_a_frozen_scheduler_ends_the_batch(otlsv, write_config, monkeypatch):
 
 def test_nothing_is_run_on_another_python(otlsv, write_config, monkeypatch):
     write_config()
-    theirs = parcels.PYTHON
-    monkeypatch.setattr(parcels, "PYTHON", "Python 3.99")
+    theirs = cluster.PYTHON
+    monkeypatch.setattr(cluster, "PYTHON", "Python 3.99")
     for method in ("run", "submit"):
         monkeypatch.setattr(f"distributed.Client.{method}", lambda *_, **__: pytest.fail("sent"))
     with small_cluster() as (_, words):
@@ -107,11 +106,11 @@ def test_nothing_is_run_on_another_python(otlsv, write_config, monkeypatch):
 
 @pytest.mark.parametrize("name", ["PYTHON", "VERSION"])
 def test_a_worker_that_joins_late_refuses_a_parcel_of_another_version(monkeypatch, name):
-    parcel = parcels.pack(abs, -1)
-    assert pickle.loads(pickle.loads(parcel)) == 1
-    monkeypatch.setattr(parcels, name, "0.0")
+    call = cluster.pack(abs, -1)
+    assert pickle.loads(pickle.loads(call)) == 1
+    monkeypatch.setattr(cluster, name, "0.0")
     with pytest.raises(RuntimeError, match=r"a worker has .*0\.0.*, and needs"):
-        pickle.loads(parcel)
+        pickle.loads(call)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import QuantLib as ql
 
 from otlsv_cli import calibrate, load_surface, price
 from otlsv_cli.api.calibrate import load_job
-from otlsv_cli.app.cli.export import spell_out_tenors
+from otlsv_cli.app.cli.export import expand_tenor_ranges
 from otlsv_cli.errors import InputError
 
 SPOT, RATE, FOREIGN = 1.1, 0.09, 0.02
@@ -137,8 +137,8 @@ def test_a_tenor_takes_the_cut_of_the_quotes(config, check):
 
 
 def test_a_range_of_tenors_gives_each_its_own_date():
-    assert spell_out_tenors("1w,9m:1y:1m", 9) == "1w,9m,10m,11m,12m"
-    assert spell_out_tenors("0.5:1y:3m", 9) == "0.5:1y:0.25"
+    assert expand_tenor_ranges("1w,9m:1y:1m", 9) == "1w,9m,10m,11m,12m"
+    assert expand_tenor_ranges("0.5:1y:3m", 9) == "0.5:1y:0.25"
 
 
 @pytest.mark.parametrize(

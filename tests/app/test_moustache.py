@@ -7,7 +7,6 @@ import pytest
 from scipy.stats import norm
 
 from models import EQUITY, cash_surface, heston_surface, quantlib_prices
-from otlsv_cli.app.report import record as budget
 from otlsv_cli.app.report.moustache import moustache
 from otlsv_cli.app.report.page import render
 from otlsv_cli.io.results.surface_file import read_surface_file
@@ -20,7 +19,7 @@ TOUCH = {"product": "one_touch", "maturity": 1.0, "market_price": 0.4, "model_pr
 
 @pytest.fixture
 def no_curves(monkeypatch):
-    monkeypatch.setattr(budget, "TOUCH_CURVES", 0)
+    monkeypatch.setattr("otlsv_cli.app.report.moustache.MAX_CURVES", 0)
 
 
 def one_touch(level, vol, years=1.0, *, at_hit=False):

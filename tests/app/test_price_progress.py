@@ -20,7 +20,7 @@ import signal
 from otlsv_cli.__main__ import main
 from otlsv_cli.app.cli import progress as bar
 signal.signal(signal.SIGINT, signal.default_int_handler)
-bar._SECONDS_TO_LINE = bar._SECONDS_A_LINE = 0.05
+bar._SECONDS_TO_LINE = bar._SECONDS_PER_LINE = 0.05
 main()
 """
 TOUCH = "--product", "one_touch", "--upper", 1.3, "--maturity", 0.2
@@ -50,7 +50,7 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal("25% after"))
     monkeypatch.setattr(bar, "_SECONDS_TO_BAR", 0.0)
     monkeypatch.setenv("TERM", "xterm")
-    with bar.show_bar(quiet=False), stage("Counting", 4) as tally:
+    with bar.pricing_progress(quiet=False), stage("Counting", 4) as tally:
         tally.add()
         assert terminal.seen.wait(60)
     assert "Counting" in terminal.getvalue()

@@ -18,10 +18,8 @@ from models import (
     scaled_heston,
     skewed_surface,
 )
-from otlsv_cli.app.report import page as dynamics
-from otlsv_cli.app.report import plots as leverage
-from otlsv_cli.app.report import record as budget
-from otlsv_cli.app.report.page import render
+from otlsv_cli.app.report.page import model_kind, render
+from otlsv_cli.app.report.plots import PROBABILITY, frames, thin
 from otlsv_cli.app.report.smiles import Smile
 from otlsv_cli.dates.maturities import tenor
 from otlsv_cli.errors import SolverError
@@ -118,7 +116,7 @@ def test_the_page_names_the_model_and_repeats_the_summarys_dynamics(eurusd):
 
 def test_a_surface_with_no_record_is_named_by_its_arrays():
     surfaces = SURFACE, classical_surface(EQUITY, 2.0), skewed_surface(EQUITY)
-    assert [dynamics.kind(s, None).name for s in surfaces] == ["paper", "classical", "transport"]
+    assert [model_kind(s, None) for s in surfaces] == ["paper", "classical", "transport"]
 
 
 def test_a_lognormal_model_has_its_density_and_its_quantiles():
@@ -128,7 +126,7 @@ def test_a_lognormal_model_has_its_density_and_its_quantiles():
     np.testing.assert_allclose(density["model"], exact, atol=0.002 * exact.max())
     (row,) = frame["leverage"]
     shown = np.log(np.array(frame["spot"])[[cell is not None for cell in row]] / 100)
-    reach = 0.2 * norm.ppf((1 + leverage.PROBABILITY) / 2)
+    reach = 0.2 * norm.ppf((1 + PROBABILITY) / 2)
     np.testing.assert_allclose(shown[[0, -1]], [-0.02 - reach, -0.02 + reach], rtol=0.08)
 
 
@@ -136,7 +134,7 @@ def test_a_frame_holds_the_leverage_of_the_step_that_ends_there():
     t, x, v = np.array([0.0, 0.5, 1.0]), np.array([-2.0, 2.0]), np.array([0.0, 1e-9, 4.0])
     sigma2 = np.array([1.0, 2.0])[:, None, None] * (1 + 0.2 * x[:, None] + v) * v
     surface = Surface(t, x, v, sigma2, 100 * np.exp(0.1 * t), np.ones(3), EQUITY)
-    for scale, frame in zip((1, 2), leverage.frames(surface, t[1:]), strict=True):
+    for scale, frame in zip((1, 2), frames(surface, t[1:]), strict=True):
         moneyness = np.log(np.array(frame["spot"]) / surface.forward_at(frame["time"]))
         exact = scale * (1 + 0.2 * moneyness + np.square(frame["root"])[:, None])
         drawn = np.array(frame["leverage"], float)
@@ -251,7 +249,7 @@ def test_a_huge_calibration_stays_under_10_mb_and_keeps_its_worst_quote(eurusd):
 
 
 def test_thinning_keeps_the_urgent_and_the_ends():
-    assert budget.thin(101, 4, np.arange(101) == 7).tolist() == [0, 7, 51, 100]
+    assert thin(101, 4, np.arange(101) == 7).tolist() == [0, 7, 51, 100]
 
 
 def test_maturities_have_short_names():

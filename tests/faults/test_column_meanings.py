@@ -8,7 +8,7 @@ import pytest
 
 from otlsv_cli import InputError
 from otlsv_cli.api.calibrate import load_job
-from otlsv_cli.app.check import describe
+from otlsv_cli.app.check import findings
 from otlsv_cli.market import black
 
 HERE = Path(__file__).parent
@@ -18,7 +18,7 @@ CLOSE = int(datetime(2027, 1, 5, 21, tzinfo=UTC).timestamp())
 
 
 def check(config):
-    return describe(load_job(config).prepared)
+    return findings(load_job(config))
 
 
 def check_text(text, market=None, **options):

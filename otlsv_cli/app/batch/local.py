@@ -1,7 +1,7 @@
 """Running tasks on this machine's cores.
 
 The standard pools either fail every task or hang when one process dies. Here each process has its
-own pipe and one task at a time, so a death costs that task alone.
+own pipe and one task at a time, so only that task is lost.
 """
 
 import gc
@@ -23,15 +23,16 @@ from otlsv_cli.errors import InputError
 # A fork inherits the imports and the kernels. Windows has none, and it is unsafe on macOS.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 
-_THREAD_SETTINGS = ("NUMBA", "OPENBLAS", "OMP", "MKL")
-_MOST_ON_WINDOWS = 60  # it cannot wait on many more pipes at once
+_SINGLE_THREADED = {f"{name}_NUM_THREADS": "1" for name in ("NUMBA", "OPENBLAS", "OMP", "MKL")}
+_MAX_WINDOWS_WORKERS = 60  # it cannot wait on many more pipes at once
 
 
 @contextmanager
 def local_runner(size: int, exotics: ExoticWork, compiling: Callable[[], None]) -> Iterator[Runner]:
+    """Start a pool of this many workers, with every kernel compiled once beforehand."""
     with ExitStack() as stack:
-        stack.enter_context(_environment({f"{lib}_NUM_THREADS": "1" for lib in _THREAD_SETTINGS}))
-        pool = _Pool(min(size, _MOST_ON_WINDOWS) if sys.platform == "win32" else size)
+        stack.enter_context(_environment(_SINGLE_THREADED))
+        pool = _Pool(min(size, _MAX_WINDOWS_WORKERS) if sys.platform == "win32" else size)
         if START_METHOD == "spawn":
             stack.enter_context(_shared_cache())
         stack.callback(pool.close)
@@ -47,9 +48,9 @@ def local_runner(size: int, exotics: ExoticWork, compiling: Callable[[], None]) 
 class _Worker:
     def __init__(self) -> None:
         context: Any = multiprocessing.get_context(START_METHOD)
-        self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far_end,), daemon=True)
-        # Ctrl-C reaches the whole group. Born deaf to it, a worker leaves it to the parent.
+        self.pipe, worker_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(worker_end,), daemon=True)
+        # Ctrl-C reaches the whole process group. A worker starts ignoring it, and the parent acts.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
             self.process.start()
@@ -57,7 +58,7 @@ class _Worker:
             raise InputError(f"cannot start a process ({error.strerror}). Lower --jobs.") from None
         finally:
             signal.signal(signal.SIGINT, handler)
-            far_end.close()
+            worker_end.close()
 
     def stop(self) -> str:
         """End the process, which writes no file and so can be killed, and say how it ended."""
@@ -113,7 +114,7 @@ class _Pool:
 
 
 def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows does not hand this down
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Windows, this is not inherited
     threading.Thread(target=_die_with_parent, daemon=True).start()
     import_module("otlsv_cli.calibration.solve")
     gc.freeze()  # a collection would copy every page that a fork shares
@@ -131,7 +132,7 @@ def _die_with_parent() -> None:
 
 @contextmanager
 def _shared_cache() -> Iterator[None]:
-    """Lend the kernels a folder if they have none, or else each worker would compile."""
+    """Give the kernels a temporary cache if they have none, or each worker would compile."""
     from otlsv_cli.numerics.cache import writable_folder
 
     with ExitStack() as stack:

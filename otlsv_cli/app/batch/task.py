@@ -1,11 +1,10 @@
-"""One job as a worker sees it: the bytes of its inputs in, the bytes of its outputs out."""
+"""One job of a batch: the bytes of its inputs go to a worker, and those of its outputs return."""
 
-import csv
 import hashlib
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,6 @@ from otlsv_cli.io.config.load import load_config, paths_as_on
 from otlsv_cli.io.config.yaml_file import MAX_CONFIG_BYTES
 from otlsv_cli.io.results.atomic import Writer
 from otlsv_cli.io.results.outputs import writers
-from otlsv_cli.io.results.tables import inert
 from otlsv_cli.io.tables.table import MAX_TABLE_BYTES
 from otlsv_cli.io.text import read_bytes, supplied
 from otlsv_cli.market.curves import Curve, Market
@@ -32,13 +30,13 @@ from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.trade import Trade
 from otlsv_cli.version import VERSION
 
-# MERGED batch.task
-
-_SMALLER = "Use fewer grid nodes, time steps or quotes, or fewer jobs at a time."
+_MEMORY_ADVICE = "Use fewer grid nodes, time steps or quotes, or fewer jobs at a time."
 
 
 @dataclass(frozen=True)
 class Task:
+    """A calibration that any process on any machine can run, without reading a file."""
+
     name: str
     config: str  # the user's path, so that messages name it on any machine
     files: dict[str, bytes]  # the config and all that it names, by POSIX path
@@ -48,16 +46,18 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a task ended, and the files that it made."""
+
     status: str
     message: str
     accepted: bool = False
     summary: dict[str, Any] = field(default_factory=dict)  # empty if no solve ended
     contents: tuple[bytes, ...] = ()  # of Outputs.paths, if there is a surface
-    digests: tuple[str, ...] = ()  # of those; made here to keep the work off the one parent
-    died: bool = False  # its process did, which may be another job's fault
+    digests: tuple[str, ...] = ()  # of those; hashed by the worker, to spare the parent
+    died: bool = False  # its process was killed, which may be another job's fault
 
 
-# Runs tasks, taking each only when there is room for it, and yields them by name as they end.
+# Takes each task when a worker is free for it, and yields names and outcomes as the tasks end.
 Runner = Callable[[Iterable[Task]], Iterator[tuple[str, Outcome]]]
 
 
@@ -70,10 +70,11 @@ def perform(task: Task) -> Outcome:
 
 
 def failure(config: str, error: Exception) -> Outcome:
+    """Return the outcome of a job that raised this error."""
     if isinstance(error, InputError):
         return Outcome("bad_input", str(error))
     if isinstance(error, MemoryError):
-        return Outcome("crashed", f"{config}: out of memory. {_SMALLER}")
+        return Outcome("crashed", f"{config}: out of memory. {_MEMORY_ADVICE}")
     return Outcome(
         "crashed",
         f"{config}: unexpected {type(error).__name__}: {error}. "
@@ -82,7 +83,10 @@ def failure(config: str, error: Exception) -> Outcome:
 
 
 def died(task: Task, how: str) -> Outcome:
-    message = f"{task.config}: its process {how}. The usual cause is a lack of memory. {_SMALLER}"
+    """Return the outcome of a job whose process ended under it."""
+    message = (
+        f"{task.config}: its process {how}. The usual cause is a lack of memory. {_MEMORY_ADVICE}"
+    )
     return Outcome("crashed", message, died=True)
 
 
@@ -153,14 +157,12 @@ def _rendered(write: Writer) -> bytes:
     return buffer.getvalue()
 
 
-# MERGED batch.inputs
-# Finding, packing and fingerprinting the files that a job reads.
-
-
 @dataclass(frozen=True)
 class Inputs:
+    """The files that a job reads."""
+
     config: Path
-    text: bytes  # of the config, kept so that it goes on naming just these tables
+    text: bytes  # of the config, kept in case the file is edited to name other tables
     tables: tuple[Path, ...]  # the quotes, and any files of exotics, dividends and Heston
     exotics: ExoticWork
 
@@ -181,54 +183,5 @@ def find_inputs(path: Path) -> Inputs:
 
 
 def fingerprint(files: dict[str, bytes]) -> str:
-    """Paths are left out, so that a rerun from another folder still matches."""
+    """Hash a job's inputs, but not their paths, so that a rerun from elsewhere still matches."""
     return digest(" ".join([VERSION, *map(digest, files.values())]).encode())
-
-
-# MERGED files.results.batch_summary
-# How each job of a batch ended, and the CSV form of that.
-
-FIGURES = (
-    "max_error_bp",
-    "rms_error_bp",
-    "quotes_read",
-    "quotes_fitted",
-    "evaluations",
-    "seconds",
-    "exotics_missed",
-)
-
-
-@dataclass(frozen=True, kw_only=True)
-class JobRow:
-    """A row of summary.csv. None is empty, and the FIGURES are those of summary.json."""
-
-    config: str  # as the user gave it
-    name: str  # the stem of its outputs
-    status: str = "not_run"  # a calibration's, or else bad_input or crashed
-    succeeded: bool = False
-    skipped: bool = False  # the outputs of an earlier run still hold
-    max_error_bp: float | None = None
-    rms_error_bp: float | None = None
-    quotes_read: int | None = None
-    quotes_fitted: int | None = None
-    evaluations: int | None = None
-    seconds: float | None = None
-    output: str | None = None  # the surface, or the diagnostics, within the batch's folder
-    message: str = ""
-    exotics_missed: int | None = None  # last, since scripts may count on the places of columns
-
-
-def summary_csv(rows: Iterable[JobRow]) -> bytes:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(field.name for field in fields(JobRow))
-    writer.writerows(map(_cell, astuple(row)) for row in rows)
-    return text.getvalue().encode(errors="backslashreplace")  # a file's name may be any bytes
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, bool):
-        return str(value).lower()
-    # One line a job, so that grep works on the file.
-    return inert(" ".join(value.splitlines())) if isinstance(value, str) else value

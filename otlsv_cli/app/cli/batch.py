@@ -1,86 +1,46 @@
-"""`otlsv batch`."""
+"""`otlsv batch`: running a batch, and describing its jobs on the terminal."""
 
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import asdict
-from itertools import count
 from pathlib import Path
 
 import typer
 
-from otlsv_cli.app.batch.run import Batch, Options
-from otlsv_cli.app.batch.task import JobRow
-from otlsv_cli.app.cli.console import COMPILING, REJECTED, tell
-from otlsv_cli.app.cli.tables import batch_table, printable
-from otlsv_cli.io.results.outputs import to_json
+from otlsv_cli.app.batch.run import Batch, JobRow
+from otlsv_cli.app.cli.console import COMPILING, REJECTED, log
+from otlsv_cli.app.cli.files import print_json
+from otlsv_cli.app.cli.progress import batch_progress
+from otlsv_cli.app.tables import ERROR_FORMATS, printable, terminal_table
 
-Say = Callable[[str], None]
-Advance = Callable[[JobRow], None]
+_FORMATS = {"name": "s", "status": "s", "quotes_fitted": "d", **ERROR_FORMATS}
+_FORMATS |= {"seconds": ".2f", "note": "s", "exotics_missed": "d"}
 
 
-def run(
-    configs: Sequence[Path], folder: Path, options: Options, *, as_json: bool, quiet: bool
-) -> None:
-    batch = Batch(configs, folder, options)
-    display = _bar if sys.stderr.isatty() and not quiet else _lines
-    with display(len(batch.rows)) as (say, advance):
+def run(batch: Batch, *, as_json: bool, quiet: bool) -> None:
+    with batch_progress(len(batch.rows), quiet=quiet) as (show, advance):
 
-        def ended(row: JobRow) -> None:
-            if not quiet:
-                advance(row)
+        def on_job_end(row: JobRow) -> None:
+            note = _note(row)
+            advance(f"{printable(row.name)}: {row.status}" + (f" ({note})" if note else ""))
             if row.message:
-                say(_remark(row, folder))
+                show(_message(row, batch.folder))
 
-        summary = batch.run(ended, lambda: None if quiet else say(COMPILING))
+        summary = batch.run(on_job_end, lambda: None if quiet else show(COMPILING))
     rows = list(batch.rows.values())
     if as_json:
-        typer.echo(to_json(list(map(asdict, rows))), nl=False)
+        print_json(list(map(asdict, rows)))
     elif not quiet:
-        typer.echo(_closing(rows, summary))
+        table = terminal_table([asdict(row) | {"note": _note(row)} for row in rows], _FORMATS)
+        counts = ", ".join(f"{n} {status}" for status, n in Counter(r.status for r in rows).items())
+        if skipped := sum(row.skipped for row in rows):
+            counts += f"; {skipped} skipped as unchanged"
+        typer.echo(f"{table}\n\n{counts}\nWrote {summary}")
     if failures := sum(not row.succeeded for row in rows):
-        tell(f"error: {failures} of {len(rows)} jobs did not succeed. {summary} says why.")
+        log(f"error: {failures} of {len(rows)} jobs did not succeed. {summary} says why.")
         raise typer.Exit(REJECTED)
 
 
-@contextmanager
-def _lines(total: int) -> Iterator[tuple[Say, Advance]]:
-    counter = count(1)
-
-    def advance(row: JobRow) -> None:
-        note = f" ({_note(row)})" if _note(row) else ""
-        tell(f"[{next(counter)}/{total}] {printable(row.name)}: {row.status}{note}")
-
-    yield tell, advance
-
-
-@contextmanager
-def _bar(total: int) -> Iterator[tuple[Say, Advance]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-    from rich.text import Text
-
-    with Progress(
-        "Calibrating",
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(),
-        console=Console(stderr=True),
-        transient=True,
-        # Workers are forked under the bar, and must inherit neither a held lock nor its streams.
-        auto_refresh=False,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    ) as bar:
-        task = bar.add_task("", total=total)
-        yield (
-            lambda text: bar.console.print(Text(text), soft_wrap=True),
-            lambda _: bar.update(task, advance=1, refresh=True),
-        )
-
-
-def _remark(row: JobRow, folder: Path) -> str:
+def _message(row: JobRow, folder: Path) -> str:
     first, *others = row.message.splitlines()
     if not first.startswith(row.config):
         first = f"{row.config}: {first}"
@@ -94,11 +54,3 @@ def _note(row: JobRow) -> str | None:
     if row.skipped:
         return "skipped"
     return "rejected" if row.status == "best_fit" and not row.succeeded else None
-
-
-def _closing(rows: Sequence[JobRow], summary: Path) -> str:
-    table = batch_table([asdict(row) | {"note": _note(row)} for row in rows])
-    tally = ", ".join(f"{n} {status}" for status, n in Counter(r.status for r in rows).items())
-    if skipped := sum(row.skipped for row in rows):
-        tally += f"; {skipped} skipped as unchanged"
-    return f"{table}\n\n{tally}\nWrote {summary}"

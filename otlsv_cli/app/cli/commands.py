@@ -5,58 +5,32 @@ Each command imports its work when it runs, so that `--help` and `--version` ans
 
 import inspect
 import io
+import shlex
 import sys
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import typer
 
-from otlsv_cli.app.cli.console import exit_codes
+from otlsv_cli.app.cli.console import exit_codes, flag_of, warn
+from otlsv_cli.errors import InputError
 from otlsv_cli.products.table import PRODUCTS, TERMS
 from otlsv_cli.products.terms import SHARED, Term, Terms
 from otlsv_cli.version import VERSION
 
-# MERGED cli.term_flags
-# A flag for each term that a product declares.
+Command = Callable[..., None]
 
-Command = TypeVar("Command", bound=Callable[..., None])
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
+SurfaceArgument = Annotated[Path, typer.Argument(metavar="FILE.npz", help="A calibrated surface.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the results as JSON.")]
+QuietFlag = Annotated[
+    bool, typer.Option("--quiet", help="Show no progress and no table, but still show warnings.")
+]
 
-_NAMES = [name + " (the default)" * (name == Terms.product) for name in PRODUCTS]
-PRODUCT_HELP = f"{', '.join(_NAMES[:-1])} or {_NAMES[-1]}."
-
-
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def with_term_flags(command: Command) -> Command:
-    """Show Typer the command's `**terms` as one option each, after `--product`."""
-    signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
-    place = list(signature.parameters).index("product") + 1
-    own[place:place] = map(_parameter, TERMS.values())
-    command.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
-    return command
-
-
-def _parameter(term: Term) -> inspect.Parameter:
-    # Text is read as a cell is, since it may be a percentage, a date or a frequency.
-    typed = None if term.words else float if term in SHARED and term.kind == "amount" else str
-    kind: Any = typed or StrEnum(term.name, {word: word for word in term.words})
-    option = typer.Option(
-        flag_of(term.name), metavar=term.metavar, help=term.help, case_sensitive=False
-    )
-    return inspect.Parameter(
-        term.name,
-        inspect.Parameter.POSITIONAL_OR_KEYWORD,
-        default=None,
-        annotation=Annotated[kind | None, option],
-    )
-
-
-# MERGED cli.app
+_PRODUCT_NAMES = [name + " (the default)" * (name == Terms.product) for name in PRODUCTS]
+_PRODUCT_HELP = f"{', '.join(_PRODUCT_NAMES[:-1])} or {_PRODUCT_NAMES[-1]}."
 
 app = typer.Typer(
     name="otlsv",
@@ -81,6 +55,40 @@ class Quantity(StrEnum):
     IMPLIED_VOL = "implied-vol"
 
 
+def command(function: Command) -> Command:
+    """Add a command, whose errors become messages and exit codes."""
+    return app.command()(exit_codes()(function))
+
+
+def with_term_flags(function: Command) -> Command:
+    """Show Typer the function's `**terms` as one option for each term, after `--product`."""
+    signature = inspect.signature(function)
+    *parameters, _ = signature.parameters.values()
+    place = list(signature.parameters).index("product") + 1
+    parameters[place:place] = map(_term_parameter, TERMS.values())
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return function
+
+
+def _term_parameter(term: Term) -> inspect.Parameter:
+    # Most terms stay text, to be read like a cell: each may be a percentage, a date or a frequency.
+    plain = float if term in SHARED and term.kind == "amount" else str
+    kind: Any = StrEnum(term.name, {word: word for word in term.words}) if term.words else plain
+    option = typer.Option(
+        flag_of(term.name), metavar=term.metavar, help=term.help, case_sensitive=False
+    )
+    return inspect.Parameter(
+        term.name,
+        inspect.Parameter.POSITIONAL_OR_KEYWORD,
+        default=None,
+        annotation=Annotated[kind | None, option],
+    )
+
+
+def _option(metavar: str, text: str, **settings: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **settings)
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         typer.echo(f"otlsv {VERSION}")
@@ -102,7 +110,7 @@ def main(
         sys.stdout.reconfigure(errors="backslashreplace")  # for ids that its code page lacks
 
 
-@app.command()
+@command
 def init(
     quotes: Annotated[
         Path | None, typer.Argument(metavar="QUOTES", help="A CSV file or workbook of quotes.")
@@ -111,117 +119,120 @@ def init(
         bool, typer.Option("--example", help="Write a working example and its quotes instead.")
     ] = False,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.yaml", help="Default: named after the quotes, in this folder."),
+        Path | None, _option("FILE.yaml", "The config to write. Default: named after the quotes.")
     ] = None,
 ) -> None:
     """Write a commented config for a file of quotes. Never overwrites."""
-    with exit_codes():
-        from otlsv_cli.app.cli.check import run_init as run
+    from otlsv_cli.app.init import write_config, write_example
 
-        run(quotes, out, example=example)
+    if example == (quotes is not None):
+        raise InputError("init needs either a file of quotes or --example. Give one of them.")
+    if out is not None and not out.stem:
+        raise InputError(f"--out: {out} is a folder. Give a file's name, such as spx.yaml.")
+    if quotes is None:
+        config, table = write_example(out)
+        typer.echo(f"Wrote {config} and {table}\nNext: otlsv calibrate {shlex.quote(str(config))}")
+        return
+    draft = write_config(quotes, out)
+    typer.echo(f"Wrote {draft.path}")
+    warn(*draft.warnings)
+    if draft.open_points:
+        typer.echo("\n  ".join(["Edit it where it says `To settle`:", *draft.open_points]))
+    typer.echo(f"Next: otlsv check {shlex.quote(str(draft.path))}")
 
 
-@app.command()
-def check(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
-) -> None:
+@command
+def check(config: ConfigArgument, as_json: JsonFlag = False) -> None:
     """Show what is read, dropped and repaired, and the forwards, without calibrating."""
-    with exit_codes():
-        from otlsv_cli.app.cli.check import run_check as run
+    from otlsv_cli.api.calibrate import load_job
+    from otlsv_cli.app.check import findings, findings_text
+    from otlsv_cli.app.cli.files import print_json
 
-        run(config, as_json=as_json)
+    job = load_job(config)
+    if as_json:
+        print_json(findings(job))
+    else:
+        typer.echo(findings_text(job))
+    warn(*job.prepared.warnings)
 
 
-@app.command()
+@command
 def calibrate(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")],
+    config: ConfigArgument,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.npz", help="Default: the config's output, or else out.npz."),
+        _option("FILE.npz", "The surface to write. Default: the config's output, or else out.npz."),
     ] = None,
     strict: Annotated[
         bool, typer.Option("--strict", help="Exit with 3 unless every quote is matched.")
     ] = False,
     warm_start: Annotated[
-        Path | None, typer.Option(metavar="OLD.npz", help="Begin from this earlier calibration.")
+        Path | None, _option("OLD.npz", "Start from this earlier calibration, to save time.")
     ] = None,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write the report here.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
-    quiet: Annotated[
-        bool, typer.Option("--quiet", help="Show no progress and no table; warnings remain.")
-    ] = False,
+    report: Annotated[Path | None, _option("FILE.html", "Also write the report here.")] = None,
+    as_json: JsonFlag = False,
+    quiet: QuietFlag = False,
 ) -> None:
     """Calibrate a model to option quotes.
 
     Writes the surface, and beside it the errors (.errors.csv) and a summary (.summary.json).
     """
-    with exit_codes():
-        from otlsv_cli.app.cli.calibrate import run_calibrate as run
+    from otlsv_cli.app.cli.calibrate import run
 
-        run(config, out, warm_start, report, strict=strict, as_json=as_json, quiet=quiet)
+    run(config, out, warm_start, report, strict=strict, as_json=as_json, quiet=quiet)
 
 
-@app.command()
+@command
 def report(
-    surface: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A calibrated surface.")],
+    surface: SurfaceArgument,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.html", help="Default: beside the surface, with its name."),
+        Path | None, _option("FILE.html", "The page to write. Default: named after the surface.")
     ] = None,
 ) -> None:
-    """Show the verdict, the smiles and the model on one page that works offline."""
-    with exit_codes():
-        from otlsv_cli.app.cli.calibrate import run_report as run
+    """Show the fit, the smiles and the model on one page that works offline."""
+    from otlsv_cli.api.models import open_model
+    from otlsv_cli.app.cli.files import build_page, check_output, write_files
 
-        run(surface, out)
+    model, path = open_model(surface), out or surface.with_suffix(".html")
+    check_output("--out", path, [surface], "report.html", ".htm")
+    write_files({path: build_page(model)})
+    typer.echo(f"Wrote {path}")
 
 
-@app.command()
+@command
 def batch(
     configs: Annotated[list[Path], typer.Argument(metavar="CONFIG...", help="The YAML configs.")],
-    out_dir: Annotated[
-        Path, typer.Option(metavar="DIR", help="For every job's files, and summary.csv.")
-    ],
+    out_dir: Annotated[Path, _option("DIR", "The folder for every job's files and summary.csv.")],
     jobs: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, help="Jobs at a time. Default: one for each core."),
+        int | None, _option("N", "Jobs to run at a time. Default: one for each core.", min=1)
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+        str | None, _option("ADDRESS", "Run on this Dask scheduler's workers.")
     ] = None,
     strict: Annotated[
         bool, typer.Option("--strict", help="Reject a job unless every quote is matched.")
     ] = False,
     force: Annotated[bool, typer.Option("--force", help="Run unchanged jobs too.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
-    quiet: Annotated[
-        bool, typer.Option("--quiet", help="Show no progress and no table; warnings remain.")
-    ] = False,
+    as_json: JsonFlag = False,
+    quiet: QuietFlag = False,
 ) -> None:
     """Calibrate many configs, on local processes or a cluster.
 
     One job's failure never stops the others. A rerun skips the jobs that have not changed.
     """
-    with exit_codes():
-        from otlsv_cli.app.batch.run import Options
-        from otlsv_cli.app.cli.batch import run
+    from otlsv_cli.app.batch.run import Batch, Options
+    from otlsv_cli.app.cli.batch import run
 
-        options = Options(jobs=jobs, scheduler=scheduler, strict=strict, force=force)
-        run(configs, out_dir, options, as_json=as_json, quiet=quiet)
+    options = Options(jobs=jobs, scheduler=scheduler, strict=strict, force=force)
+    run(Batch(configs, out_dir, options), as_json=as_json, quiet=quiet)
 
 
-@app.command()
+@command
 @with_term_flags
 def price(
-    surface: Annotated[Path, typer.Option(metavar="FILE.npz", help="A calibrated surface.")],
-    trades: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="A CSV file or workbook of trades.")
-    ] = None,
-    product: Annotated[str | None, typer.Option(metavar="NAME", help=PRODUCT_HELP)] = None,
+    surface: Annotated[Path, _option("FILE.npz", "A calibrated surface.")],
+    trades: Annotated[Path | None, _option("FILE.csv", "A CSV file or workbook of trades.")] = None,
+    product: Annotated[str | None, _option("NAME", _PRODUCT_HELP)] = None,
     method: Annotated[
         Method | None,
         typer.Option(case_sensitive=False, help="Default: pde, or mc where only that applies."),
@@ -230,29 +241,25 @@ def price(
         bool, typer.Option("--greeks", help="Add delta, gamma, theta and the sensitivity to v0.")
     ] = False,
     accuracy: Annotated[
-        float, typer.Option(metavar="SHARE", help="The error to aim for, as a share of the price.")
+        float, _option("SHARE", "The numerical error to aim for, as a share of the price.")
     ] = 1e-3,
     paths: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Monte Carlo paths. Default: as the accuracy needs."),
+        int | None, _option("N", "Monte Carlo paths. Default: as many as the accuracy needs.")
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Of the Monte Carlo paths.")] = 0,
+    seed: Annotated[int, _option("N", "The random seed of the Monte Carlo paths.")] = 0,
     quote_vegas: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.csv", help="Write each trade's vega to each quote here."),
+        Path | None, _option("FILE.csv", "Write each trade's vega to each quote here.")
     ] = None,
     vega_sums: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.csv", help="Write the vegas' sums by maturity and book here."),
+        Path | None, _option("FILE.csv", "Write the vegas, summed by maturity and book, here.")
     ] = None,
     totals: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Write the book's totals here, as .csv or .json."),
+        Path | None, _option("FILE", "Write the book's totals here, as .csv or .json.")
     ] = None,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print the prices as CSV.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the prices as JSON.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print the results as CSV.")] = False,
+    as_json: JsonFlag = False,
     quiet: Annotated[
-        bool, typer.Option("--quiet", help="Show no progress; prices and warnings remain.")
+        bool, typer.Option("--quiet", help="Show no progress, but still show prices and warnings.")
     ] = False,
     **terms: object,
 ) -> None:
@@ -260,48 +267,35 @@ def price(
 
     With neither, reprices the quotes that it was calibrated to.
     """
-    with exit_codes():
-        from otlsv_cli.app.cli.price import VegaFiles, run
-        from otlsv_cli.engines.book import Request
+    from otlsv_cli.app.cli.price import Output, run
+    from otlsv_cli.engines.book import Request
 
-        given = {"product": product} | terms
-        flags = {name: value for name, value in given.items() if value is not None}
-        request = Request(
-            method=None if method is None else "mc" if method is Method.MC else "pde",
-            greeks=greeks,
-            accuracy=accuracy,
-            paths=paths,
-            seed=seed,
-        )
-        run(
-            surface,
-            trades,
-            flags,
-            request,
-            VegaFiles(quote_vegas, vega_sums),
-            totals_file=totals,
-            as_csv=as_csv,
-            as_json=as_json,
-            quiet=quiet,
-        )
+    given = {"product": product} | terms
+    flags = {name: value for name, value in given.items() if value is not None}
+    request = Request(
+        method=None if method is None else "mc" if method is Method.MC else "pde",
+        greeks=greeks,
+        accuracy=accuracy,
+        paths=paths,
+        seed=seed,
+    )
+    output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
+    run(surface, trades, flags, request, output)
 
 
-@app.command()
+@command
 def export(
-    surface: Annotated[Path, typer.Argument(metavar="FILE.npz", help="A calibrated surface.")],
-    what: Annotated[Quantity, typer.Option(case_sensitive=False, help="The table to write.")],
-    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where it goes.")],
+    surface: SurfaceArgument,
+    what: Annotated[Quantity, typer.Option(case_sensitive=False, help="The quantity to write.")],
+    out: Annotated[Path, _option("FILE.csv", "The file to write.")],
     strikes: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="For implied-vol, such as 95,100 or 80:120:5."),
+        str | None, _option("LIST", "For implied-vol, such as 95,100 or 80:120:5.")
     ] = None,
     maturities: Annotated[
-        str | None,
-        typer.Option(metavar="LIST", help="For implied-vol, such as 1w,0.5 or 1m:2y:1m."),
+        str | None, _option("LIST", "For implied-vol, such as 1w,0.5 or 1m:2y:1m.")
     ] = None,
 ) -> None:
     """Write the model's local vol, leverage, variance, correlation or implied vols as CSV."""
-    with exit_codes():
-        from otlsv_cli.app.cli.export import run
+    from otlsv_cli.app.cli.export import run
 
-        run(surface, what.value, out, strikes, maturities)
+    run(surface, what.value, out, strikes, maturities)

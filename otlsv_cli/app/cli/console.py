@@ -1,19 +1,17 @@
-"""Messages on standard error, CSV on standard output, and exit codes."""
+"""Messages on standard error, exit codes, and standard streams that never raise."""
 
 import errno
 import io
 import os
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, BinaryIO, cast
 
 import typer
 
 from otlsv_cli.errors import InputError, SolverError
-
-# MERGED cli.console
 
 BAD_INPUT = 2
 REJECTED = 3
@@ -21,18 +19,30 @@ INTERRUPTED = 130
 
 COMPILING = "Compiling the numerical kernels. Only the first run does this."
 
+# Errors which mean that the reader has gone, as after `| head`. Windows reports that as EINVAL.
+_READER_GONE = {errno.EPIPE, errno.EBADF, *([errno.EINVAL] if sys.platform == "win32" else [])}
+_FULL_PIPE_SECONDS = 0.01
 
-def tell(message: str) -> None:
+
+def log(message: str) -> None:
+    """Print to standard error, so that standard output holds only results."""
     typer.echo(message, err=True)
 
 
-def warn(message: str) -> None:
-    tell(f"warning: {message}")
+def warn(*messages: str) -> None:
+    for message in messages:
+        log(f"warning: {message}")
 
 
-def print_csv(text: str) -> None:
-    """As bytes, since a program reads it and cannot know the console's code page."""
-    typer.echo(text.encode(errors="backslashreplace"), nl=False)
+def flag_of(term: str) -> str:
+    return "--" + term.replace("_", "-")
+
+
+def announce_compiling(show: Callable[[str], None] | None = log) -> AbstractContextManager[None]:
+    """Show a message if a kernel has to be compiled within this context."""
+    from otlsv_cli.numerics.jit import on_compile
+
+    return on_compile(lambda: show(COMPILING) if show else None)
 
 
 @contextmanager
@@ -41,15 +51,15 @@ def exit_codes() -> Iterator[None]:
     try:
         yield
     except (InputError, SolverError) as error:
-        tell(f"error: {error}")
+        log(f"error: {error}")
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else REJECTED) from None
     except MemoryError:
-        tell("error: out of memory. Use fewer grid nodes, time steps or quotes.")
+        log("error: out of memory. Use fewer grid nodes, time steps or quotes.")
         raise typer.Exit(BAD_INPUT) from None
     except (KeyboardInterrupt, SystemError) as error:
         if not _is_interrupt(error):
             raise
-        tell("Interrupted.")
+        log("Interrupted.")
         raise typer.Exit(INTERRUPTED) from None
 
 
@@ -60,15 +70,7 @@ def _is_interrupt(error: BaseException | None) -> bool:
     return error is not None
 
 
-# MERGED cli.streams
-# Standard streams that never raise, so that a command finishes its work whoever is listening.
-
-# Nobody wants the rest, as after `| head`. Windows reports that as EINVAL.
-_CLOSED = {errno.EPIPE, errno.EBADF, *([errno.EINVAL] if sys.platform == "win32" else [])}
-_DRAIN_SECONDS = 0.01
-
-
-class _Outlet(io.BufferedIOBase):
+class _GuardedStream(io.BufferedIOBase):
     """Passes bytes on until that fails, and then remembers why.
 
     It keeps no buffer, which would send a line twice if Ctrl-C came just as it was written.
@@ -83,7 +85,7 @@ class _Outlet(io.BufferedIOBase):
         while left and self.error is None:
             try:
                 if (count := self._raw.write(left)) is None:  # a non-blocking pipe is full
-                    time.sleep(_DRAIN_SECONDS)
+                    time.sleep(_FULL_PIPE_SECONDS)
                 left = left[count or 0 :]
             except OSError as error:
                 self.error = error
@@ -101,8 +103,8 @@ class _Outlet(io.BufferedIOBase):
 
 @contextmanager
 def guarded_streams() -> Iterator[None]:
-    """Once the work is done, report output that was wanted and lost, and do not exit with 0."""
-    outlets = {"standard output": _guard("stdout"), "standard error": _guard("stderr")}
+    """Let a command finish even if its output cannot be written. Then report that, and fail."""
+    streams = {"standard output": _guard("stdout"), "standard error": _guard("stderr")}
     code: str | int | None = None
     try:
         yield
@@ -110,26 +112,26 @@ def guarded_streams() -> Iterator[None]:
         code = ending.code
     sys.stdout.flush()
     sys.stderr.flush()
-    for name, outlet in outlets.items():
-        if outlet and outlet.error and outlet.error.errno not in _CLOSED:
-            tell(
-                f"error: {name} cannot be written ({outlet.error.strerror}), so it is incomplete. "
-                "The command's own files are not affected. Make room, or redirect it elsewhere."
+    for name, guarded in streams.items():
+        if guarded and guarded.error and guarded.error.errno not in _READER_GONE:
+            log(
+                f"error: {name} cannot be written ({guarded.error.strerror}), so it is incomplete. "
+                "The command's own files are not affected. Free some space, or redirect it."
             )
             code = code or BAD_INPUT
     sys.exit(code)
 
 
-def _guard(name: str) -> _Outlet | None:
+def _guard(name: str) -> _GuardedStream | None:
     stream = getattr(sys, name)
     if stream is None:  # closed from the start: fill its descriptor before an output file does
         setattr(sys, name, open(os.devnull, "w", errors="replace"))  # noqa: PTH123, SIM115
         return None
     if stream is not getattr(sys, f"__{name}__"):  # a host, such as a notebook, has put its own
         return None
-    outlet = _Outlet(getattr(stream.buffer, "raw", stream.buffer))
+    guarded = _GuardedStream(getattr(stream.buffer, "raw", stream.buffer))
     text = io.TextIOWrapper(
-        cast(BinaryIO, outlet), stream.encoding, stream.errors, line_buffering=True
+        cast(BinaryIO, guarded), stream.encoding, stream.errors, line_buffering=True
     )
     setattr(sys, name, text)
-    return outlet
+    return guarded

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.app.report import record as budget
+from otlsv_cli.app.report.plots import rounded
+from otlsv_cli.app.tables import Row
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import ValuationTime, tenor
 from otlsv_cli.engines.book import Request
@@ -23,8 +24,8 @@ from otlsv_cli.products.schedules import pays_at_hit, watch_of
 from otlsv_cli.products.table import QUOTED_TERMS
 from otlsv_cli.products.trade import Trade, Valuation
 
-Row = Mapping[str, Any]  # of the summary's exotics
-
+MAX_CURVES = 8  # panels with a curve, each of which takes 14 solves of the saved model
+_MAX_PANELS, _MAX_TOUCHES = 24, 120
 _TOUCHES = ("one_touch", "no_touch")
 _TERMS = ("product", "maturity", *(term.name for term in QUOTED_TERMS))
 _PRICES = {
@@ -34,20 +35,20 @@ _PRICES = {
     "before": "price_before",
     "model": "model_price",
 }
-_CHANCES = (0.02, 0.08, 0.18, 0.35, 0.55, 0.75, 0.95)  # roughly, of a touch at a curve's points
+_CURVE_PROBABILITIES = (0.02, 0.08, 0.18, 0.35, 0.55, 0.75, 0.95)  # of a touch, roughly
 _CURVE_ACCURACY = 0.005
 
 
 def moustache(surface: Surface, rows: Sequence[Row], as_of: ValuationTime | None) -> dict[str, Any]:
-    """Return the `panels`, and how many of the quoted touches they leave out."""
+    """Return the `panels` for the summary's exotics, and how many touches they leave out."""
     touches = {n: row for n, row in enumerate(rows, 1) if row.get("product") in _TOUCHES}
     try:
         trades = {
             n: Trade(**{term: row[term] for term in _TERMS if term in row})
-            for n, row in list(touches.items())[: budget.TABLE_ROWS]
+            for n, row in list(touches.items())[:_MAX_TOUCHES]
         }
         panels = _panels(surface, touches, trades, as_of) if trades else []
-    except (InputError, SolverError, TypeError):  # the page of a failed run matters most
+    except (InputError, SolverError, TypeError):  # a failed run must still get its page
         panels = []
     shown = sum(len(panel["quotes"]) for panel in panels)
     return {"panels": panels, "left_out": len(touches) - shown}
@@ -67,24 +68,24 @@ def _panels(
         if trade.lower and trade.upper:
             doubles.append(pricer.quote(n, rows[n], trade, trade))
         else:
-            groups[_pattern(trade, surface.spot)].append(n)
+            groups[_template(trade, surface.spot)].append(n)
     panels: list[dict[str, Any]] = []
-    for pattern in list(groups)[: budget.TOUCH_PANELS]:
+    for template in list(groups)[:_MAX_PANELS]:
         quotes = [
             pricer.quote(n, rows[n], trades[n], replace(trades[n], product="one_touch"))
-            for n in groups[pattern]
+            for n in groups[template]
         ]
-        is_cheap = len(panels) < budget.TOUCH_CURVES and not watch_of(pattern).dates
-        curves = [pricer.curve(pattern, side, quotes) for side in (-1, 1)] if is_cheap else []
-        name, vol = _name(pattern), pricer.vols[pattern.maturity]
+        is_cheap = len(panels) < MAX_CURVES and not watch_of(template).dates
+        curves = [pricer.curve(template, side, quotes) for side in (-1, 1)] if is_cheap else []
+        name, vol = _name(template), pricer.vols[template.maturity]
         panels.append({"name": name, "vol": vol, "quotes": quotes, "curves": curves})
     if doubles:
         panels.append({"name": "Two barriers", "vol": None, "quotes": doubles, "curves": []})
     return panels
 
 
-def _pattern(trade: Trade, level: float) -> Trade:
-    """Return the one-touch with these terms and a stand-in barrier, with no default spelt out."""
+def _template(trade: Trade, level: float) -> Trade:
+    """Return the one-touch with these terms and a placeholder barrier, as the key of a panel."""
     terms: dict[str, Any] = {"pay": "hit" if pays_at_hit(trade) else None, "knocked": None}
     return replace(trade, product="one_touch", lower=None, upper=level, **terms)
 
@@ -103,7 +104,7 @@ def _name(trade: Trade) -> str:
 
 
 class _Pricer:
-    """Black-Scholes is the surface's own market at one flat vol, so every term is allowed for."""
+    """Prices touches. Black-Scholes values use the same engine and market, at one flat vol."""
 
     def __init__(
         self, surface: Surface, maturities: Sequence[float], as_of: ValuationTime | None
@@ -115,7 +116,7 @@ class _Pricer:
         self.vols: dict[float, float] = dict(zip(maturities, vols[which].tolist(), strict=True))
 
     def quote(self, n: int, row: Row, trade: Trade, drawn: Trade) -> dict[str, Any]:
-        """`drawn` is the trade, or the one-touch that pays when it does not."""
+        """Return a quote's point. `drawn` is the trade, or for a no-touch its one-touch."""
         own = value = float(self._black_scholes([trade])[0])
         prices = np.array([row.get(key) for key in _PRICES.values()], float)  # NaN for none
         gaps = prices - own
@@ -130,19 +131,23 @@ class _Pricer:
             "missed": row.get("status") not in (None, "matched"),
             "value": value,
             "black_scholes": own,
-            "prices": dict(zip(_PRICES, budget.rounded(prices), strict=True)),
-            "gaps": dict(zip(_PRICES, budget.rounded(gaps), strict=True)),
+            "prices": dict(zip(_PRICES, rounded(prices), strict=True)),
+            "gaps": dict(zip(_PRICES, rounded(gaps), strict=True)),
         }
 
-    def curve(self, pattern: Trade, side: int, quotes: Sequence[Row]) -> dict[str, Any]:
-        """Return the saved model's one-touches, the quoted too, below the spot (-1) or above."""
-        surface, end = self._surface.pure, min(watch_of(pattern).end, self._surface.t[-1])
-        deviation = self.vols[pattern.maturity] * math.sqrt(end)
+    def curve(self, template: Trade, side: int, quotes: Sequence[Row]) -> dict[str, Any]:
+        """Return the saved model's curve for barriers below the spot (-1) or above it (1)."""
+        surface, end = self._surface.pure, min(watch_of(template).end, self._surface.t[-1])
+        deviation = self.vols[template.maturity] * math.sqrt(end)
         drift = max(side * math.log(surface.forward_at(end) / surface.spot), 0.0)
-        away = [(1 - p) * drift - deviation * NormalDist().inv_cdf(p / 2) for p in _CHANCES]
-        levels = (self._surface.spot * np.exp(side * np.array(away))).tolist()
+        distances = [
+            (1 - p) * drift - deviation * NormalDist().inv_cdf(p / 2) for p in _CURVE_PROBABILITIES
+        ]
+        levels = (self._surface.spot * np.exp(side * np.array(distances))).tolist()
         trades = [
-            replace(pattern, upper=level) if side > 0 else replace(pattern, lower=level, upper=None)
+            replace(template, upper=level)
+            if side > 0
+            else replace(template, lower=level, upper=None)
             for level in levels
         ]
         request = Request(accuracy=_CURVE_ACCURACY)
@@ -153,11 +158,11 @@ class _Pricer:
             if quote["side"] == side and quote["gaps"]["model"] is not None:
                 points[quote["barriers"][0]] = quote["value"], quote["gaps"]["model"]
         columns = np.transpose([(level, *points[level]) for level in sorted(points)])
-        named = zip(("barriers", "values", "gaps"), map(budget.rounded, columns), strict=True)
+        named = zip(("barriers", "values", "gaps"), map(rounded, columns), strict=True)
         return {"side": side, **dict(named)}
 
     def _black_scholes(self, trades: Sequence[Trade], request: Request | None = None) -> Floats:
-        """The trades share a maturity."""
+        """Return the Black-Scholes values of trades that share a maturity."""
         variance = self.vols[trades[0].maturity] ** 2
         v = variance * np.array([0.0, 1.0, 2.0])
         flat = replace(

@@ -1,11 +1,11 @@
-"""From a surface and its record to the page.
+"""The report: one HTML page for a surface and the record of its calibration.
 
-Users' text reaches only the template's escaped HTML. The scripts, and so Plotly's labels, get
-numbers and names made here.
+The user's text reaches only the template, which escapes it. The scripts, and so Plotly's labels,
+get only numbers and names that are made here. Limits on every plot and table keep the page under
+10 MB whatever the surface holds, and Plotly takes 5 of those.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import PurePath
 from typing import Any
@@ -13,82 +13,35 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from otlsv_cli.app.report import plots as leverage
-from otlsv_cli.app.report import record as budget
-from otlsv_cli.app.report import smiles as quotes
 from otlsv_cli.app.report import tables
 from otlsv_cli.app.report.moustache import moustache
-from otlsv_cli.app.report.plots import densities
+from otlsv_cli.app.report.plots import PROBABILITY, densities, frames, rounded, thin
 from otlsv_cli.app.report.record import Record, miss, open_record
-from otlsv_cli.app.report.smiles import Smile, solve_curves
-from otlsv_cli.app.report.tables import PageTable, table
+from otlsv_cli.app.report.smiles import (
+    Smile,
+    describe_quote,
+    group_smiles,
+    quote_points,
+    solve_curves,
+    thin_smiles,
+)
 from otlsv_cli.calibration.market.result import Provenance
 from otlsv_cli.dates.maturities import tenor
-from otlsv_cli.engines.pde import dynamics as figures
 from otlsv_cli.errors import SolverError
 from otlsv_cli.model.leverage import is_classical
 from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.version import VERSION
 
-# MERGED report.dynamics
-# Which model a surface is, and the tables of what its exotic prices depend on.
-
-_LATER_START = 2.0  # years
-_SMILE = {"strike": "#.4g", "log_moneyness": "z.2g", "implied_vol": ".2%", "uncertainty_bp": ".1f"}
-_MEANINGS = {
-    "transport": "the covariance of the spot with V follows the centre of the cost, so that no "
-    "correlation is out of reach.",
-    "classical": "σ² is V times a leverage of time and spot alone, at a constant correlation.",
-    "paper": "the covariance of the spot with V is Heston's, so σ² cannot fall below η̄²V.",
-}
-_UNMOVED = "the quotes are near enough to Heston for this to be the paper's model, in which "
-
-
-@dataclass(frozen=True)
-class Kind:
-    name: str
-    meaning: str
-
-
-def kind(surface: Surface, record: Record | None) -> Kind:
-    """Return the model that was asked for or, if the file names none, that of its arrays."""
-    name: str = record.summary.model if record else "paper"
-    if name == "paper" and surface.is_coupled:
-        name = "classical" if is_classical(surface) else "transport"
-    if name == "transport" and not surface.is_coupled:
-        return Kind(name, _UNMOVED + _MEANINGS["paper"])
-    return Kind(name, _MEANINGS[name])
-
-
-def solve(surface: Surface) -> list[tuple[str, PageTable]]:
-    """Return the titled tables: the summary's, and a later smile. An unstable surface has none."""
-    first = figures.usual_start(surface)
-    windows = [(first, 2 * first, 1)]
-    if (later := min(_LATER_START, float(surface.t[-1]) - first)) > 1.5 * first:
-        windows.append((later, later + first, 2))  # by then the law is wide, and its cells too
-    try:
-        smiles = [figures.smile_rows(surface, *window) for window in windows]
-        correlations = figures.correlation_rows(surface)
-    except SolverError:
-        return []
-    tables = [
-        (f"Forward smile, {tenor(start)} to {tenor(end)}", table(rows, _SMILE))
-        for (start, end, _), rows in zip(windows, smiles, strict=True)
-    ]
-    rows = [{**row, "up_to": tenor(row["maturity"] or 0.0)} for row in correlations]
-    return [*tables, ("Effective correlation", table(rows, {"up_to": "s", "correlation": "z.3f"}))]
-
-
-# MERGED report.page
-
 _ASSETS = files(__package__) / "assets"
+_MAX_SOLVES = 2000  # in the plot of convergence
+_MAX_CELL_CHARACTERS = 300
 
 
 def render(name: str, surface: Model, provenance: Provenance | None) -> bytes:
     """Return the page for the surface file of this name."""
     record = open_record(name, provenance) if provenance else None
-    smiles = quotes.gather(surface, record)
-    plots = _plots(surface, record, quotes.thin_smiles(smiles))
+    smiles = group_smiles(surface, record)
+    plots = _plots(surface, record, thin_smiles(smiles))
     exotics = record.summary.exotics if record else []
     plots["touches"] = moustache(surface, exotics, surface.as_of)
     page = _environment().get_template("page.html")
@@ -100,11 +53,10 @@ def render(name: str, surface: Model, provenance: Provenance | None) -> bytes:
         facts=_facts(record, smiles) if record else None,
         model=tables.model(surface, record),
         dividends=tables.dividends(surface),
-        kind=kind(surface, record),
-        dynamics=solve(surface) if plots["frames"] else None,
+        kind=model_kind(surface, record),
+        dynamics=tables.forward_dynamics(surface) if plots["frames"] else None,
         plots=plots,
-        probability=leverage.PROBABILITY,
-        budget=budget,
+        probability=PROBABILITY,
         style=(_ASSETS / "page.css").read_text("utf-8"),
         scripts=[
             path.read_text("utf-8")
@@ -117,6 +69,14 @@ def render(name: str, surface: Model, provenance: Provenance | None) -> bytes:
     return html.encode(errors="replace")  # a file's name need not be Unicode
 
 
+def model_kind(surface: Surface, record: Record | None) -> str:
+    """Return the model that was asked for or, if the file names none, that of its arrays."""
+    kind = record.summary.model if record else "paper"
+    if kind == "paper" and surface.is_coupled:
+        return "classical" if is_classical(surface) else "transport"
+    return kind
+
+
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader(__package__, "assets"),
@@ -126,11 +86,17 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    environment.filters["clipped"] = budget.clipped
+    environment.filters["clipped"] = _clipped
+    environment.globals["max_listed"] = tables.MAX_LISTED
     return environment
 
 
+def _clipped(text: str, limit: int = _MAX_CELL_CHARACTERS) -> str:
+    return text if len(text) <= limit else f"{text[:limit]}…"
+
+
 def _facts(record: Record, smiles: Sequence[Smile]) -> dict[str, Any]:
+    """Return the text and tables that come from the record of the calibration."""
     source = record.settings.get("quotes")
     file = source.get("file") if isinstance(source, dict) else source
     worst = max(filter(miss, record.kept), key=miss, default=None)
@@ -139,17 +105,18 @@ def _facts(record: Record, smiles: Sequence[Smile]) -> dict[str, Any]:
         "date": record.settings["market"]["valuation_date"],
         "maturities": len(smiles),
         "repaired": sum(quote.status == "repaired" for quote in record.kept),
-        "worst": quotes.describe(worst) if worst else "on every quote",
-        "changes": tables.changes(record),
+        "worst": describe_quote(worst) if worst else "on every quote",
+        "changes": tables.dropped_and_repaired(record),
         "worst_quotes": tables.worst_quotes(record),
-        "by_maturity": tables.by_maturity(record, [smile for smile in smiles if smile.quotes]),
+        "by_maturity": tables.by_maturity(record, smiles),
         "exotics": tables.exotics(record),
         "settings": tables.settings(record),
     }
 
 
 def _plots(surface: Surface, record: Record | None, smiles: Sequence[Smile]) -> dict[str, Any]:
-    points = quotes.points(record, smiles) if record and record.kept else [None] * len(smiles)
+    """Return the data that the scripts draw."""
+    points = quote_points(record, smiles) if record and record.kept else [None] * len(smiles)
     panels = [
         {"name": tenor(s.maturity), "time": s.maturity, "forward": s.forward}
         | {"quotes": columns, "curve": None}
@@ -158,29 +125,29 @@ def _plots(surface: Surface, record: Record | None, smiles: Sequence[Smile]) -> 
     plots: dict[str, Any] = {
         "smiles": panels,
         "shown": sum(len(columns["line"]) for columns in points if columns),
-        "run": _run(record) if record else None,
+        "run": _convergence(record) if record else None,
     }
     try:
         curves = solve_curves(surface, smiles)
-    except SolverError:  # a failed calibration can leave such a surface, and its page matters most
+    except SolverError:  # a failed calibration can leave such a surface, and still needs its page
         return plots | {"curve_error_bp": None, "densities": [], "frames": []}
     times = np.array([smile.maturity for smile in smiles])
     return plots | {
         "smiles": [panel | {"curve": curves.of(i)} for i, panel in enumerate(panels)],
         "curve_error_bp": curves.error_bp,
         "densities": densities(surface, times),
-        "frames": [f | {"name": tenor(f["time"])} for f in leverage.frames(surface, times)],
+        "frames": [f | {"name": tenor(f["time"])} for f in frames(surface, times)],
     }
 
 
-def _run(record: Record) -> dict[str, Any]:
-    solves = budget.thin(len(record.history), budget.SOLVES)
+def _convergence(record: Record) -> dict[str, Any]:
+    solves = thin(len(record.history), _MAX_SOLVES)
     summary = record.summary
     return {
         "tolerance": summary.tolerance_bp,
         "spreads": record.has_spreads,
         "solves": (solves + 1).tolist(),
-        "history": budget.rounded(record.history[solves], 4),
+        "history": rounded(record.history[solves], 4),
         "mixing": summary.mixing,
-        "trials": [trial.model_dump() for trial in summary.mixing_trials[: budget.TABLE_ROWS]],
+        "trials": [trial.model_dump() for trial in summary.mixing_trials[: tables.MAX_ROWS]],
     }

@@ -13,7 +13,7 @@ const short = (value, digits = 4) => String(Number(value.toPrecision(digits)));
 const numbers = (values) => values.flat().filter((value) => value !== null);
 const extent = (values) => numbers(values).reduce(
   ([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
-const upright = (x, line = GUIDE) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line });
+const verticalLine = (x, line = GUIDE) => ({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line });
 const curve = (name, x, y, line, hovertemplate) => ({ name, x, y, line, hovertemplate, mode: "lines" });
 const colourBar = (options) => ({ thickness: 12, outlinewidth: 0, xpad: 4, ...options });
 

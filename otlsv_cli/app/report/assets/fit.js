@@ -1,7 +1,7 @@
 // How well the model fits: smiles, error maps, convergence and the mixing.
 "use strict";
 
-const SMALLEST_MISS = 1e-3; // bp; a log axis cannot show 0
+const MIN_MISS = 1e-3; // bp; a log axis cannot show 0
 
 const IS_DENSE = PLOTS.smiles.some((smile) => smile.quotes?.line.length > 30);
 
@@ -51,7 +51,7 @@ function drawSmile(panel, smile) {
   return draw(panel, `<b>${smile.name}</b>  T = ${short(smile.time)}`, traces, {
     xaxis: spotAxis("strike", traces.map((trace) => trace.x)),
     yaxis: axis("", { nticks: 7, tickformat: ".1~%", range: [low - margin, high + margin] }),
-    shapes: [{ ...upright(smile.forward), layer: "below" }],
+    shapes: [{ ...verticalLine(smile.forward), layer: "below" }],
     margin: { l: 44, r: 10, t: 32, b: 40 },
   });
 }
@@ -62,7 +62,7 @@ function drawErrorMap(id, title, column) {
     row, text, x: smile.quotes.deviations[i], bp: smile.quotes[column][i] ?? 0, missed: smile.quotes.missed[i],
   })));
   points.sort((a, b) => a.missed - b.missed || Math.abs(a.bp) - Math.abs(b.bp)); // the worst on top
-  const limit = points.reduce((most, point) => Math.max(most, Math.abs(point.bp)), run.tolerance);
+  const limit = points.reduce((max, point) => Math.max(max, Math.abs(point.bp)), run.tolerance);
   const size = points.length > 300 ? 7 : 14;
   byId(id).style.height = `${Math.max(260, 100 + 20 * smiles.length)}px`;
   return draw(id, title, [{
@@ -84,7 +84,7 @@ function drawErrorMap(id, title, column) {
 
 function drawHistory() {
   const { solves, history, tolerance } = PLOTS.run;
-  const misses = history.map((bp) => Math.max(bp, SMALLEST_MISS));
+  const misses = history.map((bp) => Math.max(bp, MIN_MISS));
   return draw("history", "Largest miss on the calibration grid", [
     { ...curve("miss", solves, misses, MODEL, "solve %{x}: %{y:.3g} bp"), mode: "lines+markers", marker: { size: 5 } },
     curve("tolerance", [0, solves.at(-1) + 1], [tolerance, tolerance], { ...GUIDE, color: colour("market") }),
@@ -109,7 +109,7 @@ function drawMixing() {
   ], {
     xaxis: axis("mixing (0 is local volatility)"),
     yaxis: axis("rms error, in half spreads (or 1%)", { rangemode: "tozero" }),
-    shapes: [upright(mixing)],
+    shapes: [verticalLine(mixing)],
     showlegend: trials.some((t) => !t.accepted),
   });
 }

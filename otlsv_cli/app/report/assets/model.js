@@ -37,7 +37,7 @@ function plainColours(values, colorscale) {
 function drawField(id, frame) {
   const { title, symbol, value } = FIELDS[id];
   const values = mapCells(frame.leverage, (L, j, i) => value(L, frame.root[j] ** 2, frame.loading[i]));
-  const layout = { xaxis: spotAxis("spot", frame.spot), shapes: [upright(frame.forward)] };
+  const layout = { xaxis: spotAxis("spot", frame.spot), shapes: [verticalLine(frame.forward)] };
   if (frame.root.length === 1) {
     const trace = curve(symbol, frame.spot, values[0], MODEL, "spot %{x:.6g}: %{y:.4g}");
     const yaxis = axis(`at V = ${short(frame.root[0] ** 2)}`, id === "eta" ? { range: [-1, 1] } : { rangemode: "tozero" });
@@ -69,7 +69,7 @@ function drawDensity(index) {
   ], {
     // On a linear axis the area is the probability, so only a very long right tail gives that up.
     xaxis: spot.at(-1) < 8 * forward ? axis("spot") : spotAxis("spot", spot),
-    yaxis, shapes: [upright(forward)], showlegend: id === "density",
+    yaxis, shapes: [verticalLine(forward)], showlegend: id === "density",
   });
   const top = extent([model, heston])[1];
   return Promise.all([

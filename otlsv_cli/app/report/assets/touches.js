@@ -22,10 +22,10 @@ function touchTraces(quotes) {
     hovertext: shown.map(describeTouch), hoverinfo: "text", mode: "markers", marker, cliponaxis: false,
   });
   // A no-touch is drawn as its one-touch, which swaps the bid and the ask.
-  const reach = (sign) => quotes.map(({ gaps: g }) => (
+  const barLength = (sign) => quotes.map(({ gaps: g }) => (
     g.bid === null ? 0 : Math.max(sign * (g.bid - g.market), sign * (g.ask - g.market))));
   const error_y = {
-    visible: quotes.some((q) => q.gaps.bid !== null), symmetric: false, array: reach(1), arrayminus: reach(-1),
+    visible: quotes.some((q) => q.gaps.bid !== null), symmetric: false, array: barLength(1), arrayminus: barLength(-1),
     color: "#7b8594", thickness: 1, width: 3,
   };
   const tenors = quotes[0].side ? {} : { mode: "markers+text", text: quotes.map((q) => `  ${q.tenor}`), textposition: "middle right" };
@@ -58,6 +58,6 @@ function drawTouches(panel, { name, vol, quotes, curves }) {
   return draw(panel, `<b>${name}</b>${isSingle ? `  at ${payoutShare(vol)}` : ""}`, [...lines, ...touchTraces(quotes)], {
     xaxis,
     yaxis: axis("price less Black-Scholes", { tickformat: ".2~%", nticks: 7, rangemode: "tozero", zeroline: true, zerolinecolor: colour("forward") }),
-    shapes: isSingle ? [{ ...upright(0), layer: "below" }] : [],
+    shapes: isSingle ? [{ ...verticalLine(0), layer: "below" }] : [],
   });
 }
