@@ -95,7 +95,8 @@ class Draft:
                 config = load_config(trial)
                 self._questions = questions_before_reading(config)
                 if self._questions is None:
-                    self._quotes = read_quotes(config)
+                    read = read_quotes(config)
+                    self._quotes = read if isinstance(read, Quotes) else read.options(config.market)
                 return
             except AmbiguousInputError as error:
                 section, key = error.key.split(".")

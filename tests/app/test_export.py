@@ -88,7 +88,7 @@ def test_lists_are_sorted_and_merged_and_ranges_reach_their_end(export, heston_f
     [
         ("--maturities 6m,13m", "--maturities: maturity 1.083333333 is beyond the surface"),
         ("--maturities 0", "--maturities: 0 is not above 0"),
-        ("--maturities 1e-12", "as good as today"),
+        ("--maturities 1e-12", "too close to today"),
         ("--maturities soon", "--maturities: 'soon' is not a maturity"),
         ("--maturities 2030-01-01", "there is no valuation date"),
         ("--strikes 90,,100", "--strikes: '' is neither a value nor a range"),

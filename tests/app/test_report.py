@@ -188,7 +188,7 @@ def test_a_file_from_the_first_release_has_a_report(report, repository):
 
 @pytest.mark.parametrize(
     ("out", "cause"),
-    [("heston.npz", "is an input"), ("link.html", "is an input"), ("a.csv", "ends in .html")],
+    [("heston.npz", "is an input"), ("link.html", "is an input"), ("a.csv", "not end in .html")],
 )
 def test_a_bad_destination_is_refused(otlsv, heston_file, out, cause):
     surface = heston_file()
@@ -204,7 +204,7 @@ def test_a_bad_destination_is_refused_before_calibrating(otlsv, write_config, so
     solver_returns(raises=AssertionError("the solver ran"))
     result = otlsv("calibrate", write_config(), "--report", "out.npz")
     assert result.exit_code == 2
-    assert "ends in .html" in result.stderr
+    assert "not end in .html" in result.stderr
 
 
 def test_a_damaged_record_is_refused(otlsv, eurusd):

@@ -37,13 +37,14 @@ _MAX_SOLVES = 2000  # in the plot of convergence
 _MAX_CELL_CHARACTERS = 300
 
 
-def render(name: str, surface: Model, provenance: Provenance | None) -> bytes:
+def render(name: str, surface: Surface, provenance: Provenance | None) -> bytes:
     """Return the page for the surface file of this name."""
     record = open_record(name, provenance) if provenance else None
     smiles = group_smiles(surface, record)
     plots = _plots(surface, record, thin_smiles(smiles))
     exotics = record.summary.exotics if record else []
-    plots["touches"] = moustache(surface, exotics, surface.as_of)
+    as_of = surface.as_of if isinstance(surface, Model) else None
+    plots["touches"] = moustache(surface, exotics, as_of)
     page = _environment().get_template("page.html")
     html = page.render(
         name=PurePath(name).name,
