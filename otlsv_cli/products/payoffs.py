@@ -166,8 +166,10 @@ def minimum(value: Value, other: Operand) -> Value:
     return _with_kink(result, a, b)
 
 
-def clip(value: Value, floor: Operand, cap: Operand) -> Value:
-    return minimum(maximum(value, floor), cap)
+def clip(value: Value, floor: float, cap: float) -> Value:
+    a = value.data
+    result = _combined(a.clip(floor, cap), (value, lambda d: d * ((floor < a) & (a < cap))))
+    return _with_kink(_with_kink(result, a, floor), a, cap)
 
 
 def above(value: Value, level: Operand) -> Value:
@@ -251,7 +253,7 @@ def _combined(data: Floats, *operands: tuple[Operand, Callable[[Floats], Floats]
 def _data(operand: Operand) -> Floats | float:
     if isinstance(operand, Value):
         return operand.data
-    if isinstance(operand, float | int):
+    if isinstance(operand, (float, int)):
         return operand
     numbers = np.asarray(operand, float)
     return numbers[:, None] if numbers.ndim else numbers
