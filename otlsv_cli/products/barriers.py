@@ -17,15 +17,7 @@ from otlsv_cli.products.schedules import (
     pays_at_hit,
     watch_of,
 )
-from otlsv_cli.products.terms import (
-    LOWER,
-    PAYMENT,
-    STRIKE,
-    TYPE,
-    UPPER,
-    Terms,
-    sign_of,
-)
+from otlsv_cli.products.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER, Terms, sign_of
 
 
 def _check_barriers(trade: Terms) -> None:
@@ -37,7 +29,7 @@ def _check_barriers(trade: Terms) -> None:
 
 
 def _check_never_paid_at_hit(trade: Terms) -> None:
-    """As `_check_barriers`, for a product to which a touch brings no cash."""
+    """As `_check_barriers`, for a product that pays nothing when a barrier is touched."""
     if pays_at_hit(trade):
         raise InputError(
             f"pay: {trade.product} pays nothing at the hit. Write maturity, or leave it out."
@@ -46,7 +38,7 @@ def _check_never_paid_at_hit(trade: Terms) -> None:
 
 
 def _legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
-    """The payoff is the trade's call or put, or 1 if it has no strike.
+    """Return the PDE's legs. The payoff is the trade's call or put, or 1 if it has no strike.
 
     A rebate is a leg of its own, so that each claim keeps its bounds: 1 on the other outcome.
     """
@@ -125,24 +117,16 @@ KNOCK_OUT = Product(
     min_price=0.0,
     quoted_against="vanilla",
 )
-
-
-KNOCK_IN = Product(
+KNOCK_IN = replace(
+    KNOCK_OUT,
     name="knock_in",
     spellings=("KI",),
     pays="The call or put, if a barrier is touched; else any rebate",
-    required=(TYPE, STRIKE),
-    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
     check=_check_never_paid_at_hit,
-    check_times=check_watch,
+    warning=None,
     pde=partial(_legs, knocks_in=True),
     paths=partial(_paths, knocks_in=True),
-    size="option",
-    min_price=0.0,
-    quoted_against="vanilla",
 )
-
-
 ONE_TOUCH = Product(
     name="one_touch",
     spellings=("OT",),
@@ -157,18 +141,13 @@ ONE_TOUCH = Product(
     min_price=0.0,
     quoted_against="payout",
 )
-
-
-NO_TOUCH = Product(
+NO_TOUCH = replace(
+    ONE_TOUCH,
     name="no_touch",
     spellings=("NT",),
     pays="1 at maturity, if no barrier is touched",
-    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
     check=_check_never_paid_at_hit,
-    check_times=check_watch,
+    warning=None,
     pde=partial(_legs, knocks_in=False),
     paths=partial(_paths, knocks_in=False),
-    size="payout",
-    min_price=0.0,
-    quoted_against="payout",
 )

@@ -6,11 +6,7 @@ from dataclasses import replace
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.paths import Cashflows, PathRule, Struck
-from otlsv_cli.products.payoffs import (
-    Path,
-    maximum,
-    minimum,
-)
+from otlsv_cli.products.payoffs import Path, maximum, minimum
 from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,

@@ -10,12 +10,7 @@ import numpy as np
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Leg, Product
 from otlsv_cli.products.paths import Cashflows, MeanVariance, PathRule
-from otlsv_cli.products.payoffs import (
-    Path,
-    clip,
-    log,
-    sqrt,
-)
+from otlsv_cli.products.payoffs import Path, clip, log, sqrt
 from otlsv_cli.products.terms import (
     ACCRUED,
     DATES,
@@ -32,12 +27,12 @@ LAST_FIXING = Term(
     "last_fixing", "amount", "The level from which the next return runs. Default: the spot.", "S"
 )
 _LOCAL = (
-    Term("local_floor", "share", "The lowest that one return counts for.", "R", sign="any"),
-    Term("local_cap", "share", "The highest that one return counts for.", "R", sign="any"),
+    Term("local_floor", "share", "The least that one return counts for.", "R", sign="any"),
+    Term("local_cap", "share", "The most that one return counts for.", "R", sign="any"),
 )
 _GLOBAL = (
-    Term("global_floor", "share", "The lowest that a cliquet pays.", "R", sign="any"),
-    Term("global_cap", "share", "The highest that a cliquet pays.", "R", sign="any"),
+    Term("global_floor", "share", "The least that a cliquet pays.", "R", sign="any"),
+    Term("global_cap", "share", "The most that a cliquet pays.", "R", sign="any"),
 )
 _ACCRUED_RETURNS = replace(ACCRUED, kind="share", sign="any")
 _ACCRUED_SQUARES = replace(ACCRUED, kind="share")

@@ -43,9 +43,8 @@ class Trade(Terms):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None:
-                object.__setattr__(
-                    self, name, _schedule(value) if name == DATES.name else _plain(value)
-                )
+                convert = _schedule if name == DATES.name else _plain
+                object.__setattr__(self, name, convert(value))
         if not (isinstance(self.product, str) and self.product in PRODUCTS):
             raise InputError(
                 f"product: {self.product!r} is unknown. Write one of {', '.join(PRODUCTS)}."
@@ -196,7 +195,7 @@ class Valuation:
     gamma: float | None = None
     theta: float | None = None  # per year that passes, with the spot and V unchanged
     v0_sensitivity: float | None = None  # per unit of v0, with the surface held fixed
-    # Monte Carlo only: three standard errors and the bias. A Greek that this swamps is None.
+    # Monte Carlo only: three standard errors and the bias. A Greek is None if this is too large.
     delta_error: float | None = None
     gamma_error: float | None = None
     theta_error: float | None = None
@@ -211,7 +210,7 @@ class Valuation:
 
     @property
     def withheld(self) -> tuple[str, ...]:
-        """The Greeks that are None because their error swamps them."""
+        """The Greeks that are None because their error is too large."""
         return tuple(
             name
             for name, error in GREEKS.items()

@@ -80,7 +80,7 @@ class Variation:
     priced: str  # what is priced when the cell is empty
     usual: str = ""  # a pattern of the words that mean the same as an empty cell
     agrees: Callable[[Cell], bool] = lambda cell: False  # whether it is true of this trade
-    cure: str = "Clear the cell to price it so, or remove the trade"
+    cure: str = "Clear the cell to price it that way, or remove the trade"
 
     def is_usual(self, text: str) -> bool:
         return bool(self.usual and re.fullmatch(self.usual, letters(text)))
@@ -147,9 +147,8 @@ def _matches_continuous(cell: Cell) -> bool:
     if cell.answer is None:
         return _matches_schedule(cell)
     is_discrete = cell.answer == ("discrete" in letters(cell.heading))
-    return _matches_schedule(
-        replace(cell, word="discrete" if is_discrete else "continuous", number=0)
-    )
+    word = "discrete" if is_discrete else "continuous"
+    return _matches_schedule(replace(cell, word=word, number=0))
 
 
 def _matches_pay(cell: Cell) -> bool:
