@@ -15,15 +15,17 @@ import numpy as np
 from otlsv_cli import Trade, book_vegas
 from otlsv_cli.api.calibrate import load_job, run_job
 from otlsv_cli.calibration.solve import calibrate_model
-from otlsv_cli.engines.monte_carlo.cashflows import discounts_of
-from otlsv_cli.engines.monte_carlo.coupled import evolve_coupled
+from otlsv_cli.engines.monte_carlo.factor import Factor, draw_factor
 from otlsv_cli.engines.monte_carlo.gradient import REPLICATES, paths_for
-from otlsv_cli.engines.monte_carlo.greeks import sharpened
 from otlsv_cli.engines.monte_carlo.leverage import tabulate
-from otlsv_cli.engines.monte_carlo.scales import rule_of
-from otlsv_cli.engines.monte_carlo.scheme import Factor, Paths, draw_factor
+from otlsv_cli.engines.monte_carlo.rules import (
+    discounts_of,
+    extrapolate_to_zero_band,
+    rule_of,
+    smoothed_rules,
+)
+from otlsv_cli.engines.monte_carlo.scheme import Paths, evolve
 from otlsv_cli.engines.monte_carlo.simulation import Simulation
-from otlsv_cli.engines.monte_carlo.slopes import banded
 from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.market.quotes import Targets
 
@@ -59,21 +61,22 @@ def on_own_paths(job, base, paths, bump=1e-7):
     vegas = book_vegas(base, TRADES, paths=paths).per_unit.by_quote
     source, pairs = paths_for(base.surface, TRADES, 0), paths // (2 * REPLICATES)
     blocks = [block for n in range(REPLICATES) for block in source.blocks(n, pairs)]
-    bands = [banded(base.surface, rule) for rule in RULES]
+    bands = [smoothed_rules(base.surface, rule) for rule in RULES]
     rules = [rule for each in bands for rule in each]
 
     def prices(surface):
         leverage, sums = tabulate(surface), np.zeros(len(rules))
         forward = surface.forward_at(source.times)[:, None]
         for noise, weights in blocks:
-            factor, moved = Factor.blank(*noise.shape[1:]), Paths.blank(*noise.shape[1:])
+            factor, moved = Factor.empty(*noise.shape[1:]), Paths.empty(*noise.shape[1:])
             draw_factor(source.steps, noise[0], surface.heston.v0, factor)
-            evolve_coupled(source.steps, leverage, noise, factor, moved)
+            evolve(source.steps, leverage, noise, factor, moved)
             spots = forward * np.exp(moved.x)
             for row, rule in enumerate(rules):
                 amounts = rule.pay(spots[nodes_at(source.times, rule.dates)])
                 sums[row] += discounts_of(surface, rule) @ amounts @ weights
-        return sharpened(sums, bands)[0] / (pairs * REPLICATES)
+        by_trade = np.split(sums / (pairs * REPLICATES), np.cumsum([len(b) for b in bands])[:-1])
+        return np.array([extrapolate_to_zero_band(each)[0] for each in by_trade])
 
     quotes = range(vegas.shape[1])
     changes = [np.subtract(*map(prices, bumped_surfaces(job, quote, bump))) for quote in quotes]
@@ -91,8 +94,7 @@ def at_default_settings(job, base, paths, count, bump=2e-3):
     print("largest errors:", errors.max(axis=0).round(1))
 
     def prices(surface):
-        start = (0.0, surface.heston.v0)
-        simulation = Simulation(surface, tabulate(surface), RULES, 2**16, 1, [start])
+        simulation = Simulation(surface, tabulate(surface), RULES, 2**16, 1)
         simulation.extend(paths)
         return simulation.prices()[0]
 

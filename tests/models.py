@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import QuantLib as ql
 
+from otlsv_cli.engines.monte_carlo.factor import Factor, draw_factor
 from otlsv_cli.engines.monte_carlo.leverage import tabulate
-from otlsv_cli.engines.monte_carlo.scheme import Factor, Paths, draw_factor
+from otlsv_cli.engines.monte_carlo.scheme import Paths, evolve
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import CashDividends, Curve, Market
 from otlsv_cli.market.quotes import Targets
@@ -122,9 +123,9 @@ def reference_book(without=()):
     return trades, rows
 
 
-def evolved(scheme, steps, surface, noise, v0):
-    """Return the paths that a Monte Carlo scheme makes of this noise (normals, steps, paths)."""
-    factor, paths = Factor.blank(*noise.shape[1:]), Paths.blank(*noise.shape[1:])
+def evolved(steps, surface, noise, v0):
+    """Return the paths that the Monte Carlo scheme makes of this noise (normals, steps, paths)."""
+    factor, paths = Factor.empty(*noise.shape[1:]), Paths.empty(*noise.shape[1:])
     draw_factor(steps, noise[0], v0, factor)
-    scheme(steps, tabulate(surface), noise, factor, paths)
+    evolve(steps, tabulate(surface), noise, factor, paths)
     return paths

@@ -11,7 +11,7 @@ from numbers import Integral
 from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.engines.monte_carlo.scales import SMALL_PRICE, payoff_sizes
+from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method

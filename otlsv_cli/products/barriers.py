@@ -7,7 +7,7 @@ from functools import partial
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Ending, Leg, Payoff, Product, touches
-from otlsv_cli.products.paths import Watched
+from otlsv_cli.products.paths import BarrierOption
 from otlsv_cli.products.schedules import (
     PAY,
     REBATE,
@@ -65,9 +65,9 @@ def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Cla
     return Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
 
 
-def _paths(trade: Terms, *, knocks_in: bool) -> Watched:
+def _paths(trade: Terms, *, knocks_in: bool) -> BarrierOption:
     watch = watch_of(trade)
-    rule = Watched(
+    rule = BarrierOption(
         dates=tuple(sorted({watch.start, watch.end, *watch.dates, trade.maturity} - {0.0})),
         lower=trade.lower,
         upper=trade.upper,

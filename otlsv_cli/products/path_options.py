@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.paths import Cashflows, PathRule, Struck
+from otlsv_cli.products.paths import AverageOption, Cashflows, PathRule
 from otlsv_cli.products.payoffs import Path, maximum, minimum
 from otlsv_cli.products.terms import (
     DATES,
@@ -60,7 +60,7 @@ def _asian_paths(trade: Terms) -> PathRule:
     )
     if past_count or dates[-1] != trade.maturity:
         return cashflows
-    return Struck(dates=dates, strike=strike, sign=sign, cashflows=cashflows)
+    return AverageOption(dates=dates, strike=strike, sign=sign, cashflows=cashflows)
 
 
 def _asian_warning(trade: Terms) -> str | None:
@@ -120,7 +120,7 @@ LOOKBACK = Product(
 )
 
 
-def _forward_start_paths(trade: Terms) -> Struck:
+def _forward_start_paths(trade: Terms) -> AverageOption:
     start, multiple, sign = START.of(trade), _STRIKE_MULTIPLE.of(trade), sign_of(trade)
 
     def payoff(path: Path) -> None:
@@ -128,7 +128,7 @@ def _forward_start_paths(trade: Terms) -> Struck:
         path.pay(maximum(sign * (last - multiple * first), 0.0), at=trade.maturity)
 
     cashflows = Cashflows(dates=(start, trade.maturity), payoff=payoff)
-    return Struck(
+    return AverageOption(
         dates=(trade.maturity,), start=start, strike=multiple, sign=sign, cashflows=cashflows
     )
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -19,17 +20,68 @@ _TRIAL_SPOTS = np.exp(1e-3 * np.sinh(np.linspace(-8.7, 8.7, 256)))
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Dated:
+class PathRule:
+    """What the engine asks of every rule, with the answers that suit most of them."""
+
     dates: tuple[float, ...]  # years, increasing, the last at maturity; 0 is today
     start: float | None = None  # if its risk begins only then: steps and bumps suit what is left
+    discounted: bool = True
+    # The share of its value that rests on the law of single periods' returns, and so on the steps
+    # within them: 1 for a cliquet.
+    period_share: float = 0.0
+
+    may_fix_early: ClassVar[bool] = False  # whether its last date may be before the maturity
+    is_nearly_vanilla: ClassVar[bool] = False  # controls then remove most of the steps' bias
 
     @property
     def maturity(self) -> float:
         return self.dates[-1]
 
+    @property
+    def takes_controls(self) -> bool:
+        """Whether its price is regressed on vanillas."""
+        return False
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether its derivatives must be taken from `smoothed` rules."""
+        return False
+
+    def smoothed(self, bands: Floats) -> Self:
+        """Return the rule with each date's jumps spread this far to either side of their levels."""
+        return self
+
+    def for_greeks(self) -> Self:
+        """Return the rule whose prices are differenced."""
+        return self
+
+    def as_cashflows(self) -> "Cashflows | None":
+        """Return the payoff in the form that has derivatives along a path, if there is one."""
+        return None
+
+    def levels(self, spot: float) -> list[tuple[float, float]]:
+        """Return each date before the last with each level at which the payoff jumps or bends."""
+        return []
+
+    def windows(self) -> list[tuple[float, float]]:
+        """Return the periods that need the time steps of an option as short as they are."""
+        return [(self.start, self.maturity)] if self.start else []
+
+    def is_settled(self, spot: float) -> bool:
+        """Whether the payoff is already the same on every path."""
+        return False
+
+    def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
+        """Return the order of the payoff, given the usual one for its product."""
+        return usual
+
+    def expected_growth(self, price: Floats, rate: float, spot: float, variance: float) -> Floats:
+        """Return the price's expected change per year, given today's rate, spot and variance."""
+        return price * (rate if self.discounted else 0.0)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Cashflows(_Dated):
+class Cashflows(PathRule):
     """A payoff function, written with the operations of `payoffs`, and the dates of its fixings.
 
     Several threads call the function at once, each with a block of paths.
@@ -37,10 +89,6 @@ class Cashflows(_Dated):
 
     payoff: Callable[[Path], None]
     past: tuple[float, ...] = ()  # fixings already made, which come first in the path's spots
-    discounted: bool = True
-    # The share of its value that rests on the law of single periods' returns, and so on the steps
-    # within them: 1 for a cliquet.
-    period_share: float = 0.0
     # From the forward and the deviation of the log spot to the order of the payoff, if the
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
@@ -48,6 +96,12 @@ class Cashflows(_Dated):
     # The engine sets these two, each with a number for each date.
     dividends: Floats | None = None  # ex in the period up to it
     bands: Floats | None = None  # over which jumps are smoothed
+
+    may_fix_early = True  # the function says when it pays
+
+    @property
+    def takes_controls(self) -> bool:
+        return True
 
     @cached_property
     def payments(self) -> tuple[float, ...]:
@@ -59,9 +113,14 @@ class Cashflows(_Dated):
     def has_jumps(self) -> bool:
         return any(is_jump for *_, is_jump in self._thresholds(np.empty(0)))
 
-    def smoothed(self, bands: Floats) -> "Cashflows":
-        """Return the rule with each date's jumps spread this far to either side of their levels."""
+    def smoothed(self, bands: Floats) -> Self:
         return replace(self, bands=bands)
+
+    def as_cashflows(self) -> Self:
+        return self
+
+    def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
+        return self.size(forward, deviation) if self.size else usual
 
     def pay(self, spots: Floats) -> Floats:
         """From the spots (dates, paths), return the amounts (payments, paths)."""
@@ -84,10 +143,7 @@ class Cashflows(_Dated):
         return np.zeros_like(spots) if adjoint is None else adjoint[len(self.past) :]
 
     def levels(self, spot: float) -> list[tuple[float, float]]:
-        """Return each date before the last with each level at which the payoff jumps or bends.
-
-        They are the levels at which a spot that stood still from today would reach a threshold.
-        """
+        """They are where a spot that stood still from today would reach a threshold."""
         trials, found = spot * _TRIAL_SPOTS, set[tuple[float, float]]()
         for excess, date, _ in self._thresholds(trials):
             is_early = (date != KNOWN) & (date < len(self.dates) - 1)
@@ -121,7 +177,7 @@ class Cashflows(_Dated):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Struck(_Dated):
+class AverageOption(PathRule):
     """A call or put on the mean of the spots. With a `start`, the strike multiplies that spot.
 
     Its kernel prices thousands of strikes for little more than the cost of one.
@@ -132,13 +188,22 @@ class Struck(_Dated):
     digital: bool = False  # it pays 1 if in the money
     cashflows: Cashflows | None = None  # the same payoff, if its derivatives are needed on paths
 
+    is_nearly_vanilla = True
+
     def __post_init__(self) -> None:
         if self.digital and self.start is not None:
             raise ValueError("a digital with a start has no kernel. Write it as Cashflows.")
 
+    @property
+    def takes_controls(self) -> bool:
+        return len(self.dates) > 1 or bool(self.start)
+
+    def as_cashflows(self) -> Cashflows | None:
+        return self.cashflows
+
 
 @dataclass(frozen=True, kw_only=True)
-class Watched(_Dated):
+class BarrierOption(PathRule):
     """A call, a put or cash at maturity, if no barrier is touched; and otherwise the rebate."""
 
     lower: float | None
@@ -150,17 +215,35 @@ class Watched(_Dated):
     payout: float = 1.0
     rebate: float = 0.0
     at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
-    blurred: bool = False  # for Greeks: the step at a barrier on each monitoring date is smoothed
+    smooths_dates: bool = False  # for Greeks: the jump on each monitoring date is smoothed
 
     def is_breached(self, spot: float) -> bool:
-        """Whether today's spot has touched a barrier that is watched today."""
+        """Whether today's spot has touched a barrier that is monitored today."""
         inside = (self.lower or 0.0) < spot < (self.upper or math.inf)
         return not (inside or self.watch.start or self.watch.dates)
 
+    def is_settled(self, spot: float) -> bool:
+        return self.is_breached(spot) and (self.strike is None or not self.knocks_in)
+
+    def for_greeks(self) -> Self:
+        return replace(self, smooths_dates=True)
+
+    def windows(self) -> list[tuple[float, float]]:
+        return [*super().windows(), (0.0 if self.watch.dates else self.watch.start, self.watch.end)]
+
+    def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
+        return usual if self.strike is None else max(usual, self.rebate)
+
+    def expected_growth(self, price: Floats, rate: float, spot: float, variance: float) -> Floats:
+        is_paid_now = self.at_hit and self.is_breached(spot)
+        return price * (0.0 if is_paid_now else rate)
+
 
 @dataclass(frozen=True, kw_only=True)
-class MeanVariance(_Dated):
+class MeanVariance(PathRule):
     """The spot's variance per year from today to maturity, undiscounted."""
 
+    discounted: bool = False
 
-PathRule = Cashflows | Struck | Watched | MeanVariance
+    def expected_growth(self, price: Floats, rate: float, spot: float, variance: float) -> Floats:
+        return (price - variance) / self.maturity  # it becomes the mean over the time that is left

@@ -5,7 +5,7 @@ from dataclasses import replace
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
-from otlsv_cli.products.paths import Struck
+from otlsv_cli.products.paths import AverageOption
 from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
@@ -22,8 +22,8 @@ def _option(trade: Terms) -> Claim:
     return Claim("option", trade.maturity, STRIKE.of(trade), sign_of(trade))
 
 
-def _option_paths(trade: Terms) -> Struck:
-    return Struck(dates=(trade.maturity,), strike=STRIKE.of(trade), sign=sign_of(trade))
+def _option_paths(trade: Terms) -> AverageOption:
+    return AverageOption(dates=(trade.maturity,), strike=STRIKE.of(trade), sign=sign_of(trade))
 
 
 EUROPEAN = Product(

@@ -8,6 +8,7 @@ import pytest
 from models import EQUITY, FX, cash_surface, classical_surface, heston_surface, skewed_surface
 from otlsv_cli import InputError, Trade, price, simulate
 from otlsv_cli.engines.monte_carlo import sampling
+from otlsv_cli.engines.monte_carlo.leverage import tabulate
 
 HESTON = heston_surface(EQUITY, rate=0.03, dividend=0.01)
 TIMES = [0, 0.4, 1]
@@ -77,10 +78,8 @@ def test_batches_take_little_memory_however_many_paths_are_asked_for(monkeypatch
 
 
 def test_a_rough_surface_is_warned_of(monkeypatch):
-    def rough(surface, leverage, trades):
-        return leverage._replace(extra_steps=np.array([100.0]))
-
-    monkeypatch.setattr(sampling, "with_enough_steps", rough)
+    rough = tabulate(HESTON)._replace(extra_steps=np.array([100.0]))
+    monkeypatch.setattr(sampling, "leverage_with_extra_steps", lambda surface, trades: rough)
     with pytest.warns(UserWarning, match="rough") as caught:
         simulate(HESTON, TIMES, 1)
     assert caught[0].filename == __file__

@@ -19,10 +19,9 @@ from models import (
     skewed_surface,
 )
 from otlsv_cli.engines.monte_carlo import pilot
-from otlsv_cli.engines.monte_carlo.coupled import evolve_coupled
 from otlsv_cli.engines.monte_carlo.engine import price_mc
+from otlsv_cli.engines.monte_carlo.factor import plan_steps
 from otlsv_cli.engines.monte_carlo.leverage import tabulate
-from otlsv_cli.engines.monte_carlo.scheme import evolve, plan_steps
 from otlsv_cli.engines.pde.engine import legs_of, price_pde
 from otlsv_cli.engines.pde.plan import Plan
 from otlsv_cli.errors import SolverError
@@ -77,8 +76,9 @@ def test_a_constant_coupling_gives_hestons_greeks(c):
 def test_a_constant_coupling_draws_hestons_paths(heston, c):
     given = np.random.default_rng(0).standard_normal((3, 10, 64))
     times, ends = np.linspace(0, 1, 11), []
-    for scheme, surface in (evolve, heston_surface(heston)), (evolve_coupled, disguised(heston, c)):
-        ends.append(evolved(scheme, plan_steps(surface, times), surface, given, surface.heston.v0))
+    plain = heston_surface(heston)
+    for surface, noise in (plain, given[:2]), (disguised(heston, c), given):
+        ends.append(evolved(plan_steps(surface, times), surface, noise, surface.heston.v0))
     for known, found in zip(*ends, strict=True):
         np.testing.assert_allclose(found, known, atol=1e-9)
 
@@ -175,7 +175,7 @@ def quadrature(*counts):
 
 def simulate(surface, end, noise, v0):
     plan = plan_steps(surface, np.linspace(0, end, noise.shape[1] + 1))
-    return evolved(evolve_coupled, plan, surface, np.ascontiguousarray(noise), v0)
+    return evolved(plan, surface, np.ascontiguousarray(noise), v0)
 
 
 @pytest.mark.parametrize("v0", [1e-5, 0.012, 0.3])

@@ -69,7 +69,7 @@ def test_a_general_payoff_sees_the_drop():
         path.pay(path.spots[0] - path.spots[1], at=0.4)
 
     rule = Cashflows(dates=(0.4 - 1e-7, 0.4), payoff=drop, discounted=False)
-    simulation = Simulation(SURFACE, tabulate(SURFACE), [rule], 1024, 0, [(0.0, 0.0625)])
+    simulation = Simulation(SURFACE, tabulate(SURFACE), [rule], 1024, 0)
     simulation.extend(1024)
     assert simulation.prices().mean() == pytest.approx(3, abs=1e-3)
 
@@ -102,7 +102,7 @@ def test_a_variance_swap_under_heston_is_the_realised_variance():
         path.pay((returns * returns).sum(), at=dates[-1])
 
     rule = Cashflows(dates=dates, payoff=squared_returns)
-    simulation = Simulation(surface, tabulate(surface), [rule], 2**15, 0, [(0.0, EQUITY.v0)])
+    simulation = Simulation(surface, tabulate(surface), [rule], 2**15, 0)
     simulation.extend(2**15)
     (swap,) = price_mc(surface, [Trade(product="variance_swap", maturity=1)], paths=2**15)
     assert swap.price == pytest.approx(simulation.prices().mean(), rel=3e-3)

@@ -10,8 +10,8 @@ from models import EQUITY, FX, evolved, heston_surface
 from otlsv_cli.engines.monte_carlo import engine, pilot
 from otlsv_cli.engines.monte_carlo.barriers import survival
 from otlsv_cli.engines.monte_carlo.engine import price_mc
-from otlsv_cli.engines.monte_carlo.leverage import read_levels, tabulate
-from otlsv_cli.engines.monte_carlo.scheme import evolve, plan_steps
+from otlsv_cli.engines.monte_carlo.factor import plan_steps
+from otlsv_cli.engines.monte_carlo.leverage import leverage_at, tabulate
 from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.model.heston import Heston
@@ -128,15 +128,14 @@ def test_one_step_keeps_the_forward_exactly(v0):
     fine = np.linspace(-9, 9, 6001)  # V's draw has a kink
     noise = np.array(np.meshgrid(fine, z)).reshape(2, 1, -1)
     weight = np.outer(weights, np.exp(-(fine**2) / 2)).ravel()
-    paths = evolved(evolve, plan_steps(surface, np.array([0.0, 0.15])), surface, noise, v0)
+    paths = evolved(plan_steps(surface, np.array([0.0, 0.15])), surface, noise, v0)
     assert np.average(np.exp(paths.x[1]), weights=weight) == pytest.approx(1, abs=2e-8)
 
 
 def test_the_leverage_is_bilinear_and_flat_beyond_its_nodes():
     surface, random = rough_surface(), np.random.default_rng(1)
     x, v = np.append(random.normal(0, 0.4, 970), surface.x), random.uniform(0, 0.5, 1000) ** 2
-    found = np.empty((1, 1000))
-    read_levels(tabulate(surface), np.array([1]), x[None], v[None], found)
+    found = leverage_at(tabulate(surface), np.array([1]), x[None], v[None])
     exact = RegularGridInterpolator((surface.x, surface.v[1:]), surface.leverage()[1])
     inside = np.clip(x, surface.x[0], surface.x[-1]), np.clip(v, surface.v[1], surface.v[-1])
     assert found[0] == pytest.approx(exact(inside), rel=1e-12)
@@ -189,7 +188,7 @@ def test_a_rough_surface_gets_the_steps_that_it_needs(monkeypatch):
         assert found.price == pytest.approx(expected, abs=3 * found.stderr)
         assert 3 * found.stderr < found.error_estimate < 0.1 * expected
 
-    monkeypatch.setattr(engine, "with_enough_steps", lambda surface, leverage, trades: leverage)
+    monkeypatch.setattr(engine, "leverage_with_extra_steps", lambda surface, _: tabulate(surface))
     for found, expected in zip(price_mc(surface, book, paths=8192), solved, strict=True):
         assert abs(found.price - expected) > 5 * found.error_estimate
 

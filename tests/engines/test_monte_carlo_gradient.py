@@ -1,18 +1,20 @@
 """The backward sweep along paths, against differences of prices on the same paths."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
 
 from models import EQUITY, FX, cash_surface, evolved, skewed_surface
-from otlsv_cli.engines.monte_carlo.cashflows import discounts_of
-from otlsv_cli.engines.monte_carlo.coupled import evolve_coupled
-from otlsv_cli.engines.monte_carlo.gradient import PathGradients, draw
-from otlsv_cli.engines.monte_carlo.greeks import sharpened
+from otlsv_cli.engines.monte_carlo.gradient import PathGradients, draw_pairs
 from otlsv_cli.engines.monte_carlo.leverage import tabulate
-from otlsv_cli.engines.monte_carlo.scales import rule_of
-from otlsv_cli.engines.monte_carlo.slopes import banded, payoff_slopes
+from otlsv_cli.engines.monte_carlo.rules import (
+    discounts_of,
+    extrapolate_to_zero_band,
+    rule_of,
+    smoothed_rules,
+    with_dividends,
+)
 from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.products.paths import Cashflows
 from otlsv_cli.products.payoffs import sqrt
@@ -48,9 +50,9 @@ RULES = [rule_of(Trade(maturity=1, fixings=4, **terms)) for terms in TERMS] + [
 def payoff(surface, rule, spot_at):
     spots = spot_at(rule.dates)
     if isinstance(rule, Cashflows):
-        bands, discounts = banded(surface, rule), discounts_of(surface, rule)
-        paid = [discounts @ band.pay(spots) for band in bands]
-        return sharpened(np.transpose(paid), [bands])[0][:, 0]
+        bands = smoothed_rules(surface, with_dividends(surface, rule))
+        paid = [discounts_of(surface, rule) @ band.pay(spots) for band in bands]
+        return extrapolate_to_zero_band(paid)[0]
     strike = rule.strike * (spot_at([rule.start])[0] if rule.start else 1.0)
     return surface.discount_at(1.0) * np.maximum(rule.sign * (spots.mean(axis=0) - strike), 0)
 
@@ -65,7 +67,7 @@ def prices(base, surface):
     source = PathGradients(base, tabulate(base), RULES, 0)
     [(noise, weights)] = source.blocks(0, PAIRS)
     times = source.times
-    moved = evolved(evolve_coupled, source.steps, surface, noise, base.heston.v0)
+    moved = evolved(source.steps, surface, noise, base.heston.v0)
     spots = base.pure.forward_at(times)[:, None] * np.exp(moved.x) + base.escrow_at(times)[:, None]
     return np.array(
         [weights @ payoff(base, rule, lambda at: spots[nodes_at(times, at)]) for rule in RULES]
@@ -101,17 +103,16 @@ def test_the_gradient_is_that_of_the_price_on_the_same_paths(surface):
     assert found == pytest.approx(expected, rel=1e-4)
 
 
-def test_only_a_payoff_that_jumps_has_a_doubt():
-    spots = 100 + 10 * np.random.default_rng(0).normal(size=(4, 50))
-    [_] = payoff_slopes(uncoupled(FX), RULES[1]).at(spots)
-    _, doubt = payoff_slopes(uncoupled(FX), RULES[TERMS.index(TARF)]).at(spots)
-    assert doubt.any()
+def test_only_a_payoff_that_jumps_has_an_error_from_smoothing():
+    gradients = first_replicate(uncoupled(FX))
+    assert not np.any(astuple(gradients[1])[1])
+    assert np.any(astuple(gradients[TERMS.index(TARF)])[1])
 
 
 def test_the_weights_undo_the_choice_of_paths():
     surface = uncoupled(FX)
     steps = PathGradients(surface, tabulate(surface), RULES[:1], 0).steps
-    noise, weights = draw(np.random.default_rng(0), steps, FX.v0, 20_000)
+    noise, weights = draw_pairs(np.random.default_rng(0), steps, FX.v0, 20_000)
     drift = noise[0].sum(axis=0) / np.sqrt(noise.shape[1])  # standard normal, before the choice
     assert drift.mean() > 0.2
     moments = [weights @ drift**power / 20_000 for power in range(3)]

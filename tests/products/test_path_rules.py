@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from otlsv_cli import InputError, Trade
-from otlsv_cli.engines.monte_carlo.scales import rule_of
-from otlsv_cli.products.paths import Struck
+from otlsv_cli.engines.monte_carlo.rules import rule_of
+from otlsv_cli.products.paths import AverageOption
 from otlsv_cli.products.trade import warning_on
 
 TARF = {"product": "tarf", "strike": 100, "target": 20, "gearing": 2}
@@ -51,7 +51,7 @@ def walks(dates, paths=400, seed=1):
 @pytest.mark.parametrize("terms", TRADES, ids=lambda terms: terms["product"])
 def test_slopes_are_those_of_the_payments(terms, share):
     own = rule(terms)
-    own = own.cashflows if isinstance(own, Struck) else own
+    own = own.cashflows if isinstance(own, AverageOption) else own
     if share:
         own = own.smoothed(np.full(len(own.dates), 100 * share))
         own = replace(own, dividends=np.array([0, 0.5, 2, 0, 0, 1, 0])[-len(own.dates) :])

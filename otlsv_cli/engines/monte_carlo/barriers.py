@@ -1,4 +1,9 @@
-"""Barriers and touches, watched all through a window or on dates, with their rebates."""
+"""Barriers and touches, monitored continuously in a window or on dates, with their rebates.
+
+Each trade has three sums over paths. They are the payoff where no barrier was touched, the payoff
+where one was, and a count for the rebate. That count is of the paths that survive or, if the rebate
+is paid at the hit, of the discount factors then.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,116 +17,146 @@ from otlsv_cli.engines.monte_carlo.scheme import Paths
 from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.jit import kernel
-from otlsv_cli.products.paths import Watched
+from otlsv_cli.products.paths import BarrierOption
 
-# MERGED pricing.monte_carlo.payoffs.bridge
-# Whether and when a Brownian bridge touches a barrier, between two nodes of a path.
-
-NEGLIGIBLE = 12.0  # a chance of exp(-2 * this), 4e-11
-_ASYMPTOTIC = 20.0  # erfc underflows a little beyond this
-
-
-@kernel
-def _crossing(before: float, after: float, variance: float, slope: float) -> float:
-    """Return a bridge's chance to touch a barrier, from its distances at both ends.
-
-    The variance changes by `slope` per unit toward the barrier. Measuring the distances in the
-    mean of the deviations here and there removes an error of first order in the step.
-    """
-    there = max(variance + 0.5 * slope * (before + after), 0.0)
-    exponent = 4 * before * after / (variance + there + 2 * math.sqrt(variance * there))
-    return math.exp(-2 * exponent) if exponent < NEGLIGIBLE else 0.0
+_ABSENT = 1e6  # the log of a barrier that is absent
+_MAX_EXPONENT = 12.0  # a probability under exp(-2 * this), 4e-11, counts as 0
+_MAX_ERFC_ARGUMENT = 20.0  # erfc underflows a little beyond this
+# For Greeks, the jump on each monitoring date is smoothed over this many deviations between dates.
+# The bias is of its fourth power, 1e-4 of the jump.
+_SMOOTHING_WIDTH = 0.6
 
 
-@kernel
-def survival(before: float, after: float, width: float, variance: float, slope: float) -> float:
-    """Return the chance of staying in (0, width) between two points inside, by images."""
-    if 8 * width * width < variance:  # under exp(-4 pi^2)
-        return 0.0
-    images = int(math.sqrt(NEGLIGIBLE * variance) / width + 0.5)
-    if images > 1:  # the terms nearly cancel, so that all must have the same variance
-        slope = 0.0
-    chance = 1 - _crossing(before, after, variance, -slope)
-    chance -= _crossing(width - before, width - after, variance, slope)
-    for k in range(1, 2 * images + 1):
-        shift, rate = k * width, -2 / variance
-        chance += math.exp(rate * shift * (shift + after - before))
-        chance += math.exp(rate * shift * (shift - after + before))
-        chance -= math.exp(rate * (shift + before) * (shift + after))
-        chance -= math.exp(rate * (shift + width - before) * (shift + width - after))
-    return min(max(chance, 0.0), 1.0)
-
-
-@kernel
-def _first_moment(start: float, end: float, move: float) -> float:
-    """Return one image's term in `hit_time`. Distances are in units of the root of 2 variances."""
-    way = abs(start) + abs(end)
-    if way < _ASYMPTOTIC:
-        return start * math.sqrt(math.pi) * math.exp(move * move) * math.erfc(way)
-    return start * math.exp(min(move * move - way * way, 0.0)) / (way + 0.5 / way)
-
-
-@kernel
-def hit_time(before: float, after: float, width: float, variance: float) -> float:
-    """Return the mean share of the step at which it leaves (0, width), with 0 for staying in.
-
-    It starts inside, and may end anywhere.
-    """
-    if 8 * width * width < variance:  # it leaves so soon that its end has no say
-        return before * (width - before) / variance
-    unit = 1 / math.sqrt(2 * max(variance, 1e-30))
-    images = 2 * int(math.sqrt(NEGLIGIBLE * variance) / width + 0.5)
-    move, mean = unit * (after - before), 0.0
-    for k in range(-images, images + 1):
-        shift = 2 * k * width
-        mean += _first_moment(unit * (shift + before), unit * after, move)
-        mean += _first_moment(unit * (shift + width - before), unit * (width - after), move)
-    return mean
-
-
-# MERGED pricing.monte_carlo.payoffs.watching
-# Kernels that watch barriers. Each adds three sums a trade, and takes the trades sorted.
-#
-# The sums are the payoff where it survives, the payoff where it was touched, and the rebate's
-# count: the paths that survive, or if it is paid at the hit, the discounts then.
-
-FAR = 1e6  # the log of a barrier that is absent
-
-
-class Table(NamedTuple):
+class _Table(NamedTuple):
     log_forward: Floats  # (steps + 1,)
     discount: Floats  # (steps + 1,)
     terms: Floats  # (trades, 4) the log barriers, and (a, b) of the payoff max(a S + b, 0)
     spans: Ints  # (trades, 2) the window's first and last node, or else a slice of the checks
     expiries: Ints  # (trades,) nodes
     at_hit: Bools  # (trades,)
-    fresh: Bools  # (trades,) whether it cannot carry on from the pass of the trade before it
+    new_pass: Bools  # (trades,) whether it needs a new pass, or continues the previous trade's
+
+
+class BarrierPayoffs:
+    """Trades with the same barriers, monitored at the same times, share one pass over the paths."""
+
+    def __init__(self, surface: Surface, times: Floats, rules: Sequence[BarrierOption]) -> None:
+        spot = surface.spot
+        order = sorted(
+            range(len(rules)), key=lambda i: (_pass_key(rules[i], spot), rules[i].watch.end)
+        )
+        self._rows = np.argsort(order)
+        self._knocks_in = np.array([rule.knocks_in for rule in rules], bool)
+        self._breached = np.array([rule.is_breached(spot) for rule in rules], bool)
+        self._at_hit = np.array([rule.at_hit for rule in rules], bool)
+        self._rebate = np.array([rule.rebate for rule in rules], float)
+        self._discount = surface.discount_at([rule.maturity for rule in rules])
+
+        continuous = [rules[i] for i in order if not rules[i].watch.dates]
+        windows = nodes_at(times, [(rule.watch.start, rule.watch.end) for rule in continuous])
+        self._continuous = _table(surface, times, continuous, windows)
+        dated = [rules[i] for i in order[len(continuous) :]]
+        ends = np.cumsum([0, *(len(rule.watch.dates) for rule in dated)])
+        self._dated = _table(surface, times, dated, list(pairwise(ends)))
+        self._checks = nodes_at(times, [time for rule in dated for time in rule.watch.dates])
+        self._widths = np.concatenate([np.empty(0), *map(_widths, dated)])
+
+        self.size = 3 * len(rules)
+        lengths = np.concatenate([np.diff(self._continuous.spans), np.diff(self._dated.spans)]).flat
+        passes = {
+            _pass_key(rules[i], spot): length for i, length in zip(order, lengths, strict=True)
+        }
+        self.cost = 0.1 * float(sum(passes.values())) + 0.05 * len(rules)
+
+    def add(self, paths: Paths, sums: Floats) -> None:
+        cut = 3 * len(self._continuous.terms)
+        if cut:
+            _monitor_continuously(paths, self._continuous, sums[:cut])
+        if cut < len(sums):
+            _monitor_on_dates(paths, self._dated, self._checks, self._widths, sums[cut:])
+
+    def shares(self, means: Floats) -> Floats:
+        """Return the share (replicates, trades) that each is worth of its barrier-free payoff."""
+        pairs = means.reshape(len(means), -1, 3)[:, self._rows, :2]
+        whole = pairs.sum(axis=2, keepdims=True)
+        unpaid = np.zeros_like(pairs) + np.column_stack([~self._breached, self._breached])
+        shares = np.divide(pairs, whole, out=unpaid, where=whole > 0)
+        return np.asarray(np.where(self._knocks_in, shares[..., 1], shares[..., 0]))
+
+    def rebates(self, means: Floats) -> Floats:
+        """Return what each one's rebate is worth today: (replicates, trades)."""
+        count = means[:, 2::3][:, self._rows]
+        at_maturity = self._discount * np.where(self._knocks_in, count, 1 - count)
+        return np.asarray(self._rebate * np.where(self._at_hit, count, at_maturity))
+
+
+def _levels(rule: BarrierOption, spot: float) -> tuple[float, float]:
+    if rule.is_breached(spot):  # a bump of the spot, or rounding, does not undo it
+        return _ABSENT, _ABSENT
+    lower = -_ABSENT if rule.lower is None else math.log(rule.lower)
+    return lower, _ABSENT if rule.upper is None else math.log(rule.upper)
+
+
+def _pass_key(rule: BarrierOption, spot: float) -> tuple[object, ...]:
+    """Return what trades that share a pass have in common. Those with no dates sort first."""
+    watch, smoothed_until = (
+        rule.watch,
+        rule.maturity if rule.smooths_dates and rule.watch.dates else 0.0,
+    )
+    return watch.dates, smoothed_until, *_levels(rule, spot), watch.start, rule.at_hit
+
+
+def _table(
+    surface: Surface, times: Floats, rules: Sequence[BarrierOption], spans: object
+) -> _Table:
+    def payoff(rule: BarrierOption) -> tuple[float, float]:
+        return (0.0, 1.0) if rule.strike is None else (rule.sign, -rule.sign * rule.strike)
+
+    terms = [(*_levels(rule, surface.spot), *payoff(rule)) for rule in rules]
+    passes = [None, *(_pass_key(rule, surface.spot) for rule in rules)]
+    return _Table(
+        np.log(surface.forward_at(times)),
+        surface.discount_at(times),
+        np.array(terms, float).reshape(-1, 4),
+        np.array(spans, np.int64).reshape(-1, 2),
+        nodes_at(times, [rule.maturity for rule in rules]),
+        np.array([rule.at_hit for rule in rules], bool),
+        np.array([one != other for one, other in pairwise(passes)], bool),
+    )
+
+
+def _widths(rule: BarrierOption) -> Floats:
+    """Return each date's smoothing width, which is less if the next gap is the shorter."""
+    gaps = np.diff([0.0, *rule.watch.dates, rule.maturity])
+    gaps[-1] = gaps[-1] or math.inf
+    ratio = np.divide(gaps[1:], gaps[:-1], out=np.zeros(len(gaps) - 1), where=gaps[:-1] > 0)
+    return np.asarray(rule.smooths_dates * _SMOOTHING_WIDTH * np.sqrt(np.minimum(ratio, 1.0)))
 
 
 @kernel
-def watch_always(paths: Paths, table: Table, sums: Floats) -> None:
-    """A path carries its chance of survival given its nodes, and not a coin toss."""
+def _monitor_continuously(paths: Paths, table: _Table, sums: Floats) -> None:
+    """Each path carries its probability of survival between its nodes, from a Brownian bridge."""
     x, variance, slope = paths
-    log_forward, discount, terms, spans, expiries, at_hit, fresh = table
+    log_forward, discount, terms, spans, expiries, at_hit, new_pass = table
     n = x.shape[1]
     alive, spot = np.empty(n), np.empty(n)
     reached, spot_node, paid = 0, -1, 0.0
     for row in range(len(terms)):
         lower, upper, node, timed = terms[row, 0], terms[row, 1], expiries[row], at_hit[row]
-        if fresh[row]:
+        if new_pass[row]:
             reached, paid = spans[row, 0], 0.0
             for p in range(n):
                 alive[p] = 1.0 if lower < x[reached, p] + log_forward[reached] < upper else 0.0
                 paid += (1 - alive[p]) * discount[reached]
         # With one barrier, distances are taken from it, so that the absent one costs no digits.
-        origin, sign = (upper, -1.0) if lower == -FAR else (lower, 1.0)
+        origin, sign = (upper, -1.0) if lower == -_ABSENT else (lower, 1.0)
         width = upper - lower
         for k in range(reached, spans[row, 1]):
             for p in range(n):
                 before = sign * (x[k, p] + log_forward[k] - origin)
                 after = sign * (x[k + 1, p] + log_forward[k + 1] - origin)
                 nearest = min(before * after, (width - before) * (width - after))
-                if nearest <= NEGLIGIBLE * variance[k, p] and alive[p] > 0:
+                if nearest <= _MAX_EXPONENT * variance[k, p] and alive[p] > 0:
                     stays = 0.0
                     if 0 < after < width:
                         stays = survival(before, after, width, variance[k, p], sign * slope[k, p])
@@ -147,26 +182,28 @@ def watch_always(paths: Paths, table: Table, sums: Floats) -> None:
 
 
 @kernel
-def _softening(distance: float, reach: float) -> float:
+def _smoothing(distance: float, band: float) -> float:
     """Return a smooth step less the sharp one. Its kernel has no second moment, to add no bias."""
-    if abs(distance) >= reach:
+    if abs(distance) >= band:
         return 0.0
-    u = distance / reach
+    u = distance / band
     return u * (45 - u * u * (50 - 21 * u * u)) / 32 + (-0.5 if distance > 0 else 0.5)
 
 
 @kernel
-def watch_on_dates(paths: Paths, table: Table, checks: Ints, blurs: Floats, sums: Floats) -> None:
-    """Each check's step is spread over its blur times the path's deviation since the last one."""
+def _monitor_on_dates(
+    paths: Paths, table: _Table, checks: Ints, widths: Floats, sums: Floats
+) -> None:
+    """Each date's jump is smoothed over its width times the path's deviation since the last."""
     x, variance, _ = paths
-    log_forward, discount, terms, spans, expiries, at_hit, fresh = table
+    log_forward, discount, terms, spans, expiries, at_hit, new_pass = table
     n = x.shape[1]
     alive, spot, spread = np.empty(n), np.empty(n), np.empty(n)
     spot_node, paid, soft_lower, soft_upper = -1, 0.0, 0.0, 0.0
-    soft = np.zeros(n)  # the part of `alive` that is due to the last check's blur
+    soft = np.zeros(n)  # the part of `alive` that is due to the last date's smoothing
     for row in range(len(terms)):
         lower, upper, node = terms[row, 0], terms[row, 1], expiries[row]
-        if fresh[row]:
+        if new_pass[row]:
             reached, paid = 0, 0.0
             for p in range(n):
                 alive[p] = 1.0
@@ -174,19 +211,17 @@ def watch_on_dates(paths: Paths, table: Table, checks: Ints, blurs: Floats, sums
                 check, soft_lower, soft_upper = checks[c], 0.0, 0.0
                 for p in range(n):
                     spread[p] = 0.0
-                for k in range(reached, check if blurs[c] else 0):
+                for k in range(reached, check if widths[c] else 0):
                     for p in range(n):
                         spread[p] += variance[k, p]
                 for p in range(n):
-                    level, reach = x[check, p] + log_forward[check], blurs[c] * math.sqrt(spread[p])
+                    level, band = x[check, p] + log_forward[check], widths[c] * math.sqrt(spread[p])
                     sharp = alive[p] if lower < level < upper else 0.0
-                    below = alive[p] * _softening(level - lower, reach)
-                    above = alive[p] * _softening(upper - level, reach)
-                    soft_lower, soft_upper, soft[p] = (
-                        soft_lower + below,
-                        soft_upper + above,
-                        below + above,
-                    )
+                    below = alive[p] * _smoothing(level - lower, band)
+                    above = alive[p] * _smoothing(upper - level, band)
+                    soft_lower += below
+                    soft_upper += above
+                    soft[p] = below + above
                     paid += (alive[p] - sharp - soft[p]) * discount[check]
                     alive[p] = sharp + soft[p]
                 reached = check
@@ -202,101 +237,69 @@ def watch_on_dates(paths: Paths, table: Table, checks: Ints, blurs: Floats, sums
             surviving += payoff * (alive[p] - at_expiry * soft[p])
             whole += payoff
             survivors += alive[p]
-        if at_expiry:  # only the jump is blurred: a strike within the blur would leave a bias
+        if at_expiry:  # smooth only the jump: a strike within the width would leave a bias
             surviving += soft_lower * max(a * math.exp(lower) + b, 0.0)
-            surviving += soft_upper * max(a * math.exp(upper) + b, 0.0) if upper < FAR else 0.0
+            surviving += soft_upper * max(a * math.exp(upper) + b, 0.0) if upper < _ABSENT else 0.0
         sums[3 * row] += surviving
         sums[3 * row + 1] += whole - surviving
         sums[3 * row + 2] += paid if at_hit[row] else survivors
 
 
-# MERGED pricing.monte_carlo.payoffs.barriers
+@kernel
+def _crossing(before: float, after: float, variance: float, slope: float) -> float:
+    """Return a bridge's probability to touch a barrier, from its distances at both ends.
 
-_BLUR = 0.6  # in deviations between dates. The bias is of its fourth power, 1e-4 of a jump.
-
-
-class BarrierPayoffs:
-    """Trades with the same barriers, watched at the same times, share one pass over the paths."""
-
-    def __init__(self, surface: Surface, times: Floats, rules: Sequence[Watched]) -> None:
-        spot = surface.spot
-        order = sorted(range(len(rules)), key=lambda i: (_pass(rules[i], spot), rules[i].watch.end))
-        self._rows = np.argsort(order)
-        self._knocks_in = np.array([rule.knocks_in for rule in rules], bool)
-        self._breached = np.array([rule.is_breached(spot) for rule in rules], bool)
-        self._at_hit = np.array([rule.at_hit for rule in rules], bool)
-        self._rebate = np.array([rule.rebate for rule in rules], float)
-        self._discount = surface.discount_at([rule.maturity for rule in rules])
-
-        always = [rules[i] for i in order if not rules[i].watch.dates]
-        windows = nodes_at(times, [(rule.watch.start, rule.watch.end) for rule in always])
-        self._always = _table(surface, times, always, windows)
-        dated = [rules[i] for i in order[len(always) :]]
-        ends = np.cumsum([0, *(len(rule.watch.dates) for rule in dated)])
-        self._dated = _table(surface, times, dated, list(pairwise(ends)))
-        self._checks = nodes_at(times, [time for rule in dated for time in rule.watch.dates])
-        self._blurs = np.concatenate([np.empty(0), *map(_blurs, dated)])
-
-        self.size = 3 * len(rules)
-        lengths = np.concatenate([np.diff(self._always.spans), np.diff(self._dated.spans)]).flat
-        passes = {_pass(rules[i], spot): length for i, length in zip(order, lengths, strict=True)}
-        self.cost = 0.1 * float(sum(passes.values())) + 0.05 * len(rules)
-
-    def add(self, paths: Paths, sums: Floats) -> None:
-        cut = 3 * len(self._always.terms)
-        if cut:
-            watch_always(paths, self._always, sums[:cut])
-        if cut < len(sums):
-            watch_on_dates(paths, self._dated, self._checks, self._blurs, sums[cut:])
-
-    def shares(self, means: Floats) -> Floats:
-        """Return the share (replicates, trades) that each is worth of its barrier-free payoff."""
-        pairs = means.reshape(len(means), -1, 3)[:, self._rows, :2]
-        whole = pairs.sum(axis=2, keepdims=True)
-        unpaid = np.zeros_like(pairs) + np.column_stack([~self._breached, self._breached])
-        shares = np.divide(pairs, whole, out=unpaid, where=whole > 0)
-        return np.asarray(np.where(self._knocks_in, shares[..., 1], shares[..., 0]))
-
-    def rebates(self, means: Floats) -> Floats:
-        """Return what each one's rebate is worth today: (replicates, trades)."""
-        count = means[:, 2::3][:, self._rows]
-        at_maturity = self._discount * np.where(self._knocks_in, count, 1 - count)
-        return np.asarray(self._rebate * np.where(self._at_hit, count, at_maturity))
+    The variance changes by `slope` per unit toward the barrier. Measuring the distances in the
+    mean of the deviations here and there removes an error of first order in the step.
+    """
+    there = max(variance + 0.5 * slope * (before + after), 0.0)
+    exponent = 4 * before * after / (variance + there + 2 * math.sqrt(variance * there))
+    return math.exp(-2 * exponent) if exponent < _MAX_EXPONENT else 0.0
 
 
-def _levels(rule: Watched, spot: float) -> tuple[float, float]:
-    if rule.is_breached(spot):  # a bump of the spot, or rounding, does not undo it
-        return FAR, FAR
-    lower = -FAR if rule.lower is None else math.log(rule.lower)
-    return lower, FAR if rule.upper is None else math.log(rule.upper)
+@kernel
+def survival(before: float, after: float, width: float, variance: float, slope: float) -> float:
+    """Return a bridge's probability of staying in (0, width), by the method of images."""
+    if 8 * width * width < variance:  # under exp(-4 pi^2)
+        return 0.0
+    images = int(math.sqrt(_MAX_EXPONENT * variance) / width + 0.5)
+    if images > 1:  # the terms nearly cancel, so that all must have the same variance
+        slope = 0.0
+    probability = 1 - _crossing(before, after, variance, -slope)
+    probability -= _crossing(width - before, width - after, variance, slope)
+    for k in range(1, 2 * images + 1):
+        shift, rate = k * width, -2 / variance
+        probability += math.exp(rate * shift * (shift + after - before))
+        probability += math.exp(rate * shift * (shift - after + before))
+        probability -= math.exp(rate * (shift + before) * (shift + after))
+        probability -= math.exp(rate * (shift + width - before) * (shift + width - after))
+    return min(max(probability, 0.0), 1.0)
 
 
-def _pass(rule: Watched, spot: float) -> tuple[object, ...]:
-    """Return what trades that share a pass have in common. Those with no dates sort first."""
-    watch, blurred_until = rule.watch, rule.maturity if rule.blurred and rule.watch.dates else 0.0
-    return watch.dates, blurred_until, *_levels(rule, spot), watch.start, rule.at_hit
-
-
-def _table(surface: Surface, times: Floats, rules: Sequence[Watched], spans: object) -> Table:
-    def payoff(rule: Watched) -> tuple[float, float]:
-        return (0.0, 1.0) if rule.strike is None else (rule.sign, -rule.sign * rule.strike)
-
-    terms = [(*_levels(rule, surface.spot), *payoff(rule)) for rule in rules]
-    passes = [None, *(_pass(rule, surface.spot) for rule in rules)]
-    return Table(
-        np.log(surface.forward_at(times)),
-        surface.discount_at(times),
-        np.array(terms, float).reshape(-1, 4),
-        np.array(spans, np.int64).reshape(-1, 2),
-        nodes_at(times, [rule.maturity for rule in rules]),
-        np.array([rule.at_hit for rule in rules], bool),
-        np.array([one != other for one, other in pairwise(passes)], bool),
+@kernel
+def _first_moment(start: float, end: float, move: float) -> float:
+    """Return one image's term in `hit_time`. Distances are in units of the root of 2 variances."""
+    distance = abs(start) + abs(end)
+    if distance < _MAX_ERFC_ARGUMENT:
+        return start * math.sqrt(math.pi) * math.exp(move * move) * math.erfc(distance)
+    return (
+        start * math.exp(min(move * move - distance * distance, 0.0)) / (distance + 0.5 / distance)
     )
 
 
-def _blurs(rule: Watched) -> Floats:
-    """What a check decides is smooth over the gap before it or the one after, if that is less."""
-    gaps = np.diff([0.0, *rule.watch.dates, rule.maturity])
-    gaps[-1] = gaps[-1] or math.inf
-    ratio = np.divide(gaps[1:], gaps[:-1], out=np.zeros(len(gaps) - 1), where=gaps[:-1] > 0)
-    return np.asarray(rule.blurred * _BLUR * np.sqrt(np.minimum(ratio, 1.0)))
+@kernel
+def hit_time(before: float, after: float, width: float, variance: float) -> float:
+    """Return the mean share of the step at which it leaves (0, width), with 0 for staying in.
+
+    It starts inside, and may end anywhere.
+    """
+    if 8 * width * width < variance:  # it leaves so soon that its end does not matter
+        return before * (width - before) / variance
+    unit = 1 / math.sqrt(2 * max(variance, 1e-30))
+    images = 2 * int(math.sqrt(_MAX_EXPONENT * variance) / width + 0.5)
+    move, mean = unit * (after - before), 0.0
+    for k in range(-images, images + 1):
+        shift = 2 * k * width
+        mean += _first_moment(unit * (shift + before), unit * after, move)
+        mean += _first_moment(unit * (shift + width - before), unit * (width - after), move)
+    return mean

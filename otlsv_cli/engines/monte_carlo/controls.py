@@ -1,8 +1,9 @@
 """Vanillas as control variates, for the payoffs that rest on several dates.
 
-Their prices come from the forward equation. A trade's price is regressed on their misses, which
-removes the noise, and the bias of the time steps, of all that a static hedge can copy. Europeans,
-barriers and variance swaps take no controls, so that they remain a check on the PDE engine.
+Their prices come from the forward equation. A trade's price is regressed on their simulation
+errors. That removes the noise and the steps' bias of all that a static hedge can copy.
+
+Europeans, barriers and variance swaps take no controls, so that they remain a check on the PDE.
 """
 
 from collections.abc import Sequence
@@ -15,17 +16,18 @@ from otlsv_cli.engines.monte_carlo.timeline import nodes_at
 from otlsv_cli.model.heston import heston_prices
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import EuropeanLevels
-from otlsv_cli.products.paths import Cashflows, PathRule, Struck
+from otlsv_cli.products.paths import PathRule
 
-UNCONTROLLED, _WELL_HEDGED = 4 / 3, 3 / 4  # shares of the steps
+# Multiples of the usual number of time steps, which keep a price's bias well under its noise.
+_UNCONTROLLED_STEPS, _NEARLY_VANILLA_STEPS = 4 / 3, 3 / 4
 # More controls, or further strikes, add more noise by their coefficients than they remove.
-_MOST_DATES = 6
-_DEVIATIONS = np.array([-1.1, 0.0, 1.1])
+_MAX_DATES = 6
+_STRIKES = np.array([-1.1, 0.0, 1.1])  # in deviations from the forward
 _TOLERANCE = 0.05  # of the accuracy times the deviation: an eighth of it at the money
-_NEAR = 1e-3  # of the last date: a date this close to another adds nothing
-_SINGLE = 1e-6  # a surface may have been stored in single precision
+_MIN_GAP = 1e-3  # of the last date: a date this close to another adds nothing
+_SINGLE_PRECISION = 1e-6  # a surface may have been stored in it
 _ROUNDING = 1e-12  # of a control's price, and of its variance
-_ERROR_SHARE = 0.5  # of a bound, which counts as a standard error
+_STDERR_PER_BOUND = 0.5  # this share of a vanilla's error bound counts as its standard error
 
 
 class Vanillas(NamedTuple):
@@ -37,42 +39,39 @@ class Vanillas(NamedTuple):
     error: Floats  # (controls,) a bound
 
 
-def is_controlled(rule: PathRule) -> bool:
-    several = isinstance(rule, Struck) and bool(len(rule.dates) > 1 or rule.start)
-    return several or isinstance(rule, Cashflows)
-
-
-def share_of_steps(rule: PathRule) -> float:
-    """Return the multiple of the usual time steps that keeps its bias well under its noise."""
-    if not is_controlled(rule):
-        return UNCONTROLLED
-    return _WELL_HEDGED if isinstance(rule, Struck) else 1.0
+def step_factor(rules: Sequence[PathRule], *, has_controls: bool) -> float:
+    """Return the multiple of the usual number of time steps that these rules need."""
+    if not (has_controls and all(rule.takes_controls for rule in rules)):
+        return _UNCONTROLLED_STEPS
+    return _NEARLY_VANILLA_STEPS if all(rule.is_nearly_vanilla for rule in rules) else 1.0
 
 
 def vanillas_for(surface: Surface, rules: Sequence[PathRule], accuracy: float) -> Vanillas | None:
     """Return the controls that suit these rules, if any takes them."""
-    own = list(filter(is_controlled, rules))
+    own = [rule for rule in rules if rule.takes_controls]
     if not own:
         return None
     surface, dates = surface.pure, _dates(own)
     deviation = surface.typical_deviation(dates)
-    k = np.outer(deviation, _DEVIATIONS).ravel()
-    maturity, size = np.repeat([dates, deviation], len(_DEVIATIONS), axis=1)
-    if not surface.is_coupled and np.allclose(surface.leverage(), 1, rtol=_SINGLE, atol=0):
+    k = np.outer(deviation, _STRIKES).ravel()
+    maturity, size = np.repeat([dates, deviation], len(_STRIKES), axis=1)
+    if not surface.is_coupled and np.allclose(
+        surface.leverage(), 1, rtol=_SINGLE_PRECISION, atol=0
+    ):
         price = heston_prices(surface.heston, maturity, k)
-        error = _SINGLE * size
+        error = _SINGLE_PRECISION * size
     else:
-        ladder = EuropeanLevels(surface, maturity, k)
-        solved = ladder.europeans()
-        while ladder.refine(solved.error > _TOLERANCE * accuracy * size).any():
-            solved = ladder.europeans()
+        levels = EuropeanLevels(surface, maturity, k)
+        solved = levels.europeans()
+        while levels.refine(solved.error > _TOLERANCE * accuracy * size).any():
+            solved = levels.europeans()
         price, error = solved.price, solved.error
     hedges = 0, 2 * len(dates) - 1
     return Vanillas(dates, deviation, np.pad(price, hedges), np.pad(error, hedges) + _ROUNDING)
 
 
 def _dates(rules: Sequence[PathRule]) -> Floats:
-    """Choose among the rules' dates, each time the one that those before serve worst."""
+    """Choose among the rules' dates, each time the farthest from those chosen, by weight."""
     times, weights = [], []
     for rule in rules:
         times += [*rule.dates, rule.maturity, rule.start or 0.0]
@@ -80,8 +79,8 @@ def _dates(rules: Sequence[PathRule]) -> Floats:
         weights += [1 / rule.maturity] * 2
     dates, places = np.unique(times, return_inverse=True)
     weight, gap, chosen = np.bincount(places, weights), dates.copy(), list[float]()
-    while len(chosen) < _MOST_DATES and gap.max() > _NEAR * dates[-1]:
-        chosen.append(dates[np.argmax(weight * gap * (gap > _NEAR * dates[-1]))])
+    while len(chosen) < _MAX_DATES and gap.max() > _MIN_GAP * dates[-1]:
+        chosen.append(dates[np.argmax(weight * gap * (gap > _MIN_GAP * dates[-1]))])
         gap = np.minimum(gap, np.abs(dates - chosen[-1]))
     return np.sort(chosen)
 
@@ -90,8 +89,8 @@ class ControlPayoffs:
     def __init__(self, vanillas: Vanillas, times: Floats) -> None:
         self._nodes = nodes_at(times, vanillas.dates)
         self._deviations = vanillas.deviations[:, None]
-        self._strikes = np.exp(self._deviations * _DEVIATIONS)[:, :, None]
-        self._signs = np.where(_DEVIATIONS < 0, -1.0, 1.0)[:, None]
+        self._strikes = np.exp(self._deviations * _STRIKES)[:, :, None]
+        self._signs = np.where(_STRIKES < 0, -1.0, 1.0)[:, None]
 
     def add(self, x: Floats, sums: Floats) -> None:
         """Add an equal share of the paths to each row of `sums` (parts, controls)."""
@@ -119,17 +118,19 @@ def regress(
     spread = misses - centre
     own_mean = np.einsum("p,rpc->rc", share, spread)
     own_square = np.einsum("p,rpc,rpd->rcd", share, spread, spread)
-    # A coefficient is held back by as much as its vanilla's price is in doubt.
     square = own_square.sum(axis=0)
-    error = _ERROR_SHARE * vanillas.error
-    doubt = len(error) * len(counts) * (replicates * error) ** 2  # their signs may all agree
-    square += np.diag(doubt + _ROUNDING * np.diag(square))
+    # A ridge shrinks the coefficient of a vanilla whose own price has a large error.
+    error = _STDERR_PER_BOUND * vanillas.error
+    ridge = len(error) * len(counts) * (replicates * error) ** 2  # their signs may all agree
+    square += np.diag(ridge + _ROUNDING * np.diag(square))
 
     # The fit of all, and those without each replicate, are weighted sums of the parts' prices.
     shift = -own_mean / (replicates - 1)
     without = square - own_square - (replicates - 1) * shift[:, :, None] * shift[:, None]
-    pulls = np.linalg.solve(without, (centre + shift)[:, :, None])[:, :, 0]
-    offsets = np.einsum("oc,rpc->orp", pulls, spread) - np.sum(pulls * shift, axis=1)[:, None, None]
+    solved = np.linalg.solve(without, (centre + shift)[:, :, None])[:, :, 0]
+    offsets = (
+        np.einsum("oc,rpc->orp", solved, spread) - np.sum(solved * shift, axis=1)[:, None, None]
+    )
     others = share * (1 / (replicates - 1) - offsets) * (1 - np.eye(replicates))[:, :, None]
     slopes = np.linalg.solve(square, (spread * share[:, None]).reshape(-1, len(centre)).T)
     whole = np.tile(share, replicates) / replicates - centre @ slopes

@@ -1,14 +1,22 @@
-"""Paths of the model, by a scheme of weak order two under which exp(X) is an exact martingale.
+"""Paths of X, by a scheme of weak order two under which exp(X) is an exact martingale.
 
-With rho = eta_bar and W independent of B, the model splits as
+With B the noise of V, W independent of it, and the loading g(X) = eta_bar sqrt(C), the model is
 
-    dX = [rho sqrt(V) dB - rho^2 V / 2 dt] + [sqrt(a) dW - a / 2 dt],   a = (L - rho^2) V.
+    dX = [g sqrt(V) dB - g^2 V / 2 dt] + [sqrt(a) dW - a / 2 dt],   a = (L - g^2) V.
 
-The first bracket is free of the leverage, and moves with V by Andersen's quadratic-exponential
-step. Given that, the second is a diffusion in one dimension, whose variance is averaged over
-both ends of the step. Each bracket is shifted by the log of its own exact exponential moment.
+The first bracket is the correlated move, and the second is the independent move. A step is
+Strang's splitting: half of the independent move at the old V, the correlated move, and the other
+half at the new V. Each move is shifted by the log of its own exact exponential moment.
 
-That holds where the coupling is 1. `coupled.py` builds the general scheme from the same parts.
+A move takes its variance and its skew from the leverage at two points, one on either side of the
+path. They have the mean and variance that X has on average during the move, and they need no
+derivative of L, which has kinks.
+
+Where the coupling is 1, the correlated move does not depend on X. The two halves can then be made
+as one move, from one normal, which is a third faster.
+
+Every inner loop runs over paths, so that it vectorises. Only `advance` hands arrays to other
+kernels: Numba counts references to the arrays of such a kernel, which would slow small blocks.
 """
 
 import math
@@ -16,207 +24,326 @@ from typing import NamedTuple
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.engines.monte_carlo.elementary import log, log1p, tail_exponent
+from otlsv_cli.arrays import Floats
+from otlsv_cli.engines.monte_carlo.factor import (
+    TINY,
+    Factor,
+    Step,
+    Steps,
+    exponential_law,
+    exponential_move,
+    is_exponential,
+    quadratic_law,
+    quadratic_move,
+    step_at,
+)
 from otlsv_cli.engines.monte_carlo.leverage import (
-    AT_V,
-    AT_X,
-    BY_V,
-    FOUND,
+    ABOVE,
+    BELOW,
+    CENTRE,
+    Index,
     Leverage,
-    blank_reading,
-    elasticity,
+    Lookups,
+    V,
     evaluate,
     locate,
+    new_lookups,
 )
-from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.jit import kernel
 
-# Of xi dt, times X's loading where that is over 1: the exponential moments exist, and `log1p` is
-# exact.
-LARGEST_XI_STEP = 0.1
-SWITCH = 1.5  # of Var[V'] / E[V']^2, above which V' is drawn with a mass at 0
-LARGEST_SKEW = 0.05
-TINY = 1e-150
+# These limits bind only where the surface is rough on the scale of one step.
+MAX_SKEW, MAX_TILT = 0.05, 0.2
+MIN_OFFSET = 1e-12  # a slope over a shorter distance would be rounding error
 
+# The moves of a step: the halves of the independent move, and the correlated move between them.
+FIRST, SECOND, CORRELATED = map(np.int64, range(3))
 
-class Steps(NamedTuple):
-    """Constants of each step. Given V, the mean of V' and its variance over xi^2 are affine."""
-
-    slices: Ints  # (steps,) of the surface
-    moments: Floats  # (steps, 5) mean's constant and slope, variance's likewise, X's loading
-    weights: Floats  # (steps, 2) of V and V' in the integral of V, exact in the mean
-    gains: Floats  # (steps,) the integral of sqrt(V) dB, over (V' - E[V']) / xi
-    xi: float
-    rho: float
-
-
-class Factor(NamedTuple):
-    """Paths of V, which do not depend on X."""
-
-    v: Floats  # (steps + 1, paths)
-    moves: Floats  # (steps, paths) of X by the first bracket, where the coupling is 1
-
-    @staticmethod
-    def blank(steps: int, paths: int) -> "Factor":
-        return Factor(np.empty((steps + 1, paths)), np.empty((steps, paths)))
+# The rows of a move's terms.
+CLOCK = 0  # the integral of V dt over the move
+OFFSET = 1  # the distance from the path to the point on either side
+NORMAL = 2  # the normal that drives an independent move
+VARIANCE = 3  # of an independent move
+SKEW = 4  # the coefficient of the squared normal, before it is limited
+TILT = 5  # the correlated move's relative correction to g, for the covariance of g with V
 
 
 class Paths(NamedTuple):
-    """The last two have no rows where no payoff reads them, which saves their work."""
+    """The last two have no rows if no payoff reads them, which saves their work."""
 
     x: Floats  # (steps + 1, paths)
-    variance: Floats  # (steps, paths) the integral of L V over the step
+    variance: Floats  # (steps, paths) the integral of L V dt over the step
     slope: Floats  # (steps, paths) how that integral changes with x, V's response included
 
     @staticmethod
-    def blank(steps: int, paths: int, *, in_full: bool = True) -> "Paths":
-        return Paths(np.zeros((steps + 1, paths)), *np.empty((2, steps * in_full, paths)))
+    def empty(steps: int, paths: int, *, with_variance: bool = True) -> "Paths":
+        return Paths(np.zeros((steps + 1, paths)), *np.empty((2, steps * with_variance, paths)))
 
 
-def plan_steps(surface: Surface, times: Floats) -> Steps:
-    heston, dt = surface.heston, np.diff(times)
-    kappa, theta, xi, rho = heston.kappa, heston.theta, heston.xi, heston.eta_bar
-    decay, span = np.exp(-kappa * dt), heston.reversion_time(dt)
-    # The integral of sqrt(V) dB is this multiple of (V' - E[V']) / xi, which has its variance.
-    gain = np.sqrt(2 * dt / (span * (1 + decay)))
-    late = _late_weight(heston, dt)
-    loading = rho * gain - rho**2 * xi * late / 2
-    moments = [theta * kappa * span, decay, theta * kappa * span**2 / 2, decay * span, loading]
-    slices = np.searchsorted(surface.t[1:-1], times[:-1] + dt / 2)
-    weights = np.column_stack([dt - late, late])
-    return Steps(slices, np.column_stack(moments), weights, gain, float(xi), float(rho))
+class Moves(NamedTuple):
+    """What the three moves of the last step looked up and computed. The adjoint reads it too."""
+
+    at: Lookups  # a group for each move
+    terms: Floats  # (3, 6, paths)
 
 
-def _late_weight(heston: Heston, dt: Floats) -> Floats:
-    pull = heston.kappa * dt
-    safe = np.maximum(pull, 1e-3)  # below that, the closed form cancels
-    return dt * np.where(pull < 1e-3, 0.5 + pull / 12, -1 / np.expm1(-safe) - 1 / safe)
-
-
-@kernel
-def martingale_move(linear: float, square: float, z: float) -> float:
-    """Return linear z + square z^2, less the log of its exponential moment."""
-    shift = 0.5 * (linear * linear / (1 - 2 * square) - log1p(-2 * square))
-    return (linear + square * z) * z - shift
-
-
-@kernel
-def quadratic_law(mean: float, spread: float, xi: float) -> tuple[float, float, float]:
-    """Return (centre, cross, width), for V' = centre + xi z (cross + xi width z)."""
-    centre = math.sqrt(max(mean * mean - 0.5 * xi * xi * spread, 0.0))
-    width = 0.5 * spread / (mean + centre + TINY)
-    return centre, 2 * math.sqrt(centre * width), width
-
-
-@kernel
-def exponential_move(rate: float, mean: float, variance: float, v_new: float) -> float:
-    """Return rate V', less the log of its exponential moment, where V' has a mass at 0."""
-    size = 0.5 * (variance / mean + mean)
-    return rate * v_new - log1p(rate * mean / (1 - rate * size))
-
-
-@kernel
-def move_factor(
-    moments: Floats, xi: float, z: Floats, v: Floats, v_new: Floats, move: Floats
-) -> None:
-    """Draw V', and the move of X that shares its noise. Nothing is divided by a small xi."""
-    mean_0, mean_1, spread_0, spread_1 = moments[0], moments[1], moments[2], moments[3]
-    loading = moments[4]
-    for p in range(len(v)):
-        centre, cross, width = quadratic_law(mean_0 + mean_1 * v[p], spread_0 + spread_1 * v[p], xi)
-        v_new[p] = max(centre + xi * z[p] * (cross + xi * width * z[p]), 0.0)
-        move[p] = martingale_move(loading * cross, loading * xi * width, z[p])
-    # The paths near 0 are packed together, so that their draw vectorises too.
-    low, count = np.empty(len(v), np.uint64), 0
-    for p in range(len(v)):
-        mean, low[np.uint64(count)] = mean_0 + mean_1 * v[p], p
-        count += xi * xi * (spread_0 + spread_1 * v[p]) > SWITCH * mean * mean
-    levels, normals = np.empty(count), np.empty(count)
-    for q in range(count):
-        levels[q], normals[q] = v[low[q]], z[low[q]]
-    for q in range(count):
-        mean, variance = mean_0 + mean_1 * levels[q], xi * xi * (spread_0 + spread_1 * levels[q])
-        size = 0.5 * (variance / mean + mean)  # the mean of V' where it is not 0
-        levels[q] = size * max(log(mean / size) + tail_exponent(normals[q]), 0.0)
-        normals[q] = exponential_move(loading / xi, mean, variance, levels[q])
-    for q in range(count):
-        v_new[low[q]], move[low[q]] = levels[q], normals[q]
-
-
-@kernel
-def draw_factor(steps: Steps, z: Floats, v0: float, factor: Factor) -> None:
-    """Fill `factor` from the normals z (steps, paths)."""
-    v, moves = factor
-    for p in range(z.shape[1]):
-        v[0, p] = v0
-    for k in range(len(z)):
-        move_factor(steps.moments[k], steps.xi, z[k], v[k], v[k + 1], moves[k])
-
-
-@kernel
-def move_spot(z: Floats, own: Floats, skew: Floats, x: Floats) -> None:
-    """Add the move that is independent of V, given its variance and a quarter of that's slope."""
-    for p in range(len(x)):
-        # The bound binds only where L is rough on the scale of a step. It keeps the mean and
-        # the variance of the move.
-        bound = min(math.sqrt(0.25 * own[p]), LARGEST_SKEW)
-        square = min(max(skew[p], -bound), bound)
-        linear = math.sqrt(own[p] * (1 - 2 * square) - 2 * square * square)
-        x[p] += martingale_move(linear, square, z[p])
+def normals_per_step(leverage: Leverage) -> int:
+    """Return the fewest normals that `evolve` needs for each step of a path."""
+    return 3 if leverage.coupled else 2
 
 
 @kernel
 def evolve(steps: Steps, leverage: Leverage, noise: Floats, factor: Factor, paths: Paths) -> None:
-    """Fill `paths` from its first row of x. `noise` (2, steps, paths) drove V, then the rest."""
-    n, floor, in_full = noise.shape[2], steps.rho**2, len(paths.slope) > 0
-    own, skew, reach, points = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    elastic, at, stride = np.empty(n), blank_reading(n), len(leverage.x.nodes) - 1
-    at_x, at_v, level, by_v = at.rows[AT_X], at.rows[AT_V], at.rows[FOUND], at.rows[BY_V]
-    x_cells, v_cells, located = at.cells[AT_X], at.cells[AT_V], -1
-    for k in range(len(steps.slices)):
-        x, x_new, v, v_new = paths.x[k], paths.x[k + 1], factor.v[k], factor.v[k + 1]
-        index, early, late = steps.slices[k], steps.weights[k, 0], steps.weights[k, 1]
-        excess, move = leverage.excess[index], factor.moves[k]
-        for p in range(n):
-            x_new[p] = x[p] + move[p]
-        if leverage.constant[index]:
-            flat = max(excess[0, 0], 0.0)
-            for p in range(n):
-                own[p], skew[p], elastic[p] = flat * (early * v[p] + late * v_new[p]), 0.0, 0.0
-        else:
-            if located != k:
-                locate(leverage.v, v, at_v, v_cells)
-            locate(leverage.x, x, at_x, x_cells)
-            evaluate(excess, stride, at)
-            for p in range(n * in_full):
-                elastic[p] = elasticity(v[p], at_v[p], level[p] + floor, by_v[p])
-            for p in range(n):
-                guess = level[p] * (early * v[p] + late * v_new[p])
-                own[p], skew[p], reach[p] = 0.0, 0.0, math.sqrt(0.5 * guess) + TINY
-            # At each end of the step, two points with the mean and variance that the move has
-            # on average over the step. They need no derivative of L, which has kinks.
-            for corner in range(4):
-                end, side = corner // 2, 2.0 * (corner % 2) - 1
-                centre, v_end, weight = (x_new, v_new, late) if end else (x, v, early)
-                if corner == 2:
-                    located = k + 1
-                    locate(leverage.v, v_new, at_v, v_cells)
-                for p in range(n):
-                    points[p] = centre[p] + reach[p] * (side - 0.5 * reach[p])
-                locate(leverage.x, points, at_x, x_cells)
-                evaluate(excess, stride, at)
-                for p in range(n):
-                    part = 0.5 * weight * v_end[p] * level[p]
-                    own[p] += part
-                    skew[p] += side * part
-            for p in range(n):
-                skew[p] *= 0.25 / reach[p] if reach[p] > 1e-12 else 0.0
-        if in_full:
-            variance, slope = paths.variance[k], paths.slope[k]
-            response = steps.rho * steps.xi * (early + late)
-            for p in range(n):
-                variance[p] = own[p] + floor * (early * v[p] + late * v_new[p])
-                slope[p] = response * (1 + elastic[p]) + 4 * skew[p]
-        move_spot(noise[1, k], own, skew, x_new)
+    """Fill `paths` from its first row of x.
+
+    `noise` is (2 or 3, steps, paths). Its first row drove `factor`, and its second drives W. With
+    a third, which splits W's step in two, the halves of the independent move are made separately.
+    """
+    moves = new_moves(steps, noise.shape[2])
+    advance(steps, leverage, noise, factor, paths, moves, np.int64(0), len(steps.slices))
+
+
+@kernel
+def new_moves(steps: Steps, paths: int) -> Moves:
+    at = new_lookups(3, paths)
+    at.values[CORRELATED] = steps.rho**2  # the floor, which is looked up only if it varies
+    return Moves(at, np.zeros((3, 6, paths)))
+
+
+@kernel
+def advance(
+    steps: Steps,
+    leverage: Leverage,
+    noise: Floats,
+    factor: Factor,
+    paths: Paths,
+    moves: Moves,
+    start: Index,
+    stop: int,
+) -> None:
+    """Take the steps from `start` up to `stop`. `moves` must be as the step before left them."""
+    (at, terms), x_axis, v_axis = moves, leverage.x, leverage.v
+    in_halves, with_variance = len(noise) == 3, len(paths.variance) > 0
+    for k in range(start, stop):
+        step, index = step_at(steps, k), steps.slices[k]
+        if leverage.constant[index] and not in_halves:
+            _step_at_constant_leverage(
+                step, max(leverage.excess[index, 0, 0], 0.0), noise, factor, paths, k
+            )
+            continue
+        x, excess, floor = paths.x[k + 1], leverage.excess[index], leverage.floor[index]
+        _start_step(step, factor, paths, k, moves)
+        if k == 0 or leverage.constant[steps.slices[k - 1]]:  # no step has located the old V
+            for p in range(len(x)):
+                at.points[FIRST, V, p] = factor.v[k, p]
+            locate(v_axis, at, FIRST, V)
+        locate(v_axis, at, SECOND, V)
+        if in_halves:
+            _split_normal(noise, k, terms)
+        for move in (FIRST, CORRELATED, SECOND):
+            if move == CORRELATED and not leverage.coupled:
+                for p in range(len(x)):
+                    x[p] += factor.moves[k, p]
+                continue
+            table = floor if move == CORRELATED else excess
+            if in_halves or move == FIRST:
+                _place_centre(x, at, move)
+                locate(x_axis, at, move, CENTRE)
+                evaluate(x_axis, table, at, move, CENTRE)
+            _place_sides(x, moves, move, in_halves)
+            for side in (BELOW, ABOVE):
+                locate(x_axis, at, move, side)
+                evaluate(x_axis, table, at, move, side)
+            if move == CORRELATED:
+                _move_with_factor(step, noise, factor, k, moves, x)
+            else:
+                _move_independently(noise, k, moves, move, x)
+        if with_variance:
+            _integrate_variance(step, leverage.coupled, floor, factor, paths, k, moves)
+
+
+@kernel
+def _step_at_constant_leverage(
+    step: Step, excess: float, noise: Floats, factor: Factor, paths: Paths, k: int
+) -> None:
+    """Take a step that needs no lookups, as under pure Heston."""
+    v, v_new, x, x_new = factor.v[k], factor.v[k + 1], paths.x[k], paths.x[k + 1]
+    for p in range(len(x)):
+        deviation = math.sqrt(excess * (step.early * v[p] + step.late * v_new[p]))
+        x_new[p] = x[p] + factor.moves[k, p] + quadratic_move(deviation, 0.0, noise[1, k, p])
+    for p in range(len(x) if len(paths.variance) else 0):
+        paths.variance[k, p] = (excess + step.rho**2) * (step.early * v[p] + step.late * v_new[p])
+        paths.slope[k, p] = step.rho * step.xi * (step.early + step.late)
+
+
+@kernel
+def _start_step(step: Step, factor: Factor, paths: Paths, k: int, moves: Moves) -> None:
+    """Give each move its clock and its V. The old V keeps the cell that the last step found."""
+    (points, cells, _), terms, v, v_new = moves.at, moves.terms, factor.v[k], factor.v[k + 1]
+    for p in range(len(v)):
+        paths.x[k + 1, p] = paths.x[k, p]
+    for p in range(len(v)):
+        terms[FIRST, CLOCK, p], terms[SECOND, CLOCK, p] = step.early * v[p], step.late * v_new[p]
+    for p in range(len(v)):
+        mean = step.mean_0 + step.mean_1 * v[p]
+        terms[CORRELATED, CLOCK, p] = step.early * v[p] + step.late * mean + TINY
+    for p in range(len(v)):
+        points[FIRST, V, p], cells[FIRST, V, p] = points[SECOND, V, p], cells[SECOND, V, p]
+    for p in range(len(v)):
+        points[SECOND, V, p] = v_new[p]
+
+
+@kernel
+def _split_normal(noise: Floats, k: int, terms: Floats) -> None:
+    """Give each half of the independent move its normal.
+
+    The two are a rotation of W's normal and the third, so they stay independent of each other and
+    of V. The angle makes the third cancel where L is flat, so that Sobol points decide the path.
+    """
+    z, third, first, second = noise[1, k], noise[2, k], terms[FIRST], terms[SECOND]
+    for p in range(len(z)):
+        share = first[CLOCK, p] / (first[CLOCK, p] + second[CLOCK, p] + TINY)
+        cosine, sine = math.sqrt(share), math.sqrt(max(1 - share, 0.0))
+        normals = cosine * z[p] + sine * third[p], sine * z[p] - cosine * third[p]
+        first[NORMAL, p], second[NORMAL, p] = normals
+
+
+@kernel
+def _place_centre(x: Floats, at: Lookups, move: Index) -> None:
+    for p in range(len(x)):
+        at.points[move, CENTRE, p] = x[p]
+
+
+@kernel
+def _place_sides(x: Floats, moves: Moves, move: Index, in_halves: bool) -> None:
+    """Put a point on either side of x, one deviation of half the move away from its mean."""
+    (points, _, values), terms = moves.at, moves.terms
+    if in_halves:
+        for p in range(len(x)):
+            variance = terms[move, CLOCK, p] * values[move, CENTRE, p]
+            terms[move, OFFSET, p] = math.sqrt(0.5 * variance) + TINY
+    elif move == FIRST:
+        for p in range(len(x)):
+            variance = (terms[FIRST, CLOCK, p] + terms[SECOND, CLOCK, p]) * values[FIRST, CENTRE, p]
+            terms[FIRST, OFFSET, p] = terms[SECOND, OFFSET, p] = math.sqrt(0.5 * variance) + TINY
+    for p in range(len(x)):
+        offset = terms[move, OFFSET, p]
+        middle = x[p] - 0.5 * offset * offset
+        points[move, BELOW, p], points[move, ABOVE, p] = middle - offset, middle + offset
+
+
+@kernel
+def _move_independently(noise: Floats, k: int, moves: Moves, half: Index, x: Floats) -> None:
+    """Find one half's variance and skew, and make its move, or that of both after the second."""
+    terms, values = moves.terms[half], moves.at.values[half]
+    for p in range(len(x)):
+        weight, below, above = 0.5 * terms[CLOCK, p], values[BELOW, p], values[ABOVE, p]
+        slope = weight * (above - below) * per_offset(terms[OFFSET, p])  # of the variance, in x
+        terms[VARIANCE, p], terms[SKEW, p] = weight * (above + below), 0.25 * slope
+    if len(noise) == 3:
+        for p in range(len(x)):
+            linear, square = independent_coefficients(terms[VARIANCE, p], terms[SKEW, p])
+            x[p] += quadratic_move(linear, square, terms[NORMAL, p])
+    elif half == SECOND:
+        first = moves.terms[FIRST]
+        for p in range(len(x)):
+            variance, skew = (
+                first[VARIANCE, p] + terms[VARIANCE, p],
+                first[SKEW, p] + terms[SKEW, p],
+            )
+            linear, square = independent_coefficients(variance, skew)
+            x[p] += quadratic_move(linear, square, noise[1, k, p])
+
+
+@kernel
+def independent_coefficients(variance: float, skew: float) -> tuple[float, float]:
+    """Return the coefficients of z and z^2. The limit on the skew keeps the mean and variance."""
+    limit = min(math.sqrt(0.25 * variance), MAX_SKEW)
+    square = min(max(skew, -limit), limit)
+    return math.sqrt(variance * (1 - 2 * square) - 2 * square * square), square
+
+
+@kernel
+def per_offset(offset: float) -> float:
+    return 1 / offset if offset > MIN_OFFSET else 0.0
+
+
+@kernel
+def _move_with_factor(
+    step: Step, noise: Floats, factor: Factor, k: int, moves: Moves, x: Floats
+) -> None:
+    """Make the correlated move where the coupling varies.
+
+    With Q the mean integral of V, the Ito-Taylor expansion adds skew z^2 to the move, and
+    multiplies g by 1 - skew + tilt, where skew = g g' Q / 2 and tilt = g' xi dt / 4. The rest of
+    the expansion comes from averaging g^2 over the two points.
+    """
+    terms, values = moves.terms[CORRELATED], moves.at.values[CORRELATED]
+    z, v, v_new = noise[0, k], factor.v[k], factor.v[k + 1]
+    for p in range(len(x)):
+        rise = 0.5 * (math.sqrt(values[ABOVE, p]) - math.sqrt(values[BELOW, p]))  # of |g|
+        tilt = rise * tilt_per_slope(step) * per_offset(terms[OFFSET, p])
+        terms[SKEW, p] = rise * math.sqrt(0.5 * terms[CLOCK, p])
+        terms[TILT, p] = min(max(tilt, -MAX_TILT), MAX_TILT)
+    # Both laws are evaluated for every path, since a branch would not vectorise.
+    for p in range(len(x)):
+        mean_floor, skew = 0.5 * (values[ABOVE, p] + values[BELOW, p]), limited(terms[SKEW, p])
+        _, loading = quadratic_loading(step, mean_floor, skew, terms[TILT, p], terms[CLOCK, p])
+        _, cross, width = quadratic_law(step, v[p])
+        change = quadratic_move(loading * cross, loading * step.xi * width + skew, z[p])
+        x[p] += 0.0 if is_exponential(step, v[p]) else change
+    for p in range(len(x)):
+        rate = exponential_rate(step, 0.5 * (values[ABOVE, p] + values[BELOW, p]), terms[TILT, p])
+        mean, size = exponential_law(step, v[p])
+        change = exponential_move(rate, mean, size, v_new[p])
+        x[p] += change if is_exponential(step, v[p]) else 0.0
+
+
+@kernel
+def limited(skew: float) -> float:
+    return min(max(skew, -MAX_SKEW), MAX_SKEW)
+
+
+@kernel
+def tilt_per_slope(step: Step) -> float:
+    """Return the tilt for a unit slope of |g|."""
+    return 0.25 * math.copysign(step.xi, step.rho) * (step.early + step.late)
+
+
+@kernel
+def quadratic_loading(
+    step: Step, mean_floor: float, skew: float, tilt: float, clock: float
+) -> tuple[float, float]:
+    """Return |g| less the skew's share of the variance, and X's move for V' - E[V'] = xi."""
+    g = math.sqrt(max(mean_floor - 2 * skew * skew / clock, 0.0))
+    gain = math.copysign(step.gain, step.rho)
+    return g, gain * g * (1 - skew + tilt) - 0.5 * mean_floor * step.xi * step.late
+
+
+@kernel
+def exponential_rate(step: Step, mean_floor: float, tilt: float) -> float:
+    """Return X's move per unit of V'. With no z^2, a second tilt gives its covariance with V."""
+    g = math.copysign(math.sqrt(mean_floor), step.rho) * (1 + 2 * tilt)
+    return g * step.gain / step.xi - 0.5 * mean_floor * step.late
+
+
+@kernel
+def _integrate_variance(
+    step: Step, coupled: bool, floor: Floats, factor: Factor, paths: Paths, k: int, moves: Moves
+) -> None:
+    """Fill row k of the paths' variance and slope, from the moves of the step just taken."""
+    (points, cells, values), terms = moves.at, moves.terms
+    v, variance, slope = factor.v[k], paths.variance[k], paths.slope[k]
+    before = values[CORRELATED, CENTRE]  # the floor before the correlated move
+    after = values[CORRELATED, V]  # a spare row: the floor has no derivative in v
+    for p in range(len(v) if coupled else 0):
+        cell = cells[SECOND, CENTRE, p]
+        after[p] = max(floor[cell, 0] + floor[cell, 1] * points[SECOND, CENTRE, p], 0.0)
+    for p in range(len(v)):
+        from_floor = terms[FIRST, CLOCK, p] * before[p] + terms[SECOND, CLOCK, p] * after[p]
+        variance[p] = terms[FIRST, VARIANCE, p] + terms[SECOND, VARIANCE, p] + from_floor
+    response = math.copysign(step.xi, step.rho) * (step.early + step.late)
+    for p in range(len(v)):
+        by_log_v = v[p] * values[FIRST, V, p] if v[p] == points[FIRST, V, p] else 0.0
+        elasticity = by_log_v / (values[FIRST, CENTRE, p] + before[p] + TINY)  # d ln L / d ln V
+        skew = terms[FIRST, SKEW, p] + terms[CORRELATED, SKEW, p] + terms[SECOND, SKEW, p]
+        slope[p] = response * math.sqrt(before[p]) * (1 + elasticity) + 4 * skew
