@@ -29,7 +29,7 @@ _SUPPLIED: ContextVar[Mapping[str, bytes] | None] = ContextVar("supplied", defau
 
 
 class AmbiguousInputError(InputError):
-    """The input can be read in several ways, and one key of the config would settle which.
+    """The input can be read in several ways, and one key of the config would say which.
 
     The parts of the message are kept, so that `otlsv init` can write them as commented lines.
     """

@@ -229,6 +229,12 @@ def test_headings_of_two_levels_and_repeated_ones():
         assert quotes.ask[~quotes.is_call].tolist() == [1.5, 4.6, 11.6]
 
 
+@pytest.mark.parametrize("load", [pd.read_csv, pl.read_csv, pyarrow.csv.read_csv])
+def test_headings_that_a_library_has_renamed_are_still_two_halves(load):
+    path = write("expiry,bid,ask,strike,bid,ask\n3m,11,12,90,1,2\n3m,4,5,100,4,5\n")
+    assert_same_quotes(read(load(path)), read(path))
+
+
 def test_dicts_may_be_nested_and_leave_out_keys():
     terms = {"expiry": "3m", "strike": 100}
     records = [
@@ -269,11 +275,13 @@ def test_lists_are_schedules_and_booleans_are_words(kind, heston_file):
         (LONG[:0], "the quotes table: it has no data"),
         (pd.DataFrame(), "has no data"),
         ([], "has no data"),
+        (LONG.set_index(["days", "strike"]).iv, "a Series is not a table"),
+        (pd.DataFrame([[0.2, 0.2]], [0.5], [1.0, 1.1]), "the name of the index"),
         ({"strike": range(500_001)}, "limit of 500,000 rows"),
         ({"fil": "q.csv", "sheet": ["a"]}, "quotes.fil: unknown key. Did you mean file"),
         ({"file": LONG, "sheets": ["a"]}, "quotes.sheets: unknown key"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_bad_tables(table, message):
     with pytest.raises(InputError, match=message):

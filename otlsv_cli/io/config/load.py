@@ -162,6 +162,11 @@ def _take_tables(config: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, T
         if is_table(section.get(key)):
             tables[role] = as_table(section[key], f"the {role.replace('_', ' ')} table")
             section[key] = tables[role].name
+        elif is_array(given := section.get(key)) and not isinstance(given, list | tuple):
+            raise InputError(
+                f"config: {key}: a {type(given).__name__} is not a table, as it has no named "
+                "columns. Pass a DataFrame, a mapping of columns or a list of dicts."
+            )
 
     if _is_quotes_section(copy.get("quotes")):
         take(copy["quotes"], "file", "quotes")
@@ -170,10 +175,9 @@ def _take_tables(config: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, T
     if not _is_own_list(copy.get("exotics"), ExoticSection):
         take(copy, "exotics", "exotics")
     market = copy.get("market")
-    if isinstance(market, dict) and not _is_own_list(
-        market.get("cash_dividends"), CashDividendSection
-    ):
-        take(market, "cash_dividends", "cash_dividends")
+    dividends = market.get("cash_dividends") if isinstance(market, dict) else []
+    if not _is_own_list(dividends, CashDividendSection):
+        take(copy["market"], "cash_dividends", "cash_dividends")
     return copy, tables
 
 

@@ -87,7 +87,7 @@ class Section:
 
 
 def first_header(table: Table, best: int) -> int:
-    """An earlier block may have fewer known headings than the best header has."""
+    """Return the first header's index. It may have fewer known headings than the `best` one."""
     earlier = (
         i
         for i, row in enumerate(table.rows[:best])
@@ -106,7 +106,7 @@ def find_sections(table: Table, top: int) -> tuple[list[Row], list[Section]]:
         if _is_clearly_data(row):
             last.rows.append(row)
             continue
-        # A header may only repeat the last one, in names that are not known.
+        # A repeat of the last header is a header too, even if its names are not known.
         headers = [r.cells == last.header.cells or _is_header(r) for r in table.rows[i : i + 2]]
         is_header, is_sides = headers[0], any(headers[1:]) and _names_sides(row)
         if not (is_header or is_sides or _may_be_banner(row)):
@@ -136,9 +136,9 @@ def _assign_banners(titles: Sequence[Row], sections: list[Section]) -> list[Row]
             else:
                 section.remarks.append(row)
         own.append(banner)
-    starts_first_block = any(banner.expiry for banner in own[1:]) and not own[0].expiry
-    current, others = _title_banner(titles, starts_first_block=starts_first_block)
-    if not any(banner.expiry for banner in own):
+    later_blocks_dated = any(banner.expiry for banner in own[1:]) and not own[0].expiry
+    current, others = _title_banner(titles, later_blocks_dated)
+    if not any(banner.expiry for banner in own):  # one block, whose expiry may be a plain title
         current = current if current.days or current.size else replace(current, expiry="")
         others = others if current.expiry else list(titles)
     title_rate = "" if any(banner.rate for banner in own) else current.rate
@@ -151,16 +151,16 @@ def _assign_banners(titles: Sequence[Row], sections: list[Section]) -> list[Row]
     return others
 
 
-def _title_banner(titles: Sequence[Row], *, starts_first_block: bool) -> tuple[Banner, list[Row]]:
-    """A bare date is the first block's expiry only if the later blocks have theirs."""
+def _title_banner(titles: Sequence[Row], later_blocks_dated: bool) -> tuple[Banner, list[Row]]:
+    """Return what the titles say of the first block, and the titles that say something else.
+
+    A date alone is that block's expiry only if the later blocks have theirs.
+    """
     banner, others = Banner(), []
     for row in reversed(titles):
         found = None if _names_sides(row) else _read_banner(row)
-        if (
-            found
-            and found.expiry
-            and (banner.expiry or (found.is_date_alone and not starts_first_block))
-        ):
+        is_valuation_date = found and found.is_date_alone and not later_blocks_dated
+        if found and found.expiry and (banner.expiry or is_valuation_date):
             found = Banner(type=found.type) if found.is_date_alone else None
         if found:
             banner = found.with_facts_of(banner)
@@ -240,7 +240,7 @@ def _is_alone(text: str, expiry: str) -> bool:
 
 
 def _is_clearly_data(row: Row) -> bool:
-    """A quick test, which spares most rows of a long file the slower ones."""
+    """A quick test, so that most rows of a long file skip the slower ones."""
     numbers = [cell.replace(".", "", 1).isdecimal() for cell in row.cells]
     # In a banner, a name stands before each number.
     return sum(numbers) > 3 or (True, True) in pairwise(numbers)

@@ -16,7 +16,7 @@ from otlsv_cli.io.tables.headings import SIDES, VALUE_ROLES, Heading, parse_head
 from otlsv_cli.io.tables.table import Row
 from otlsv_cli.io.text import AmbiguousInputError
 
-_NUMBERED = re.compile(r"(.+)[._]1")  # as data frames tell a repeated heading from the first
+_NUMBERED = re.compile(r"(.+?)(?:[._]1|_duplicated_0)")  # as data frames rename a repeated heading
 _SAMPLE_SIZE = 50
 _CLEAR_MAJORITY = 0.75  # of the steps from one strike to the next; stale prices make the others
 _OTHER_TYPE = {"call": "put", "put": "call"}

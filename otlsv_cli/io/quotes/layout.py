@@ -82,7 +82,7 @@ class Column:
 class Records:
     """A table's quotes while they are read: a column of text for each role, and a cell a quote.
 
-    The steps of reading change it in place, as they settle what its rows and columns mean.
+    The steps of reading change it in place, as they work out what its rows and columns mean.
     """
 
     table: Table
@@ -120,7 +120,12 @@ class Records:
         return self.columns[role].cells if role in self.columns else [""] * len(self.lines)
 
     def parse(self, role: str, parser: Callable[[str], T], report: bool = True) -> list[T | None]:
-        """Parse a role's cells. A bad one gives None, and a problem if `report` is set."""
+        """Parse a role's cells. A bad one gives None, and a problem if `report` is set.
+
+        A role with no column has only empty cells, which are never a problem.
+        """
+        if role not in self.columns:
+            return parse_column([""], parser, str, None) * len(self.lines)
         problems = self.findings.problems if report else None
         return parse_column(self.cells(role), parser, lambda i: self.place(role, i), problems)
 

@@ -55,6 +55,7 @@ def _read(table: Table, top: int, config: Config) -> Quotes:
         raise InputError(
             f"{table.place(header.line)}: a matrix that does not say which way its strikes run. "
             "Write `strike` or `maturity` in its corner, for what the first column holds."
+            + (" In a DataFrame, that is the name of the index." if table.row_word == "row" else "")
         )
     along = "maturity" if down == "strike" else "strike"
     filled = [(r, j) for r in rows for j in range(1, len(across) + 1) if not is_blank(r.cells[j])]

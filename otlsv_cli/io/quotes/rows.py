@@ -134,9 +134,7 @@ def _fill_in_expiry_and_type(records: Records, titles: Titles) -> None:
 def _select_underlying(records: Records) -> str | None:
     """Parse the symbols, keep the quotes of one underlying, and return its name if it has one."""
     has_terms = records.has("strike", "type") and records.has_any("maturity", "term")
-    records.contracts = records.parse(
-        "symbol", parse_symbol, records.has("symbol") and not has_terms
-    )
+    records.contracts = records.parse("symbol", parse_symbol, report=not has_terms)
     roots = [contract.root if contract else "" for contract in records.contracts]
     labels = records.cells("underlying") if records.has("underlying") else roots
     name_of = {label: "" if is_blank(label) else underlying_of(label) for label in set(labels)}

@@ -1,1 +1,1 @@
-"""From a file of any format to rows of text. Internal."""
+"""From a file of any format, or a table in Python, to rows of text."""

@@ -49,7 +49,7 @@ def read_tables(
     """Return the one table of most files, or one for each sheet that is not empty.
 
     With `has_comments`, each comment line of a text file is a row of one cell, like a title.
-    `is_header` settles the separator where cells hold lists, with a separator of their own.
+    `is_header` decides the separator where cells hold lists, with a separator of their own.
     """
     if isinstance(source, Table):
         return (source,)
