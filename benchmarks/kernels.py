@@ -18,10 +18,10 @@ def main():
     import numpy as np
 
     from otlsv_cli.api.calibrate import load_job, run_job
-    from otlsv_cli.calibration.descent import Log
     from otlsv_cli.calibration.dual import hessian, hjb
+    from otlsv_cli.calibration.dual.optimiser import SolveLog
     from otlsv_cli.calibration.problem import Problem
-    from otlsv_cli.calibration.stages import first_state
+    from otlsv_cli.calibration.state import State
     from otlsv_cli.numerics import forward
     from otlsv_cli.numerics.european import EuropeanLevels
 
@@ -29,17 +29,17 @@ def main():
     surface, targets = run_job(job).surface, job.prepared.targets
     targets = targets.take(np.concatenate(targets.smiles()))
     settings = job.prepared.market, job.settings.reference, job.settings.grid, job.settings.solver
-    state = first_state(Problem(targets, np.zeros(len(targets)), *settings), Log(100))
-    descent = state.minimised(1e-5).descent
-    mesh = descent.mesh
-    dual, fine = descent.dual, EuropeanLevels(surface, targets.maturity, targets.k).mesh(2)
+    state = State(Problem(targets, np.zeros(len(targets)), *settings), SolveLog(100))
+    state.minimise(1e-5)
+    dual, mesh = state.dual, state.dual.mesh
+    fine = EuropeanLevels(surface, targets.maturity, targets.k).mesh(2)
     linearised, last = dual.linearised(), dual.ends == dual.ends[-1]
 
     def best(call):
         return min(timeit.repeat(call, number=3, repeat=15)) / 3
 
     sweep = best(lambda: forward.douglas_sweep(mesh, dual.policy.sigma2, dual.weights))
-    both = best(lambda: dual.evaluate(descent.multipliers))
+    both = best(lambda: dual.evaluate(state.multipliers))
     payoffs, ends = np.tile(dual.payoffs[last], (4, 1)), np.tile(dual.ends[last], 4)
     gram = best(lambda: linearised.hessian(payoffs, ends)) / len(ends)
     cases = [

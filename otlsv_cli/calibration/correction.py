@@ -1,7 +1,8 @@
-"""Remove the calibration grid's bias.
+"""Match the quotes around a fixed centre, and remove the calibration grid's bias.
 
-Price the surface that would be saved on finer grids, lower each target by what those add to its
-vol, and solve again.
+The surface that would be saved is priced on finer grids, each target is lowered by what those add
+to its vol, and the dual is solved again. The reported prices then come from a finer grid than any
+that the model was fitted to.
 """
 
 from collections import deque
@@ -10,119 +11,173 @@ from dataclasses import replace
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.classical import local_mean
-from otlsv_cli.calibration.smooth_leverage import anderson_mix
+from otlsv_cli.calibration.control import local_mean
+from otlsv_cli.calibration.dual.optimiser import PROGRESS_RATIO
+from otlsv_cli.calibration.dual.quasi_newton import anderson_mix
+from otlsv_cli.calibration.problem import LARGE_SURFACE, implied_vols
 from otlsv_cli.calibration.state import State
 from otlsv_cli.market.black import BASIS_POINT
-from otlsv_cli.numerics import mesh as axes
+from otlsv_cli.numerics.mesh import factor_axis
 
-# MERGED calibration.stages.correct
+# The error budget, in tolerances. These three add up to less than 1.
+_MAX_RESIDUAL = 0.1  # left by the optimiser
+_MAX_MISS = 0.2  # left by the correction
+_MAX_PRICING_ERROR = 0.4  # in the reported prices
+
+_MIN_FAILURE = 3.0  # tolerances; a smaller change in the bias, or residual, is never a failure
+_PROVISIONAL_SLACK = 40.0  # times the tolerance, until the bias from the fine grids is known
+_MAX_ROUNDS = 8  # a converging round divides the error by 3 or more
+_NEXT_ROUND_RATIO = 0.15  # the next change in the bias is about this share of the last
+_MAX_BIAS_STEP = 0.1  # of a quote's vol in one round; a larger bias is not a smooth one
+_ANCHOR_PROGRESS_RATIO = 0.85  # the anchor stops once a move leaves this share of the misses
+_EXTRA_V_NODES = 8  # after a correction that failed: half as many again
 
 
-def run_correct(state: State) -> State:
-    """Shift and solve until the first rung's prices, plus `finer`, match or get no better."""
-    problem, aims = state.problem, state.problem.aims
+def solve_on_grid(state: State) -> None:
+    """Match the quotes on the grid: roughly if a correction follows, or else as the paper does."""
+    problem, targets = state.problem, state.problem.targets
     if not problem.solver.correction:
-        return state
-    haste = thresholds.HASTE if state.hasty else 1.0
-    tolerance = haste * problem.tolerance
-    stray, finer = thresholds.STRAY * tolerance, 0.0 if state.finer is None else state.finer
-    tried: deque[tuple[Floats, Floats]] = deque(maxlen=3)
-    last = last_pull = np.inf
-    goal = problem.rough_goal
-    for _ in range(thresholds.MOST_ROUNDS):
+        _solve_uncorrected(state)
+        return
+    goal = np.maximum(problem.rough_goal, _MAX_RESIDUAL * problem.tolerance)
+    if state.guess and state.fine_prices is None:
+        # This estimate of the bias saves a round of the correction, if the solve is closer too.
+        state.bias, state.fine_prices = state.guess.bias, state.guess.fine_prices
+        state.move_anchor()
+        goal = np.minimum(goal, problem.tolerance)
+    state.minimise(goal)
+    is_far = not state.dual.centre.is_heston
+    if not (is_far or state.multipliers.any()):  # the model is Heston, whose prices are known
+        state.fine_prices = state.heston.prices - state.levels.extrapolate(1)
+    # On a large surface far from Heston, the fine grids will move the targets a long way.
+    is_large = np.sum(targets.low == targets.high) > LARGE_SURFACE
+    state.is_provisional = bool(is_large and is_far and state.levels.affords(3))
+
+
+def _solve_uncorrected(state: State) -> None:
+    problem, maturity = state.problem, state.problem.targets.maturity
+    goal: float | Floats = _MAX_RESIDUAL * problem.solver.tolerance_bp * BASIS_POINT
+    if problem.solver.price_tolerance is not None:
+        market = problem.market
+        scale = (market.forward(maturity) - market.escrow(maturity)) * market.discount(maturity)
+        goal = problem.solver.price_tolerance / (scale * problem.vega)
+    for _ in range(_MAX_ROUNDS):
+        state.minimise(goal)
+        if not state.converged or np.all(np.abs(state.optimiser.miss()) <= 2 * goal):
+            break
+        state.move_anchor()
+
+
+def correct_bias(state: State) -> bool:
+    """Update the bias and solve again, until the saved model matches or gets no better.
+
+    Return False if the rounds diverged, or a solve failed.
+    """
+    problem, inner = state.problem, state.problem.inner_targets
+    if not problem.solver.correction:
+        return True
+    slack = _PROVISIONAL_SLACK if state.is_provisional else 1.0
+    tolerance, goal = slack * problem.tolerance, problem.rough_goal
+    history: deque[tuple[Floats, Floats]] = deque(maxlen=3)
+    last_size = last_accepted = np.inf
+    for _ in range(_MAX_ROUNDS):
         if not state.converged or state.log.exhausted:
             break
-        state, ladder = state.priced()
-        ladder.solve_together([0, 1])
-        vols = problem.vols(ladder.extrapolate(1) + finer)
-        miss = np.abs(aims.miss(vols))
-        # A quote that is meant to bear a miss must not hide what the others still gain.
-        size = float(np.linalg.norm(miss / state.penalty.stiffness))
-        drift = vols - problem.vols(state.descent.prices()) - state.bias
-        is_matched = np.all(miss <= thresholds.SETTLED * tolerance)
-        allowed = np.maximum(thresholds.CERTAIN * tolerance, thresholds.SETTLED * miss)
-        allowed = np.maximum(allowed, problem.targets.margin(vols) / 2)
-        # Another round would remove both the drift and what the last solve was allowed to leave.
-        left = np.abs(drift) + np.minimum(np.abs(state.descent.residual()), goal)
-        if is_matched or (np.all(left <= allowed) and size > thresholds.GAIN * last):
+        vols = _estimate_vols(state)
+        miss = np.abs(inner.miss(vols))
+        if np.all(miss <= _MAX_MISS * tolerance):
             break
-        worst, last = float(np.abs(drift).max()), size
-        if len(tried) > 1 and worst > max(thresholds.GAIN * abs(tried[-2][1]).max(), stray.max()):
-            return replace(state, contracting=False)
-        step = thresholds.LARGEST_SHIFT * aims.vol
-        tried.append((state.bias + np.clip(drift, -step, step), drift))
-        # A quote at the edge of arbitrage takes any multiplier for no gain, and tears the surface.
-        pull = float(np.linalg.norm(state.pull))
-        if pull > max(thresholds.PULL_GAIN * last_pull, worst) and len(tried) > 1:
-            state = replace(state, anchored=True)
-        before, multipliers, last_pull = state, state.descent.multipliers, pull
-        state = replace(state if state.anchored else state.relaxed(), bias=anderson_mix(tried))
-        # There is no point in solving far more closely than the next round will shift.
-        needed = np.minimum(thresholds.ROUND_SLACK * worst, haste * problem.rough_goal)
-        goal = np.maximum(thresholds.RESIDUAL * tolerance, needed)
-        state = state.minimised(goal)
+        change = vols - implied_vols(inner, state.optimiser.prices()) - state.bias
+        # Another round would remove both this change and the residual of the last solve.
+        removable = np.abs(change) + np.minimum(np.abs(state.optimiser.residual()), goal)
+        negligible = np.maximum(_MAX_PRICING_ERROR * tolerance, _MAX_MISS * miss)
+        negligible = np.maximum(negligible, problem.targets.margin(vols) / 2)
+        # Stiffened quotes are meant to be missed, and must not hide the progress of the others.
+        size, worst = np.linalg.norm(miss / state.penalty.stiffness), np.abs(change).max()
+        if np.all(removable <= negligible) and size > PROGRESS_RATIO * last_size:
+            break
+        failure = _MIN_FAILURE * tolerance
+        if len(history) > 1 and worst > max(PROGRESS_RATIO * abs(history[-2][1]).max(), *failure):
+            return False
+        limit = _MAX_BIAS_STEP * inner.vol
+        history.append((state.bias + np.clip(change, -limit, limit), change))
+        # At the edge of arbitrage a multiplier can grow for no gain, and roughen the surface.
+        accepted = np.linalg.norm(state.accepted_miss)
+        state.anchor_is_fixed |= bool(accepted > max(_ANCHOR_PROGRESS_RATIO * last_accepted, worst))
+        last_size, last_accepted = float(size), float(accepted)
+        # There is no point in solving far more closely than the next round will move the targets.
+        needed = np.minimum(_NEXT_ROUND_RATIO * worst, slack * problem.rough_goal)
+        goal = np.maximum(_MAX_RESIDUAL * tolerance, needed)
+        before, state.bias = (state.bias, state.anchor, state.multipliers), anderson_mix(history)
+        if not state.anchor_is_fixed:
+            state.move_anchor()
+        state.minimise(goal)
         if not state.converged:
-            if np.all(np.abs(state.descent.residual()) < stray):  # it stalled at the optimum
-                return replace(state, converged=True, contracting=True)
-            state.descent.return_to(multipliers)
-            return replace(before, contracting=False)
-        if worst < tolerance.min():  # likely the last round, so its check can start
-            state, ladder = state.priced()
-            ladder.begin(2 + len(state.horizons))
-    return replace(state, contracting=state.converged)
+            return _keep_or_undo(state, failure, *before)
+        if worst < tolerance.min():  # probably the last round, so `verify` can start on its grid
+            state.levels.begin(2 + len(state.horizons))
+    return state.converged
 
 
-# MERGED calibration.stages.regroup
-# After a correction that did not settle, start again on more variance nodes.
-#
-# With a strong correlation and few of them, the grid's mass turns negative in the thin wing, and its
-# prices there stop following the model's.
+def _estimate_vols(state: State) -> Floats:
+    """Return the saved model's vols from the two coarsest levels, and what finer ones added."""
+    state.levels.solve_together([0, 1])
+    fine = 0.0 if state.fine_prices is None else state.fine_prices
+    return implied_vols(state.problem.targets, state.levels.extrapolate(1) + fine)
 
 
-def run_regroup(state: State) -> State:
-    """Leave alone an axis that the user chose."""
-    mesh, centre = state.descent.mesh, state.descent.centre
-    is_late = state.prices or state.regroups == thresholds.MOST_REGROUPS
+def _keep_or_undo(
+    state: State, failure: Floats, bias: Floats, anchor: Floats, multipliers: Floats
+) -> bool:
+    """Keep a solve that stalled at the optimum, and return True. Else restore these values."""
+    is_at_optimum = bool(np.all(np.abs(state.optimiser.residual()) < failure))
+    if not is_at_optimum:
+        state.bias, state.anchor = bias, anchor
+        state.optimiser.return_to(multipliers)
+    state.converged = True
+    return is_at_optimum
+
+
+def refine_variance_axis(state: State) -> bool:
+    """Restart on more variance nodes, unless the user chose them, and return whether it did.
+
+    With a strong correlation and too few nodes, the grid's mass turns negative in the thin wing.
+    Its prices there no longer follow the saved model's, and the correction diverges.
+    """
+    dual, mesh, centre = state.dual, state.dual.mesh, state.dual.centre
     may_refine = state.problem.grid.chooses_variance_axis and mesh.heston.xi > 0
-    if state.contracting or is_late or not (may_refine and state.log.affords_restart):
-        return state
+    if not (may_refine and state.log.affords_restart):
+        return False
     if centre.values is not None:  # they lie on the old axis
-        dual = state.descent.dual
-        centre = replace(centre, values=local_mean(dual, dual.centre)[:, :, None], smoothed=False)
-    w = axes.factor_axis(mesh.heston, mesh.t[-1], len(mesh.w) + thresholds.MORE_V_NODES)
-    state = state.restarted(replace(mesh, w=w), centre)
-    return replace(state, regroups=state.regroups + 1, is_near=False, back_to="ease")
+        centre = replace(centre, values=local_mean(dual, centre.values)[:, :, None], smoothed=False)
+    w = factor_axis(mesh.heston, mesh.t[-1], len(mesh.w) + _EXTRA_V_NODES)
+    state.restart(centre, mesh=replace(mesh, w=w))
+    return True
 
 
-# MERGED calibration.stages.verify
-# Price the surface on a finer grid than any that it was fitted to. Those prices are reported.
+def verify(state: State) -> bool:
+    """Price the surface on a finer grid than it was fitted to, and return whether that is final.
 
-
-def run_verify(state: State) -> State:
-    """Where a price is in doubt, correct for what this rung shows, and come back for the next."""
-    problem = state.problem
-    state, ladder = state.priced()
-    prices = ladder.europeans()
-    finer, doubt = prices.price - ladder.extrapolate(1), prices.error
-    known = np.zeros(len(finer)) if state.finer is None else state.finer
+    If not, the state now holds what that grid adds and asks for a finer one still. The caller
+    should correct the bias again, and come back.
+    """
+    problem, levels = state.problem, state.levels
+    state.verified = prices = levels.europeans()
+    fine, error = prices.price - levels.extrapolate(1), prices.error
+    known = np.zeros(len(fine)) if state.fine_prices is None else state.fine_prices
     if problem.solver.correction:
-        doubt = np.maximum(doubt, np.abs(finer - known))
-    vols = problem.vols(prices.price)
-    room = problem.targets.margin(vols)
-    # The verdict allows the tolerance plus the room that is really left inside a spread.
-    usual = np.minimum(
-        thresholds.CERTAIN * problem.tolerance, room + problem.solver.tolerance_bp * BASIS_POINT
-    )
-    # A quote that is missed anyway, or well inside its spread, needs that gap only to a tenth.
-    allowed = (
-        np.maximum(usual, np.maximum(np.abs(problem.aims.miss(vols)), room) / 10) * problem.vega
-    )
+        error = np.maximum(error, np.abs(fine - known))
+    vols = state.vols
+    inside, miss = problem.targets.margin(vols), np.abs(problem.inner_targets.miss(vols))
+    # The verdict allows the tolerance plus the distance to the nearer end of the spread.
+    allowed = inside + problem.solver.tolerance_bp * BASIS_POINT
+    allowed = np.minimum(allowed, _MAX_PRICING_ERROR * problem.tolerance)
+    # A miss, or a distance inside the spread, need only be known to a tenth of itself.
+    allowed = np.maximum(allowed, np.maximum(miss, inside) / 10)
     # A surface that the solver failed on is not worth finer grids.
-    checked = ladder.refine((doubt > allowed) & state.converged)
-    if not (checked.any() or state.hasty):
-        return replace(state, prices=prices, finer=finer)
-    # What the next rung will not check is not fitted to this one.
-    state = replace(state, prices=prices, finer=np.where(checked, finer, known), hasty=False)
-    return replace(state, horizons=ladder.horizons, back_to="correct")
+    refined = levels.refine((error > allowed * problem.vega) & state.converged)
+    is_final = not (refined.any() or state.is_provisional)
+    # A price is fitted to this grid only if a finer one will then check it.
+    state.fine_prices = fine if is_final else np.where(refined, fine, known)
+    state.horizons, state.is_provisional = levels.horizons, False
+    return is_final

@@ -1,29 +1,31 @@
-"""Why a calibration missed its quotes, in words, with what to do about it. It steers nothing."""
+"""Why a calibration missed its quotes, and what to do about it. This changes no result."""
 
 import numpy as np
 
 from otlsv_cli.arrays import Bools
-from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.classical import pressed_mass
-from otlsv_cli.calibration.settings import GridSettings
+from otlsv_cli.calibration.control import floor_binds
+from otlsv_cli.calibration.settings import GridSettings, Reference
 from otlsv_cli.calibration.state import State
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.numerics.mesh import Mesh
+
+_MIN_X_MARGIN = 1.0  # standard deviations; on a narrower grid, the edge moves the price
+_MASS_NEAR_FLOOR = 0.2  # the probability from which a miss is blamed on the correlation floor
 
 
 def causes(state: State) -> tuple[str, ...]:
     """Return why the model misses its quotes, most likely cause first."""
     problem = state.problem
     missed = np.abs(problem.targets.miss(state.vols)) > problem.solver.tolerance_bp * BASIS_POINT
-    faults = _grid_faults(problem.targets, state.descent.mesh, problem.grid)
+    faults = _grid_faults(problem.targets, state.dual.mesh, problem.grid)
     return (*faults, *(_why_missed(state, missed) if missed.any() else ()))
 
 
-def warnings(state: State) -> tuple[str, ...]:
-    """Return what is worth telling even where every quote is matched."""
+def warnings(state: State, first_reference: Reference) -> tuple[str, ...]:
+    """Return what the user should know even where every quote is matched."""
     found, solver = [], state.problem.solver
-    fitted, used = state.reference.eta_bar, state.descent.mesh.heston.eta_bar
+    fitted, used = first_reference.heston().eta_bar, state.dual.mesh.heston.eta_bar
     if used != fitted:
         found.append(
             f"The fitted eta_bar of {fitted:.2f} was lowered to {used:.2f}, because "
@@ -41,10 +43,10 @@ def warnings(state: State) -> tuple[str, ...]:
 def _grid_faults(targets: Targets, mesh: Mesh, settings: GridSettings) -> list[str]:
     """Name a grid of the user's that is too narrow or too coarse for the quotes."""
     faults = []
-    room = np.minimum(targets.k - mesh.x[0], mesh.x[-1] - targets.k) / targets.deviation
-    if room.min() < thresholds.LEAST_MARGIN:
+    margin = np.minimum(targets.k - mesh.x[0], mesh.x[-1] - targets.k) / targets.deviation
+    if margin.min() < _MIN_X_MARGIN:
         faults.append(
-            f"The grid is too narrow: it ends {room.min():.2f} standard deviations beyond a "
+            f"The grid is too narrow: it ends {margin.min():.2f} standard deviations beyond a "
             "strike. Widen grid.x_range, or leave it out to have it chosen."
         )
     if settings.v_max is not None and settings.v_max < 2 * mesh.heston.mean_variance(mesh.t).max():
@@ -64,18 +66,18 @@ def _grid_faults(targets: Targets, mesh: Mesh, settings: GridSettings) -> list[s
 
 def _why_missed(state: State, missed: Bools) -> list[str]:
     found, settings, converged = [], state.problem.solver, state.converged
-    eta_bar = state.descent.mesh.heston.eta_bar
-    is_pressed = pressed_mass(state.descent.dual) > thresholds.PRESSED_MASS_TO_BLAME
-    if settings.model == "paper" and (is_pressed or state.penalty.gave_way):
+    eta_bar = state.dual.mesh.heston.eta_bar
+    is_near_floor = floor_binds(state.dual, _MASS_NEAR_FLOOR)
+    if settings.model == "paper" and (is_near_floor or state.penalty.stiffened_for_floor):
         found.append(
             f"The correlation floor binds: the spot's variance cannot go below eta_bar^2 v = "
             f"{eta_bar**2:.2f} v, and these quotes need less. "
             "Lower |heston.eta_bar|, heston.xi or mixing, or use `model: transport`."
         )
-    if state.log.exhausted and state.log.is_gaining:
+    if state.log.exhausted and state.log.is_improving:
         found.append(
             f"The solver stopped at solver.max_evaluations = {settings.max_evaluations}, while it "
-            "was still gaining on the quotes. Raise it."
+            "was still reducing the errors. Raise it."
         )
     elif not converged:
         found.append(

@@ -1,4 +1,4 @@
-"""What a calibration reports while it runs and when it ends."""
+"""What a calibration reports, and what it needs to know of the exotics that it is to match."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,51 +9,6 @@ from otlsv_cli.arrays import Bools, Floats
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.model.surface import Gradient, Surface
-
-# MERGED calibration.matching.quotes
-# What the matching needs to know of the quoted exotics, and what it says of them.
-
-
-@dataclass(frozen=True, eq=False)
-class ExoticAims:
-    """Each (e,). A price within the tolerance of [low, high] is a match."""
-
-    low: Floats
-    high: Floats
-    tolerance: Floats
-    weight: Floats  # of two that contradict each other, the lighter gives way
-    pursued: Bools  # not those that are known to be impossible
-
-    def miss(self, prices: Floats) -> Floats:
-        """Return how far each price is outside its interval, in tolerances."""
-        return np.asarray((prices - np.clip(prices, self.low, self.high)) / self.tolerance)
-
-
-class ExoticPricer(Protocol):
-    """The pricing engine, which this layer cannot import."""
-
-    def aims(self, unmatched: Surface) -> ExoticAims: ...
-
-    def prices(self, surface: Surface) -> Floats: ...
-
-    def gradient(self, surface: Surface, row: int) -> Gradient: ...
-
-    def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
-        """Return the gradient of vanillas, on grids as fine as those of `gradient`."""
-        ...
-
-
-@dataclass(frozen=True, eq=False)
-class Matching:
-    unmatched: Surface  # the model of the vanillas alone
-    multipliers: Floats  # (m,) that model's
-    coefficients: Floats  # of `Shapes`
-    held: Bools  # (e,) the model is where it is because of this quote, and follows it
-    given_up: Bools  # (e,) it asks for too far a move, given the vanillas and the others
-    exhausted: bool  # it ran out of HJB solves
-
-
-# MERGED calibration.result
 
 
 @dataclass(frozen=True)
@@ -72,20 +27,61 @@ class Fit:
     """
 
     surface: Surface
-    reference: Reference  # with all five parameters, before mixing. Pinning them gives this model.
+    reference: Reference  # all five parameters, before mixing; pinning them gives this model
     multipliers: Floats  # (m,) cost per unit of implied vol
-    model_price: Floats  # (m,) of the saved model, solved accurately
+    model_price: Floats  # (m,) of the saved model, on fine grids
     model_vol: Floats  # (m,) its implied vol
     uncertainty: Floats  # (m,) the estimated error of model_vol
     grid_price: Floats  # (m,) on the calibration grid
     bias: Floats  # (m,) the vol by which the grid's targets were lowered
     converged: bool  # the optimiser reached its optimum, whether or not that matches every quote
     causes: tuple[str, ...]  # why quotes were missed or the solver stopped, each with its cure
-    warnings: tuple[str, ...]  # worth telling even where every quote is matched
+    warnings: tuple[str, ...]  # to be shown even where every quote is matched
     evaluations: int  # HJB solves
     cost: float  # the transport cost from the Heston reference
     centre_weight: float  # of the smooth leverage in the cost's centre, from 0 to 1
     warm: bool  # it began from an earlier calibration
     record: DualRecord
     history: Floats  # (evaluations,) the largest miss on the grid after each solve, in bp
-    matching: Matching | None = None  # of exotics, if that was asked for
+    matching: "Matching | None" = None  # of exotics, if that was asked for
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """How the match of the exotics ended."""
+
+    unmatched: Surface  # the model of the vanillas alone
+    multipliers: Floats  # (m,) that model's, in order of maturity and strike
+    coefficients: Floats  # of the `ShiftBasis`
+    active: Bools  # (exotics,) the quote constrains the model, which would move with it
+    given_up: Bools  # (exotics,) matching it would need too large a shift
+    exhausted: bool  # it ran out of HJB solves
+
+
+@dataclass(frozen=True, eq=False)
+class ExoticTargets:
+    """Each array is (exotics,). A price within the tolerance of [low, high] is a match."""
+
+    low: Floats
+    high: Floats
+    tolerance: Floats
+    weight: Floats  # of two quotes that contradict each other, the lighter is given up
+    feasible: Bools  # False for a quote that is known to be impossible
+
+    def miss(self, prices: Floats) -> Floats:
+        """Return how far each price is outside its interval, in tolerances."""
+        return np.asarray((prices - np.clip(prices, self.low, self.high)) / self.tolerance)
+
+
+class ExoticPricer(Protocol):
+    """Prices the quoted exotics, so that the solver need not know their terms."""
+
+    def targets(self, unmatched: Surface) -> ExoticTargets: ...
+
+    def prices(self, surface: Surface) -> Floats: ...
+
+    def gradient(self, surface: Surface, row: int) -> Gradient: ...
+
+    def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
+        """Return the gradient of a portfolio of vanillas, on grids as fine as `gradient` uses."""
+        ...

@@ -1,330 +1,248 @@
-"""Shift the cost's centre as little as will match the quoted exotics, and keep the vanillas.
+"""Match quoted exotics by the smallest shift of the cost's centre that keeps the vanillas matched.
 
 This is sequential quadratic programming. Each round prices the exotics on the surface that would be
 saved, linearises them less their vanilla hedges, steps, and solves the vanillas again.
+
+A quote's *distance* is the root of what it adds to the coefficients' sum of squares, given all the
+other quotes. One that contradicts the rest has the greatest. Beyond a limit it is given up: its
+weight falls as its distance grows, so that no price jumps, and the others are matched.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from otlsv_cli.arrays import Bools, Floats
-from otlsv_cli.calibration import correction as correct
-from otlsv_cli.calibration import correction as verify
-from otlsv_cli.calibration import stages as solve
-from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.classical import blurred, extreme_logs, variance_shares
-from otlsv_cli.calibration.dual import optimiser as quadratic
-from otlsv_cli.calibration.dual.hessian import Chain
-from otlsv_cli.calibration.dual.objective import Dual
-from otlsv_cli.calibration.fit import ExoticAims, ExoticPricer, Matching
-from otlsv_cli.calibration.smooth_leverage import Basis
+from otlsv_cli.calibration import correction
+from otlsv_cli.calibration.adjoint import DualAdjoint
+from otlsv_cli.calibration.control import log_control_range
+from otlsv_cli.calibration.dual.hessian import Semiseparable
+from otlsv_cli.calibration.dual.optimiser import SLOW_STEP_RATIO
+from otlsv_cli.calibration.dual.quasi_newton import minimise_quadratic
+from otlsv_cli.calibration.fit import ExoticPricer, ExoticTargets, Matching
+from otlsv_cli.calibration.shift_basis import ShiftBasis
 from otlsv_cli.calibration.state import State
-from otlsv_cli.calibration.tangent import Tangent
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.numerics.threads import in_parallel
 
-# MERGED calibration.matching.shapes
-# The shifts of ln(centre) that may match exotics, as functions of independent coefficients.
-#
-# The shift is a sum of smooth fields of a few widths, the finer ones the smaller. Each is a level,
-# plus a tilt and a bend in the variance factor that leave E[sigma2 | x] alone. A coefficient of 1 is
-# an ordinary move, so the least move is that with the least sum of squares. No knot depends on the
-# grid, and a later run can begin from the same coefficients.
+# Prices are in each quote's own tolerances, and lengths are in the shift's coefficients.
+MAX_MISS = 0.3  # which leaves the rest of the tolerance for the pricing engine's error
+MAX_DISTANCE = 10.0  # prices from another plausible model stay under about 6
+RIDGE = 0.03  # the miss accepted per unit of distance; at MAX_DISTANCE it is MAX_MISS
+_INTERVAL_SLACK = 0.01  # a smaller miss is not worth a multiplier
 
-_WEEK = 1 / 52  # earlier times are not told apart
-_TIMES = np.log([_WEEK, 60.0])
-_STRETCH = 2.0  # deviations, beyond which the knots in x spread out
-_PLACES = np.array([-4.0, 4.0])  # seven deviations
-_LOW_VARIANCE = 0.05  # of the usual one; lower variances are not told apart
-_LEAST_SPREAD = 0.3  # of its logarithm. The tilt is per spread, so it acts alike at any mixing.
-_FAR_VARIANCE = 2.0  # spreads, where the tilt levels off
+STEP_TOLERANCE = 0.05  # of the coefficients' length; other prices then move by under a tolerance
+_MAX_STEP = 6.0  # prices are far from linear over a longer one
+_STALE_SLOPES = 0.2  # of the coefficients' length; after moving so far, the slopes are renewed
+_OSCILLATION = 0.5  # a step that undoes more than this share of the last one is damped
+_MAX_SHRINKING_ROUNDS = 8  # that seek the smallest shift; three or four are usual
+_MAX_ROUNDS = 12  # the rest only close the misses, which takes two or three
 
+# A step is rejected if the vanillas then need a much rougher surface.
+MAX_CONTROL_GROWTH = 2.0  # in the extremes of u; usual matches need 1.2
+_MAX_EXTRA_LEVELS = 2  # of the pricing grids; usual matches need none or one
+_MAX_VANILLA_STEPS = 25  # of the optimiser, before the control is checked
+_MAX_REJECTIONS = 1  # each halves the step; a second means that the shift is at its limit
 
-@dataclass(frozen=True, eq=False)
-class _Scale:
-    in_time: Floats  # (n, time knots)
-    in_x: Floats  # (n, nx, x knots)
-    sizes: Floats  # (3,) of the level, the tilt and the bend
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.sizes), self.in_time.shape[1], self.in_x.shape[2]
-
-    def expand(self, coefficients: Floats) -> Floats:
-        """Return the three fields, (n, nx, 3)."""
-        by_step = self.in_time @ coefficients.reshape(self.shape)
-        return np.asarray(self.in_x @ by_step.transpose(1, 2, 0) * self.sizes)
-
-    def collect(self, fields: Floats) -> Floats:
-        """The transpose of `expand`."""
-        by_step = self.in_x.transpose(0, 2, 1) @ (fields * self.sizes)
-        return np.asarray(self.in_time.T @ by_step.transpose(2, 0, 1)).ravel()
+_DISTANCE_REDUCTION = 0.6  # of the limit on the distance, after an attempt that did not match
+_MAX_ATTEMPTS = 4  # by then the limit is 2, which any model can reach
 
 
-class Shapes:
-    """On the grid of this dual, whose paths say which variances are usual at each place."""
-
-    def __init__(self, dual: Dual) -> None:
-        mesh, basis = dual.mesh, Basis.of(dual.targets)
-        middles = mesh.t[:-1] + mesh.dt / 2
-        vols = np.interp(middles, basis.maturities, basis.deviations / np.sqrt(basis.maturities))
-        deviations = vols * np.sqrt(middles + _WEEK / 4)
-        places = _STRETCH * np.arcsinh(mesh.x / (_STRETCH * deviations[:, None]))
-        times = np.log(middles + _WEEK)
-        self._scales = [
-            _Scale(_bumps(times, _TIMES, long), _bumps(places, _PLACES, wide), np.array(sizes))
-            for long, wide, *sizes in thresholds.SHIFT_SCALES
-        ]
-        self._ends = np.cumsum([np.prod(scale.shape) for scale in self._scales])
-        self._shares = _normalised(blurred(variance_shares(dual) + 1e-9, thresholds.SHARE_BLUR))
-        roots = np.sqrt(mesh.v[:, None])
-        usual = np.sum(self._shares * roots, axis=2, keepdims=True) ** 2
-        logs = np.log((roots**2 / usual + _LOW_VARIANCE) / (1 + _LOW_VARIANCE))
-        spread = np.sqrt(np.sum(self._shares * logs**2, axis=2, keepdims=True))
-        logs /= np.hypot(spread, _LEAST_SPREAD)
-        tilt = logs / np.hypot(1.0, logs / _FAR_VARIANCE)
-        self._in_v = np.stack([tilt, tilt**2 / 2], axis=3)  # (n, nx, nv, 2)
-
-    @property
-    def size(self) -> int:
-        return int(self._ends[-1])
-
-    def shift(self, coefficients: Floats) -> Floats:
-        """Return ln(centre) less its value with no exotics: (n, nx, nv)."""
-        return self._shift(coefficients)[0]
-
-    def transposed(self, coefficients: Floats) -> Callable[[Floats], Floats]:
-        """Return the map from a gradient in the shift to that in the coefficients, near these."""
-        shift, shares = self._shift(coefficients)
-        yielding = 1 - (shift / thresholds.LARGEST_CENTRE_SHIFT) ** 2
-        centred = self._in_v - shares[:, :, None] @ self._in_v
-        in_v = np.concatenate([np.ones((*shift.shape, 1)), centred], axis=3) * yielding[..., None]
-
-        def carry(by_shift: Floats) -> Floats:
-            fields = (by_shift[:, :, None] @ in_v)[:, :, 0]
-            return np.concatenate([scale.collect(fields) for scale in self._scales])
-
-        return carry
-
-    def _shift(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return it, and each node's share of E[sigma2 | x] after it."""
-        parts = zip(self._scales, np.split(coefficients, self._ends[:-1]), strict=True)
-        fields = np.sum([scale.expand(part) for scale, part in parts], axis=0)
-        logs = (self._in_v @ fields[:, :, 1:, None])[..., 0]
-        shares = self._shares * np.exp(logs)
-        logs += fields[:, :, :1] - np.log(shares.sum(axis=2, keepdims=True))
-        most = thresholds.LARGEST_CENTRE_SHIFT
-        return most * np.tanh(logs / most), _normalised(shares)
-
-
-def _bumps(places: Floats, ends: Floats, width: float) -> Floats:
-    """Return bumps a width apart, along a new last axis. Their squares add up to 1."""
-    knots = np.arange(ends[0] - width, ends[1] + 2 * width, width)
-    bumps = np.exp(-0.5 * ((places.clip(*ends)[..., None] - knots) / width) ** 2)
-    return np.asarray(bumps / np.linalg.norm(bumps, axis=-1, keepdims=True))
-
-
-def _normalised(shares: Floats) -> Floats:
-    return np.asarray(shares / shares.sum(axis=2, keepdims=True))
-
-
-# MERGED calibration.matching.step
-# The least coefficients that match the exotics, with their prices taken as linear in them.
-#
-# A quote's strain is the root of what it adds to the sum of squares, given all the others. One that
-# contradicts the rest has the greatest. Beyond a reach it is given up: it pulls the less
-# the farther it is, and the others are matched as if it asked for no more than it gets.
-
-_SLACK = 0.01  # tolerances outside an interval that are not worth a multiplier
+def match_exotics(
+    state: State, pricer: ExoticPricer, start: Floats | None = None
+) -> tuple[State, Matching]:
+    """Return the state with the exotics matched. `start` holds an earlier run's coefficients."""
+    state.log.activity = "matching exotics"
+    return _Search(state, pricer).run(start)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    to_match: Floats  # the shortest step that matches the quotes that are kept
-    to_least: Floats  # and from there to the least coefficients, with the pull of those given up
-    held: Bools
+    to_match: Floats  # the shortest step that matches the quotes that are not given up
+    to_smallest: Floats  # from there to the smallest coefficients, with the others at their weights
+    active: Bools
     given_up: Bools
-    strains: Floats  # of those that are kept
+    distances: Floats  # of the quotes that are not given up
 
 
-def gram(slopes: Floats) -> Floats:
-    """Return the products of slopes in tolerances, with a give that keeps twins solvable."""
-    return np.asarray(slopes @ slopes.T + thresholds.GIVE**2 * np.eye(len(slopes)))
+class _Search:
+    """`_state` always matches the vanillas, and `_prices` are the exotics' on its surface."""
+
+    def __init__(self, state: State, pricer: ExoticPricer) -> None:
+        self._state, self._pricer, surface = state, pricer, state.levels.surface
+        self._targets, self._prices = pricer.targets(surface), pricer.prices(surface)
+        self._basis = ShiftBasis(state.dual)
+        self._coefficients = np.zeros(self._basis.size)
+        self._active = self._given_up = np.zeros(len(self._prices), bool)
+        # Vanillas that were matched must stay so, and the others must get no worse.
+        tolerance = state.problem.solver.tolerance_bp * BASIS_POINT
+        misses = np.abs(state.problem.targets.miss(state.vols))
+        self._allowed_misses = tolerance + np.where(misses > tolerance, misses, 0.0)
+        self._max_horizons = len(state.horizons) + _MAX_EXTRA_LEVELS
+        self._control_range = log_control_range(state.dual)
+
+    def run(self, start: Floats | None) -> tuple[State, Matching]:
+        unmatched, log = self._state, self._state.log
+        if unmatched.converged and self._targets.feasible.any():
+            if start is not None and start.size == self._basis.size:
+                self._move_to(start)
+            limit = MAX_DISTANCE
+            for _ in range(_MAX_ATTEMPTS):
+                step = self._attempt(limit)
+                if self._worst_miss() <= 2 * MAX_MISS or log.exhausted:
+                    break
+                # Give up the most distant quotes, so that the others can be matched.
+                greatest = limit if step.given_up.any() else step.distances.max()
+                limit = _DISTANCE_REDUCTION * greatest
+        return self._state, Matching(
+            unmatched.levels.surface,
+            unmatched.multipliers,
+            self._coefficients,
+            self._active,
+            self._given_up,
+            log.exhausted,
+        )
+
+    def _attempt(self, max_distance: float) -> Step:
+        """Seek the smallest coefficients while that converges, and then only close the misses."""
+        damping, max_step, rejections = 1.0, _MAX_STEP, 0
+        slopes, travelled, last = self._slopes(), 0.0, np.zeros(self._basis.size)
+        for count in range(1, _MAX_ROUNDS + 1):
+            settled = self._given_up & (damping < 1)
+            step = next_step(
+                slopes, self._coefficients, self._prices, self._targets, settled, max_distance
+            )
+            self._active, self._given_up = step.active, step.given_up
+            if count > _MAX_SHRINKING_ROUNDS:
+                damping = 0.0
+            elif step.to_smallest @ last < -_OSCILLATION * (last @ last):
+                damping /= 2
+            change, miss = step.to_match + damping * step.to_smallest, self._worst_miss()
+            size, length = _norm(change), max(_norm(self._coefficients), 1.0)
+            last = step.to_smallest * (_norm(step.to_smallest) > STEP_TOLERANCE * length)
+            is_smallest = size <= STEP_TOLERANCE * length or not damping
+            if (miss <= MAX_MISS and is_smallest) or self._state.log.exhausted:
+                break
+            if self._move_to(self._coefficients + change * min(1.0, max_step / size)):
+                travelled += min(size, max_step)
+                is_slow = self._worst_miss() > max(SLOW_STEP_RATIO * miss, MAX_MISS)
+                if is_slow or travelled > _STALE_SLOPES * length:
+                    slopes, travelled = self._slopes(), 0.0
+            elif (rejections := rejections + 1) <= _MAX_REJECTIONS:
+                max_step = min(max_step, size) / 2
+            else:
+                break
+        return step
+
+    def _worst_miss(self) -> float:
+        kept = self._targets.feasible & ~self._given_up
+        return float(np.max(np.abs(self._targets.miss(self._prices)) * kept))
+
+    def _slopes(self) -> Floats:
+        """Return the change in each price per unit of each coefficient, with the vanillas fixed."""
+        state, dual, surface = self._state, self._state.dual, self._state.levels.surface
+        penalty, response = state.penalty.final_weights, dual.cost.response(dual.policy.u)
+        adjoint = DualAdjoint(dual, surface, state.multipliers, penalty, response)
+        portfolio = partial(self._pricer.portfolio, surface)
+        to_coefficients = self._basis.transposed(self._coefficients)
+
+        def slope(row: int) -> Floats:
+            gradient = self._pricer.gradient(surface, row)
+            return to_coefficients(adjoint.in_centre(gradient, portfolio))
+
+        rows = np.flatnonzero(self._targets.feasible)
+        slopes = np.zeros((len(self._prices), self._basis.size))
+        slopes[rows] = list(in_parallel(slope, rows.tolist()))
+        return slopes
+
+    def _move_to(self, coefficients: Floats) -> bool:
+        """Return False, and stay, if the move would lose a vanilla or make the surface rough."""
+        centre = replace(self._state.dual.centre, shift=self._basis.shift(coefficients))
+        state = self._state.branch(centre)
+        try:
+            if not self._match_vanillas(state):
+                return False
+            self._prices = self._pricer.prices(state.levels.surface)
+        except SolverError:
+            return False
+        self._state, self._coefficients = state, coefficients
+        return True
+
+    def _match_vanillas(self, state: State) -> bool:
+        goal = state.problem.rough_goal
+        state.minimise(goal, _MAX_VANILLA_STEPS)
+        growth = (log_control_range(state.dual) - self._control_range) * (-1, 1)
+        if not growth.max() <= np.log(MAX_CONTROL_GROWTH):
+            return False
+        correction.solve_on_grid(state)
+        state.is_provisional = False
+        while state.converged and len(state.horizons) <= self._max_horizons:
+            correction.correct_bias(state)
+            if correction.verify(state):
+                misses = np.abs(state.problem.targets.miss(state.vols))
+                return state.converged and bool(np.all(misses <= self._allowed_misses))
+        return False
 
 
 def next_step(
     slopes: Floats,
     coefficients: Floats,
     prices: Floats,
-    aims: ExoticAims,
+    targets: ExoticTargets,
     given_up: Bools,
-    reach: float,
+    max_distance: float,
 ) -> Step:
-    """`slopes` is (e, coefficients). Quotes that are `given_up` stay so."""
-    slopes = slopes / aims.tolerance[:, None]
-    matrix, moved = gram(slopes), slopes @ coefficients
-    wanted = (np.array([aims.low, aims.high]) - prices) / aims.tolerance
-    ends, kept = wanted + moved, aims.pursued & ~given_up
-    dropped = np.flatnonzero(aims.pursued & given_up).tolist()
+    """Return the step for prices that are linear in the coefficients.
+
+    `slopes` is (exotics, coefficients). Quotes that are `given_up` stay so.
+    """
+    slopes = slopes / targets.tolerance[:, None]
+    matrix = gram(slopes)
+    wanted = (np.array([targets.low, targets.high]) - prices) / targets.tolerance
+    bounds, kept = wanted + slopes @ coefficients, targets.feasible & ~given_up
+    dropped = np.flatnonzero(targets.feasible & given_up).tolist()
     while True:
-        pulls, strains = _pulls(matrix, ends, kept)
-        if strains.max() <= reach:
+        multipliers, distances = _least_norm(matrix, bounds, kept)
+        if distances.max() <= max_distance:
             break
-        dropped.append(int(np.argmax((strains > reach) * strains / aims.weight)))
+        dropped.append(int(np.argmax((distances > max_distance) * distances / targets.weight)))
         kept[dropped[-1]] = False
+    # Bring each dropped quote back, with its target moved toward the price that it has anyway.
     counted = kept.copy()
     for row in reversed(dropped):
-        counted[row], without = True, matrix[row] @ pulls
-        share = (reach / max(_pulls(matrix, ends, counted)[1][row], reach)) ** 2
-        ends[:, row] = without + share * (np.clip(without, *ends[:, row]) - without)
-        pulls = _pulls(matrix, ends, counted)[0]
-    held = kept & (pulls != 0)
-    # A quote that the least coefficients hold at an end of its interval is matched at that end.
-    wanted[:, held] = np.where(pulls > 0, *wanted)[held]
-    to_match = _pulls(matrix, wanted, kept)[0] @ slopes
-    to_least = pulls @ slopes - coefficients - to_match
-    return Step(to_match, to_least, held, aims.pursued & ~kept, strains)
+        counted[row], without = True, matrix[row] @ multipliers
+        distance = _least_norm(matrix, bounds, counted)[1][row]
+        share = (max_distance / max(distance, max_distance)) ** 2
+        bounds[:, row] = without + share * (np.clip(without, *bounds[:, row]) - without)
+        multipliers = _least_norm(matrix, bounds, counted)[0]
+    active = kept & (multipliers != 0)
+    # A quote that the smallest coefficients leave at an end of its interval is matched at that end.
+    wanted[:, active] = np.where(multipliers > 0, *wanted)[active]
+    to_match = _least_norm(matrix, wanted, kept)[0] @ slopes
+    to_smallest = multipliers @ slopes - coefficients - to_match
+    return Step(to_match, to_smallest, active, targets.feasible & ~kept, distances)
 
 
-def _pulls(matrix: Floats, ends: Floats, counted: Bools) -> tuple[Floats, Floats]:
-    """Return the multipliers that put each counted price within its ends, and their strains."""
-    pulls, strains = np.zeros((2, len(matrix)))
+def gram(slopes: Floats) -> Floats:
+    """Return the Gram matrix of slopes in tolerances, with a ridge in case two quotes are alike."""
+    return np.asarray(slopes @ slopes.T + RIDGE**2 * np.eye(len(slopes)))
+
+
+def _least_norm(matrix: Floats, bounds: Floats, counted: Bools) -> tuple[Floats, Floats]:
+    """Return the multipliers that put each counted price within its bounds, and its distance."""
+    multipliers, distances = np.zeros((2, len(matrix)))
+    whole = Semiseparable.block_diagonal(matrix)
     if counted.any():
-        (low, high), own = ends[:, counted], Chain.apart(matrix).within(counted)
-        middle, half_width = (low + high) / 2, (high - low) / 2
-        pulls[counted] = quadratic.minimise(own, -middle, half_width, pulls[counted], _SLACK)
-    if (held := pulls != 0).any():
-        inverse = Chain.apart(matrix).within(held).solver()(np.eye(held.sum()))
-        strains[held] = np.abs(pulls[held]) / np.sqrt(np.diag(inverse))
-    return pulls, strains
-
-
-# MERGED calibration.stages.match
-
-
-def run(state: State) -> State:
-    pricer = state.problem.exotics
-    return _Search(state, pricer).run() if pricer else state
-
-
-class _Search:
-    """`_state` always keeps the vanillas, and `_prices` are those of its surface."""
-
-    def __init__(self, state: State, pricer: ExoticPricer) -> None:
-        self._state, ladder = state.priced()
-        self._pricer, self._unmatched = pricer, ladder.surface
-        self._aims, self._prices = pricer.aims(ladder.surface), pricer.prices(ladder.surface)
-        self._shapes = Shapes(state.descent.dual)
-        self._multipliers = state.descent.multipliers.copy()
-        self._coefficients = np.zeros(self._shapes.size)
-        # Vanillas that were matched stay so, and the others get no worse.
-        tolerance = state.problem.solver.tolerance_bp * BASIS_POINT
-        misses = np.abs(state.problem.targets.miss(state.vols))
-        self._allowed = tolerance + np.where(misses > tolerance, misses, 0.0)
-        self._most_rungs = len(state.horizons) + thresholds.MORE_RUNGS
-        self._extremes = extreme_logs(state.descent.dual)
-        self._held = self._given_up = np.zeros(len(self._prices), bool)
-
-    def run(self) -> State:
-        if self._state.converged and self._aims.pursued.any():
-            warm = self._state.problem.warm
-            if warm and warm.record.shift_coefficients.size == self._shapes.size:
-                self._move(warm.record.shift_coefficients)
-            reach = thresholds.REACH
-            for _ in range(thresholds.MOST_ATTEMPTS):
-                step = self._rounds(reach)
-                if self._worst_miss() <= 2 * thresholds.MATCHED or self._state.log.exhausted:
-                    break
-                # The quotes that ask for most must not cost the others their match.
-                reach = thresholds.RETREAT * (reach if step.given_up.any() else step.strains.max())
-        found = Matching(
-            self._unmatched,
-            self._multipliers,
-            self._coefficients,
-            self._held,
-            self._given_up,
-            self._state.log.exhausted,
+        (low, high), start = bounds[:, counted], multipliers[counted]
+        multipliers[counted] = minimise_quadratic(
+            whole.submatrix(counted), -(low + high) / 2, (high - low) / 2, start, _INTERVAL_SLACK
         )
-        return replace(self._state, matching=found)
-
-    def _rounds(self, reach: float) -> Step:
-        """Seek the least coefficients while that gains, and then only close the misses."""
-        boldness, longest, refusals = 1.0, thresholds.LONGEST_STEP, 0
-        slopes, drift, last = self._slopes(), 0.0, np.zeros(self._shapes.size)
-        for count in range(1, thresholds.MOST_MATCHINGS + 1):
-            lost = self._given_up & (boldness < 1)
-            step = next_step(slopes, self._coefficients, self._prices, self._aims, lost, reach)
-            self._held, self._given_up, miss = step.held, step.given_up, self._worst_miss()
-            if step.to_least @ last < -thresholds.SWINGING * (last @ last):
-                boldness /= 2
-            boldness *= count <= thresholds.LEAST_MATCHINGS
-            change = step.to_match + boldness * step.to_least
-            size, length = _norm(change), max(_norm(self._coefficients), 1.0)
-            last = step.to_least * (_norm(step.to_least) > thresholds.LEAST_STEP * length)
-            is_least = size <= thresholds.LEAST_STEP * length or not boldness
-            if (miss <= thresholds.MATCHED and is_least) or self._state.log.exhausted:
-                break
-            if self._move(self._coefficients + change * min(1.0, longest / size)):
-                drift += min(size, longest)
-                is_slow = self._worst_miss() > max(thresholds.SLOW_STEP * miss, thresholds.MATCHED)
-                if is_slow or drift > thresholds.STALE_SLOPES * length:
-                    slopes, drift = self._slopes(), 0.0
-            elif (refusals := refusals + 1) <= thresholds.MOST_REFUSALS:
-                longest = min(longest, size) / 2
-            else:
-                break
-        return step
-
-    def _worst_miss(self) -> float:
-        kept = self._aims.pursued & ~self._given_up
-        return float(np.max(np.abs(self._aims.miss(self._prices)) * kept))
-
-    def _slopes(self) -> Floats:
-        """Return the change in each price per unit of each coefficient, with the vanillas held."""
-        state, ladder = self._state.priced()
-        dual, surface = state.descent.dual, ladder.surface
-        response = dual.cost.response(dual.policy.u)
-        tangent = Tangent(dual, surface, state.descent.multipliers, state.penalty.lasting, response)
-        portfolio = partial(self._pricer.portfolio, surface)
-        to_coefficients = self._shapes.transposed(self._coefficients)
-
-        def slope(row: int) -> Floats:
-            return to_coefficients(
-                tangent.in_centre(self._pricer.gradient(surface, row), portfolio)
-            )
-
-        rows = np.flatnonzero(self._aims.pursued)
-        slopes = np.zeros((len(self._prices), self._shapes.size))
-        slopes[rows] = list(in_parallel(slope, rows.tolist()))
-        return slopes
-
-    def _move(self, coefficients: Floats) -> bool:
-        """Go there, unless that loses a vanilla, or makes the surface rough."""
-        state = self._state.shifted(self._shapes.shift(coefficients))
-        try:
-            state = state.minimised(state.problem.rough_goal, thresholds.WARM_STEPS)
-            steepening = (extreme_logs(state.descent.dual) - self._extremes) * (-1, 1)
-            if not steepening.max() <= np.log(thresholds.MOST_STEEPENING):
-                return False
-            state = replace(solve.run_solve(state), hasty=False)
-            while state.converged and (state.prices is None or state.back_to):
-                state = verify.run_verify(correct.run_correct(replace(state, back_to=None)))
-                if len(state.horizons) > self._most_rungs:
-                    return False
-            if not state.converged:
-                return False
-            if np.any(np.abs(state.problem.targets.miss(state.vols)) > self._allowed):
-                return False
-            state, ladder = state.priced()
-            self._prices = self._pricer.prices(ladder.surface)
-        except SolverError:
-            return False
-        self._state, self._coefficients = state, coefficients
-        return True
+    if (active := multipliers != 0).any():
+        inverse = whole.submatrix(active).solver()(np.eye(active.sum()))
+        distances[active] = np.abs(multipliers[active]) / np.sqrt(np.diag(inverse))
+    return multipliers, distances
 
 
 def _norm(values: Floats) -> float:

@@ -6,21 +6,30 @@ from functools import cached_property
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration import thresholds
-from otlsv_cli.calibration.dual.objective import Penalty
-from otlsv_cli.calibration.dual.optimiser import Aim
-from otlsv_cli.calibration.fit import ExoticPricer
+from otlsv_cli.calibration.dual import hjb
+from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.calibration.dual.penalty import Penalty
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
-from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Market
 from otlsv_cli.market.quotes import Targets
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.model.heston import heston_prices
 from otlsv_cli.model.heston_fit import fit_heston
 from otlsv_cli.numerics.european import floored_vega
 
-# MERGED calibration.problem
+_INSET = 2.0  # tolerances by which to aim inside a bid and ask, to allow for the other errors
+_ROUGH_GOAL = 5 * BASIS_POINT  # about the size of the grid's bias
+
+# The worst error of a large surface lies far beyond the typical one, and is slow to remove.
+LARGE_SURFACE = 300  # quotes
+_LARGE_SURFACE_SLACK = 1.5  # so the solver widens their tolerance, though the verdict does not
+
+_MAX_POLICY_PASSES = 30  # in a time step; policy iteration is Newton's method, and takes 2 or 3
+_POLICY_TOLERANCE = 2e-2  # the prices are then within 0.05 bp of the optimal control's
+_STRICT_POLICY_TOLERANCE = 1e-5  # for the paper's thresholds on prices
+
+_NEAR_HESTON = 0.1  # relative, in vol; farther off, Heston's bias says little about the model's
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +37,23 @@ class Problem:
     targets: Targets  # in order of maturity, then strike
     repairs: Floats  # (m,) how far each was moved to remove arbitrage, in vol
     market: Market
-    reference: Reference
+    reference: Reference  # with all five parameters
     grid: GridSettings
     solver: SolverSettings
-    warm: WarmStart | None = None
-    exotics: ExoticPricer | None = None  # to be matched too
 
     @cached_property
-    def aims(self) -> Targets:
-        """The targets, a little inside their bids and asks."""
-        targets, inset = self.targets, thresholds.INSET * self.solver.tolerance_bp * BASIS_POINT
-        # A repair pushes its neighbours to the ends of their spreads. If it gives way, they return.
-        shelter = Penalty.chosen(targets, self.solver, self.repairs).shelter(targets)
-        back = shelter * np.clip(targets.vol - (targets.low + targets.high) / 2, -inset, inset)
+    def penalty(self) -> Penalty:
+        """The penalty with which a calibration begins."""
+        return Penalty.initial(self.inner_targets, self.solver, self.repairs)
+
+    @cached_property
+    def inner_targets(self) -> Targets:
+        """What the solver aims at: the targets, a little inside their bids and asks."""
+        targets, inset = self.targets, _INSET * self.solver.tolerance_bp * BASIS_POINT
+        # A repair pushes its neighbours to the ends of their spreads. Where the repaired quote is
+        # to bear the miss, they can move back toward their mids.
+        share = Penalty.initial(targets, self.solver, self.repairs).neighbour_stiffening(targets)
+        back = share * np.clip(targets.vol - (targets.low + targets.high) / 2, -inset, inset)
         return replace(targets, vol=targets.vol - back).narrowed(inset)
 
     @cached_property
@@ -49,45 +62,55 @@ class Problem:
 
     @cached_property
     def tolerance(self) -> Floats:
-        """Each quote's, in vol. One with a spread is aimed inside it, so has more."""
-        tolerance = self.solver.tolerance_bp * BASIS_POINT
-        if len(self.targets) > thresholds.MANY_QUOTES:
-            tolerance *= thresholds.MANY_QUOTES_SLACK
-        room = np.minimum(self.aims.margin(self.aims.vol), thresholds.INSET * tolerance)
-        return np.asarray(tolerance + room)
+        """Each inner target's tolerance, in vol. It is wider for a quote with a spread."""
+        tolerance, inner = self.solver.tolerance_bp * BASIS_POINT, self.inner_targets
+        if len(inner) > LARGE_SURFACE:
+            tolerance *= _LARGE_SURFACE_SLACK
+        return np.asarray(tolerance + np.minimum(inner.margin(inner.vol), _INSET * tolerance))
 
     @cached_property
     def rough_goal(self) -> Floats:
-        """How near is near enough while the grid's bias, largest in the wings, is unknown."""
+        """A loose tolerance, used until the grid's bias is known. Both grow in the wings."""
         deviations = np.abs(self.targets.k) / self.targets.deviation
-        return np.asarray(thresholds.ROUGH_GOAL * np.maximum(deviations / 2, 1) ** 4)
+        return np.asarray(_ROUGH_GOAL * np.maximum(deviations / 2, 1) ** 4)
 
-    def couples(self, heston: Heston) -> bool:
-        """Whether the covariance follows the centre. With no correlation there is none to."""
-        return self.solver.model != "paper" and heston.eta_bar != 0
+    @property
+    def has_coupling(self) -> bool:
+        """Whether the covariance of spot and variance is scaled when the centre moves."""
+        return self.solver.model != "paper" and self.reference.heston().eta_bar != 0
 
-    def vols(self, prices: Floats) -> Floats:
-        """Return the targets' implied vols at these prices, with the bounds just inside reach."""
-        k = self.targets.k
-        inside = np.clip(prices, 0.0, (1 - 1e-9) * np.exp(np.minimum(k, 0.0)))
-        return black.implied_vol(inside, k, self.targets.maturity, self.targets.vol)
-
-    def aim(self, bias: Floats, weights: Floats, anchor: Floats) -> Aim:
-        """Return the optimiser's aim, with the vols lowered by `bias`."""
-        aims = self.aims
-        low, high = (
-            black.otm_price(aims.k, aims.maturity, vol - bias) / self.vega
-            for vol in (aims.low, aims.high)
-        )
-        return Aim((low + high) / 2, (high - low) / 2, weights, anchor)
-
-
-# MERGED calibration.reference
-# The one place where the Heston reference is fitted.
+    @property
+    def iteration(self) -> hjb.Iteration:
+        passes = _MAX_POLICY_PASSES if self.solver.algorithm == "policy_iteration" else 0
+        strict = self.solver.stops_on_prices
+        return hjb.Iteration(passes, _STRICT_POLICY_TOLERANCE if strict else _POLICY_TOLERANCE)
 
 
 def fit_reference(targets: Targets, reference: Reference) -> Reference:
     """Return the reference with every parameter that it left open fitted, before mixing."""
-    ordered = targets.take(np.lexsort((targets.k, targets.maturity)))
-    fitted = reference.unpinned
-    return replace(reference, **asdict(fit_heston(ordered, reference.given())), fitted=fitted)
+    heston = fit_heston(targets.take(np.concatenate(targets.smiles())), reference.given())
+    return replace(reference, **asdict(heston), fitted=reference.unpinned)
+
+
+def implied_vols(targets: Targets, prices: Floats) -> Floats:
+    """Return the targets' implied vols at these prices, which are first brought within bounds."""
+    inside = np.clip(prices, 0.0, (1 - 1e-9) * np.exp(np.minimum(targets.k, 0.0)))
+    return black.implied_vol(inside, targets.k, targets.maturity, targets.vol)
+
+
+@dataclass(frozen=True, eq=False)
+class HestonErrors:
+    """How pure Heston prices the quotes. Each array is (m,), and the last two are in vol."""
+
+    prices: Floats  # exact
+    miss: Floats  # how far those lie outside the quotes' intervals
+    bias: Floats  # exact less the grid's, as a first estimate of the calibrated model's bias
+
+    @classmethod
+    def of(cls, dual: Dual) -> "HestonErrors":
+        """The dual must be centred on Heston, and not yet evaluated."""
+        targets = dual.targets
+        prices = heston_prices(dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-9)
+        exact, grid = (implied_vols(targets, p) for p in (prices, dual.sweep_forward() * dual.vega))
+        is_near = np.exp(-(((exact / targets.vol - 1) / _NEAR_HESTON) ** 4)) * (grid > 0)
+        return cls(prices, targets.miss(exact), is_near * (exact - grid))

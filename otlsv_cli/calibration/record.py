@@ -1,71 +1,78 @@
-"""What it takes to set up a finished calibration's dual again."""
+"""The saved state of a finished calibration's dual, for vegas by quote and warm starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration.centre import Centre
-from otlsv_cli.calibration.settings import MODELS, PARAMETERS, ModelKind
+from otlsv_cli.calibration.settings import MODELS, ModelKind
 from otlsv_cli.market.quotes import Targets
+
+_BY_QUOTE = ("multipliers", "bias", "finer", "penalty", "trial")
 
 
 @dataclass(frozen=True, eq=False)
 class DualRecord:
-    """Arrays of (m,) follow the kept quotes. Every field is an array, so that it saves as is."""
+    """Each field is an array, saved under the key `dual_<name>`, so its name must not change.
 
-    t: Floats  # (n + 1,) the calibration grid, as in `pde.mesh.Mesh`
+    Arrays of (m,) follow the kept quotes. An array with no elements stands for None.
+    """
+
+    t: Floats  # (n + 1,) the calibration grid, as in `Mesh`
     x: Floats  # (nx,)
     w: Floats  # (nv,)
     implicitness: Floats  # (n,)
-    centre: Floats  # (n, nx, 1) where the cost is least; (n, nx, padded nv) after smoothing
-    scalars: Floats  # (3,) the cost's p, the passes of policy iteration, and Mesh.follows_mean
-    quotes: Floats  # (5, m) the fields of the Targets that were aimed at
+    centre: Floats  # (n, nx, 1) or (n, nx, padded nv): `Centre.values`
+    scalars: Floats  # (3,) the cost's p, the passes of policy iteration, and `Mesh.follows_mean`
+    quotes: Floats  # (5, m) the fields of `Problem.inner_targets`
     multipliers: Floats  # (m,)
     bias: Floats  # (m,)
-    finer: Floats  # (m,) the part of the bias, in vol, that only the finer pricing grids see
+    finer: Floats  # (m,) the part of the bias, in vol, that only the fine pricing grids show
     penalty: Floats  # (m,) the miss per unit of multiplier that the last solve accepted
     pins: Floats  # (5,) 1 for each of Heston's parameters that was given, and 0 if it was fitted
     mixing: Floats  # ()
-    moves: Floats  # (2,) 1 if the centre was moved to reach the quotes, and 1 if to smooth
+    moves: Floats  # (2,) `Centre.recentred` and `Centre.smoothed`
     model_index: Floats  # () in MODELS
-    weight: Floats  # () this and the next three are the Centre's, with no elements for None
-    coupling: Floats
-    smooth: Floats
-    easing: Floats
-    trial: Floats  # (m,) the multipliers of the paper's problem, which set that weight
-    # These four have no elements unless exotics were matched.
-    shift: Floats  # (n, nx, padded nv) what that added to ln(centre)
-    shift_coefficients: Floats  # of `matching.shapes.Shapes`, which gave it
-    held_exotics: Floats  # (exotics,) 1 for each that the model follows
-    unmatched_multipliers: Floats  # (m,) of the vanillas alone, whose dual gave those shapes
+    weight: Floats  # () `Centre.weight`
+    coupling: Floats  # (n, nx) `Centre.coupling`
+    smooth: Floats  # (n, nx) `Centre.log_leverage`
+    easing: Floats  # () `Centre.local_share`
+    trial: Floats  # (m,) the multipliers of the paper's problem, which set the weight
+    # The rest have no elements unless exotics were matched.
+    shift: Floats  # (n, nx, padded nv) `Centre.shift`
+    shift_coefficients: Floats  # `Matching.coefficients`
+    held_exotics: Floats  # (exotics,) `Matching.active`
+    unmatched_multipliers: Floats  # (m,) `Matching.multipliers`
 
     def __post_init__(self) -> None:
         steps, count = len(self.t) - 1, len(self.multipliers)
-        shapes = [array.shape for array in (self.implicitness, self.scalars, self.quotes)]
-        facts = [
-            array.shape for array in (self.pins, self.mixing, self.moves, self.weight, self.easing)
-        ]
         plane, padded = (steps, len(self.x)), -(-len(self.w) // 4) * 4
         sound = (
-            shapes == [(steps,), (3,), (5, count)]
-            and facts == [(5,), (), (2,), (), ()]
+            (self.implicitness.shape, self.quotes.shape) == ((steps,), (5, count))
+            and (self.scalars.shape, self.pins.shape, self.moves.shape) == ((3,), (5,), (2,))
+            and self.mixing.shape == self.weight.shape == self.easing.shape == ()
             and self.model_index in range(len(MODELS))
             and {self.coupling.shape, self.smooth.shape} <= {plane, (0,)}
             and np.all(self.coupling > 0)
             and (self.weight == 0 or (0 < self.weight <= 1 and self.smooth.size > 0))
-            and self.trial.shape == (count,)
             and self.centre.shape in ((*plane, 1), (*plane, padded))
             and self.shift.shape in ((0,), (*plane, padded))
             and self.shift_coefficients.ndim == self.held_exotics.ndim == 1
             and self.unmatched_multipliers.shape in ((0,), (count,))
-            and all(array.shape == (count,) for array in (self.bias, self.finer, self.penalty))
+            and all(getattr(self, name).shape == (count,) for name in _BY_QUOTE)
             and all(a.ndim == 1 and np.all(np.diff(a) > 0) for a in (self.t, self.x, self.w))
             and min(len(self.x) - 3, len(self.w), steps, count, self.centre.min(), self.p - 1) > 0
             and np.isin(self.targets.maturity, self.t).all()
         )
         if not sound:
             raise ValueError("its record of the dual is damaged")
+
+    def reordered(self, rows: Ints) -> "DualRecord":
+        """Return the record with its quotes in this order."""
+        names = (*_BY_QUOTE, "quotes", "unmatched_multipliers")
+        arrays = {name: getattr(self, name) for name in names}
+        return replace(self, **{name: a[..., rows] for name, a in arrays.items() if a.size})
 
     @property
     def p(self) -> float:
@@ -80,8 +87,8 @@ class DualRecord:
         optional = self.coupling, self.smooth, self.shift
         coupling, smooth, shift = (array if array.size else None for array in optional)
         values = None if np.all(self.centre == 1) else self.centre
-        facts = self.recentred, self.smoothed, shift
-        return Centre(coupling, values, float(self.weight), smooth, float(self.easing), *facts)
+        flags = self.recentred, self.smoothed, shift
+        return Centre(coupling, values, float(self.weight), smooth, float(self.easing), *flags)
 
     @property
     def smoothed(self) -> bool:
@@ -90,10 +97,6 @@ class DualRecord:
     @property
     def recentred(self) -> bool:
         return bool(self.moves[0])
-
-    @property
-    def pinned(self) -> list[str]:
-        return [name for name, pin in zip(PARAMETERS, self.pins, strict=True) if pin]
 
     @property
     def passes(self) -> int:

@@ -1,4 +1,4 @@
-"""What a user may choose about the grid and the solver."""
+"""What a user may choose about the Heston reference, the grid and the solver."""
 
 from dataclasses import dataclass, fields
 from typing import Literal, get_args
@@ -8,7 +8,7 @@ from otlsv_cli.model.heston import Heston
 ModelKind = Literal["transport", "classical", "paper"]
 MODELS: tuple[ModelKind, ...] = get_args(ModelKind)
 PARAMETERS = tuple(field.name for field in fields(Heston))
-MOST_GRID_NODES = 100_000_000  # over all the steps; 800 MB for each array of that shape
+MAX_GRID_NODES = 100_000_000  # over all the steps; 800 MB for each array of that shape
 
 
 @dataclass(frozen=True)
@@ -74,5 +74,5 @@ class SolverSettings:
 
     @property
     def stops_on_prices(self) -> bool:
-        """A correction moves the grid's targets, so the grid's price errors then stop nothing."""
+        """Whether `price_tolerance` applies. It cannot where a correction moves the targets."""
         return self.price_tolerance is not None and not self.correction

@@ -1,4 +1,4 @@
-"""Calibrate a surface to target vols."""
+"""Calibrate a surface to target vols: the solver's entry point, and the order of its stages."""
 
 from collections.abc import Callable
 from dataclasses import astuple, replace
@@ -8,18 +8,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from otlsv_cli.arrays import Floats, Ints
-from otlsv_cli.calibration import correction as correct
-from otlsv_cli.calibration import correction as regroup
-from otlsv_cli.calibration import correction as verify
-from otlsv_cli.calibration import diagnosis, ease
-from otlsv_cli.calibration import matching as match
-from otlsv_cli.calibration import stages as centre
-from otlsv_cli.calibration import stages as lower
-from otlsv_cli.calibration import stages as reference
-from otlsv_cli.calibration import stages as smooth
-from otlsv_cli.calibration import stages as solve
-from otlsv_cli.calibration.descent import Log
-from otlsv_cli.calibration.fit import ExoticPricer, Fit, Progress
+from otlsv_cli.calibration import correction, diagnosis, recentring
+from otlsv_cli.calibration.control import floor_binds_anywhere
+from otlsv_cli.calibration.dual.optimiser import SolveLog
+from otlsv_cli.calibration.fit import ExoticPricer, Fit, Matching, Progress
+from otlsv_cli.calibration.matching import match_exotics
 from otlsv_cli.calibration.problem import Problem, fit_reference
 from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import (
@@ -30,42 +23,15 @@ from otlsv_cli.calibration.settings import (
     SolverSettings,
 )
 from otlsv_cli.calibration.smooth_leverage import SmoothLeverage
-from otlsv_cli.calibration.stages import first_state
 from otlsv_cli.calibration.state import State
 from otlsv_cli.calibration.warm import COLD_START, WarmStart
+from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Curve, Market
 from otlsv_cli.market.quotes import Targets
 
-# MERGED calibration.stages.loop
-# The stages in their order. One that has nothing to do returns the state as it is.
-
-# Each stage's name, its function, and what a person is told that it is doing.
-STAGES: tuple[tuple[str, Callable[[State], State], str], ...] = (
-    ("reference", reference.run_reference, "fitting"),
-    ("centre", centre.run_centre, "fitting"),
-    ("ease", ease.run, "fitting"),
-    ("smooth", smooth.run_smooth, "smoothing"),
-    ("solve", solve.run_solve, "fitting"),
-    ("correct", correct.run_correct, "correcting"),
-    ("regroup", regroup.run_regroup, "correcting"),
-    ("ease again", ease.run_again, "correcting"),
-    ("verify", verify.run_verify, "correcting"),
-    ("lower", lower.run_lower, "fitting"),
-    ("match", match.run, "matching exotics"),
-)
-
-
-def run_stages(problem: Problem, log: Log) -> State:
-    names = [name for name, _, _ in STAGES]
-    state, position = reference.first_state(problem, log), 0
-    while position < len(STAGES):
-        _, stage, log.activity = STAGES[position]
-        state = stage(replace(state, back_to=None))
-        position = names.index(state.back_to) if state.back_to else position + 1
-    return state
-
-
-# MERGED calibration.calibrate
+_MAX_GRID_REFINEMENTS = 2  # each costs a whole solve on a larger grid
+_CORRELATION_STEP = 0.75  # multiplies a fitted eta_bar each time, which about halves the floor
+_MAX_MISSES_LEFT = 0.1  # the share of the misses that may remain, for causes other than the floor
 
 
 def calibrate_model(
@@ -81,98 +47,142 @@ def calibrate_model(
 ) -> Fit:
     """Return the model nearest to the reference that matches the targets, or the best one found.
 
-    `repairs` says how far, in vol, each target was moved to remove arbitrage.
+    `repairs` says how far, in vol, each target was moved to remove arbitrage. Any `exotics` are
+    matched too.
     """
-    order = np.lexsort((targets.k, targets.maturity))
+    order = np.concatenate(targets.smiles())
     moves = np.zeros(len(targets)) if repairs is None else np.abs(repairs)
-    problem = Problem(targets.take(order), moves[order], market, reference, grid, solver)
-    problem = replace(problem, exotics=exotics)
 
-    def attempt(start: WarmStart | None) -> Fit:
-        log = Log(solver.max_evaluations, progress)
-        return _result(run_stages(replace(problem, warm=start), log), np.argsort(order))
+    def attempt(problem: Problem, start: WarmStart | None) -> Fit:
+        state = fit_vanillas(problem, SolveLog(solver.max_evaluations, progress), start)
+        if solver.model == "paper" and reference.eta_bar is None:
+            state = _with_weaker_correlation(state)
+        matching = None
+        if exotics:
+            coefficients = start.record.shift_coefficients if start else None
+            state, matching = match_exotics(state, exotics, coefficients)
+        warnings = diagnosis.warnings(state, problem.reference)
+        return _result(state, matching, warnings, start is not None, np.argsort(order))
 
-    objection = warm.objection(targets, reference, solver) if warm else None
+    why_cold = warm.why_unsuitable(targets, solver) if warm else None
     # BLAS gains little on matrices this small, and its idle threads spin on the kernels' cores.
     with _blas().limit(limits=1):
-        if warm and not objection:
-            if (fit := attempt(warm)).converged:
+        fitted = fit_reference(targets, reference)
+        problem = Problem(targets.take(order), moves[order], market, fitted, grid, solver)
+        if warm and not why_cold:
+            if (fit := attempt(problem, warm)).converged:
                 return fit
-            objection = "the solver did not converge from it"
-        fit = attempt(None)
-    if objection:
-        return replace(fit, warnings=(f"{COLD_START}: {objection}.", *fit.warnings))
-    return fit
+            why_cold = "the solver did not converge from it"
+        fit = attempt(problem, None)
+    return replace(fit, warnings=(f"{COLD_START}: {why_cold}.", *fit.warnings)) if why_cold else fit
 
 
-def _result(state: State, rows: Ints) -> Fit:
+def fit_vanillas(problem: Problem, log: SolveLog, warm: WarmStart | None = None) -> State:
+    """Choose the cost's centre, match the quotes around it, and verify the saved model's prices."""
+    log.activity = "fitting"
+    state = State(problem, log, warm)
+    recentring.recentre_globally(state)
+    _recentre_and_solve(state)
+    if recentring.recentre_for_misses(state):
+        _recentre_and_solve(state)
+    while not correction.verify(state):
+        correction.correct_bias(state)
+    return state
+
+
+def _recentre_and_solve(state: State) -> None:
+    for refinements in range(_MAX_GRID_REFINEMENTS + 1):
+        state.log.activity = "fitting"
+        recentring.recentre_locally(state)
+        state.log.activity = "smoothing"
+        recentring.smooth(state)
+        state.log.activity = "fitting"
+        correction.solve_on_grid(state)
+        state.log.activity = "correcting"
+        is_final = correction.correct_bias(state) or refinements == _MAX_GRID_REFINEMENTS
+        if is_final or not correction.refine_variance_axis(state):
+            return
+
+
+def _with_weaker_correlation(first: State) -> State:
+    """Calibrate with a weaker and weaker correlation, and keep one only if it cures the misses.
+
+    In the paper's model the correlation floor cannot move, so it can put quotes out of reach.
+    """
+    state = first
+    while _count_misses(state) > _MAX_MISSES_LEFT * _count_misses(first):
+        problem, reference = state.problem, state.problem.reference
+        may_help = problem.solver.correction and floor_binds_anywhere(state.dual)
+        if state.log.exhausted or not may_help:
+            return first
+        weaker = replace(reference, eta_bar=_CORRELATION_STEP * reference.given()["eta_bar"])
+        state = fit_vanillas(replace(problem, reference=weaker), state.log)
+    return state
+
+
+def _count_misses(state: State) -> int:
+    problem = state.problem
+    is_missed = np.abs(problem.targets.miss(state.vols)) > problem.solver.tolerance_bp * BASIS_POINT
+    return int(np.sum(is_missed & (problem.repairs == 0)))
+
+
+def _result(
+    state: State, matching: Matching | None, warnings: tuple[str, ...], warm: bool, rows: Ints
+) -> Fit:
     """Return what the stages found, with the quotes in the order of `rows`."""
-    problem, descent, prices = state.problem, state.descent, state.prices
-    assert prices is not None  # the last stage sets them
+    assert state.verified is not None
     return Fit(
-        surface=state.priced()[1].surface,
-        reference=_before_mixing(state),
-        multipliers=descent.multipliers[rows],
-        model_price=prices.price[rows],
+        surface=state.levels.surface,
+        reference=state.problem.reference,
+        multipliers=state.multipliers[rows],
+        model_price=state.verified.price[rows],
         model_vol=state.vols[rows],
-        uncertainty=(prices.error / problem.vega)[rows],
-        grid_price=descent.prices()[rows],
+        uncertainty=(state.verified.error / state.problem.vega)[rows],
+        grid_price=state.optimiser.prices()[rows],
         bias=state.bias[rows],
         converged=state.converged,
         causes=diagnosis.causes(state),
-        warnings=diagnosis.warnings(state),
+        warnings=warnings,
         evaluations=len(state.log.history),
-        cost=descent.dual.transport_cost(),
-        centre_weight=descent.centre.weight,
-        record=_record(state, rows),
-        warm=problem.warm is not None,
+        cost=state.dual.transport_cost(),
+        centre_weight=state.dual.centre.weight,
+        record=_record(state, matching).reordered(rows),
+        warm=warm,
         history=np.array(state.log.history),
-        matching=state.matching,
+        matching=matching,
     )
 
 
-def _before_mixing(state: State) -> Reference:
-    given, heston = state.problem.reference, state.descent.mesh.heston
-    if given.mixing == 0:
-        return fit_reference(state.problem.targets, given)
-    unmixed = replace(heston, xi=heston.xi / given.mixing, eta_bar=heston.eta_bar / given.mixing)
-    return replace(given, **vars(unmixed) | given.given(), fitted=given.unpinned)
-
-
-def _record(state: State, rows: Ints) -> DualRecord:
-    problem, descent = state.problem, state.descent
-    dual, mesh, values = descent.dual, descent.mesh, descent.centre.values
-    assert state.finer is not None  # the last stage sets it
+def _record(state: State, matching: Matching | None) -> DualRecord:
+    problem, dual, mesh, centre = state.problem, state.dual, state.dual.mesh, state.dual.centre
+    assert state.fine_prices is not None
+    empty = np.zeros(0)
     return DualRecord(
         t=mesh.t,
         x=mesh.x,
         w=mesh.w,
         implicitness=mesh.implicitness,
-        centre=np.ones((*mesh.shape[:2], 1)) if values is None else values,
+        centre=np.ones((*mesh.shape[:2], 1)) if centre.values is None else centre.values,
         scalars=np.array([dual.cost.p, dual.iteration.passes, mesh.follows_mean], float),
-        quotes=np.array(astuple(problem.aims))[:, rows],
-        multipliers=descent.multipliers[rows],
-        bias=state.bias[rows],
-        finer=(state.finer / problem.vega)[rows],
-        penalty=state.penalty.lasting[rows],
+        quotes=np.array(astuple(problem.inner_targets)),
+        multipliers=state.multipliers,
+        bias=state.bias,
+        finer=state.fine_prices / problem.vega,
+        penalty=state.penalty.final_weights,
         pins=np.array([name not in problem.reference.unpinned for name in PARAMETERS], float),
         mixing=np.array(problem.reference.mixing),
-        moves=np.array([descent.centre.recentred, descent.centre.smoothed], float),
+        moves=np.array([centre.recentred, centre.smoothed], float),
         model_index=np.array(MODELS.index(problem.solver.model), float),
-        weight=np.array(descent.centre.weight),
-        coupling=_or_empty(descent.centre.coupling),
-        smooth=_or_empty(descent.centre.smooth),
-        easing=np.array(descent.centre.easing),
-        trial=(descent.multipliers if state.trial is None else state.trial)[rows],
-        shift=_or_empty(descent.centre.shift),
-        shift_coefficients=state.matching.coefficients if state.matching else np.zeros(0),
-        held_exotics=state.matching.held.astype(float) if state.matching else np.zeros(0),
-        unmatched_multipliers=state.matching.multipliers[rows] if state.matching else np.zeros(0),
+        weight=np.array(centre.weight),
+        coupling=empty if centre.coupling is None else centre.coupling,
+        smooth=empty if centre.log_leverage is None else centre.log_leverage,
+        easing=np.array(centre.local_share),
+        trial=state.multipliers if state.paper_multipliers is None else state.paper_multipliers,
+        shift=empty if centre.shift is None else centre.shift,
+        shift_coefficients=matching.coefficients if matching else empty,
+        held_exotics=matching.active.astype(float) if matching else empty,
+        unmatched_multipliers=matching.multipliers if matching else empty,
     )
-
-
-def _or_empty(array: Floats | None) -> Floats:
-    return np.zeros(0) if array is None else array
 
 
 @cache
@@ -194,9 +204,9 @@ def load_kernels(every: bool = True) -> None:
         GridSettings(x_nodes=11, v_nodes=5, steps_per_maturity=1),
         SolverSettings(),
     )
-    state = first_state(problem, Log(1))
-    state.descent.dual.preconditioner(np.arange(1))
-    state.priced()[1].solved(0)
+    state = State(problem, SolveLog(1))
+    state.dual.preconditioner(np.arange(1))
+    state.levels.solved(0)
     if every:
-        SmoothLeverage(problem.targets, state.reference)
+        SmoothLeverage(problem.targets, problem.reference.heston())
     _blas()

@@ -1,102 +1,121 @@
-"""Where a calibration stands between two stages."""
+"""A calibration in progress: the optimiser, and what the stages have learned so far."""
 
-from dataclasses import dataclass, replace
+import copy
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.centre import Centre
-from otlsv_cli.calibration.classical import classical_leverage
-from otlsv_cli.calibration.descent import Descent, Log
-from otlsv_cli.calibration.dual.objective import Penalty
-from otlsv_cli.calibration.fit import Matching
-from otlsv_cli.calibration.problem import Problem
-from otlsv_cli.calibration.saving import build_surface
-from otlsv_cli.model.heston import Heston
+from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.calibration.dual.optimiser import ObjectiveTerms, Optimiser, SolveLog
+from otlsv_cli.calibration.grid import build_mesh
+from otlsv_cli.calibration.problem import HestonErrors, Problem, implied_vols
+from otlsv_cli.calibration.saving import build_surface, classical_surface
+from otlsv_cli.calibration.warm import WarmStart
+from otlsv_cli.market import black
 from otlsv_cli.numerics.european import EuropeanLevels, Europeans, floored_vega
 from otlsv_cli.numerics.mesh import Mesh
 
 
-@dataclass(frozen=True, eq=False)
 class State:
-    """A stage returns a new one. The descent's arrays are too large to copy, so it is handed on,
-    and the state that it came from is spent."""
+    """It begins with the paper's problem, centred on Heston. The stages then change it in place.
 
-    problem: Problem
-    log: Log
-    reference: Heston  # as fitted and mixed
-    descent: Descent
-    penalty: Penalty
-    anchor: Floats  # (m,) the multipliers from which the penalty is measured
-    bias: Floats  # (m,) the vol by which the grid's targets are lowered
-    finer: Floats | None = None  # (m,) what finer grids add to the first rung's prices, if known
-    is_near: bool = False  # a warm start reached the quotes, so its centre stands
-    converged: bool = False  # the last solve reached its goal
-    contracting: bool = True  # the rounds of correction did
-    anchored: bool = False  # moving the anchor has stopped bringing the quotes nearer
-    hasty: bool = False  # they need not be precise yet
-    eased: Floats | float = 0.0  # (n, nx) the largest share of the control taken into the centre
-    eased_again: bool = False
-    regroups: int = 0
-    horizons: tuple[float, ...] = ()  # of the higher rungs that the prices need
-    ladder: EuropeanLevels | None = None  # of the surface that the descent stands at
-    prices: Europeans | None = None  # the ladder's, once they have been checked
-    trial: Floats | None = None  # (m,) the multipliers that set the weight of the centre
-    matching: Matching | None = None  # of the exotics, once that is done
-    as_fitted: "State | None" = None  # the outcome before any lowering of eta_bar
-    back_to: str | None = None  # the stage to run next, if not the following one
+    Arrays are (m,), in the order of the problem's targets, unless a comment says otherwise.
+    """
+
+    def __init__(self, problem: Problem, log: SolveLog, warm: WarmStart | None = None) -> None:
+        self.problem, self.log = problem, log
+        mesh = build_mesh(problem.targets, problem.reference.heston(), problem.grid)
+        dual = Dual(mesh, problem.inner_targets, problem.solver.p, problem.iteration)
+        zeros = np.zeros(len(problem.targets))
+        self.heston = HestonErrors.of(dual)
+        self.guess = warm.guess(problem, self.heston) if warm else None
+
+        self.penalty = problem.penalty
+        self.anchor = zeros  # the multipliers from which the penalty is measured
+        self.anchor_is_fixed = False  # once moving it has stopped reducing the misses
+        # The vol by which the grid's targets are lowered.
+        self.bias = self.heston.bias if problem.solver.correction else zeros
+        if self.guess and self.guess.is_near_heston:
+            self.bias = self.guess.bias
+        self.converged = False  # whether the last solve reached its goal
+
+        # Set by `recentring`:
+        self.paper_multipliers: Floats | None = None  # those that gave the centre its weight
+        self.local_share = np.zeros(mesh.shape[:2])  # (n, nx) the largest of any local move
+        # Set by `correction`:
+        self.fine_prices: Floats | None = None  # what finer grids add to the prices at level 1
+        self.is_provisional = False  # a loose tolerance applies until those are known
+        self.horizons: tuple[float, ...] = ()  # as in `EuropeanLevels`
+        self.verified: Europeans | None = None  # the prices of the saved model
+
+        self._levels: EuropeanLevels | None = None
+        self._start_optimiser(dual, self.guess.multipliers if self.guess else zeros)
 
     @property
-    def pull(self) -> Floats:
-        """The miss that the penalty accepts on each quote."""
-        return np.asarray(self.penalty.weights * (self.descent.multipliers - self.anchor))
+    def dual(self) -> Dual:
+        return self.optimiser.dual
+
+    @property
+    def multipliers(self) -> Floats:
+        return self.optimiser.multipliers
+
+    @property
+    def accepted_miss(self) -> Floats:
+        """The miss in vol that the penalty accepts on each quote."""
+        return np.asarray(self.penalty.weights * (self.multipliers - self.anchor))
 
     @property
     def vols(self) -> Floats:
-        """Those of the saved model, once its prices have been checked."""
-        assert self.prices is not None
-        return self.problem.vols(self.prices.price)
+        """The implied vols of the saved model, once it has been verified."""
+        assert self.verified is not None
+        return implied_vols(self.problem.targets, self.verified.price)
 
-    def minimised(self, goal: float | Floats, steps: float = np.inf) -> "State":
-        aim = self.problem.aim(self.bias, self.penalty.weights, self.anchor)
+    @property
+    def levels(self) -> EuropeanLevels:
+        """The surface that would be saved now, with its prices on finer and finer grids."""
+        if self._levels is None:
+            dual, market, targets = self.dual, self.problem.market, self.problem.targets
+            if self.problem.solver.model == "classical":
+                surface = classical_surface(dual, market)
+            else:
+                surface = build_surface(dual.mesh, dual.control(), market, targets)
+            self._levels = EuropeanLevels(surface, targets.maturity, targets.k, self.horizons)
+        return self._levels
+
+    def minimise(self, goal: float | Floats, steps: float = np.inf) -> None:
+        """Step until each residual is within `goal`, in vol, and set `converged`."""
         # In a thin wing the grid's vol can be far above the quote's, and its vega with it.
-        aims = self.problem.aims
-        vega = floored_vega(aims.k, aims.maturity, aims.vol - np.minimum(self.bias, 0.0))
-        converged = self.descent.minimise(aim, goal * vega / self.problem.vega, steps)
-        return replace(self, converged=converged, ladder=None)
+        inner = self.problem.inner_targets
+        vega = floored_vega(inner.k, inner.maturity, inner.vol - np.minimum(self.bias, 0.0))
+        goal = goal * vega / self.problem.vega
+        self.converged, self._levels = self.optimiser.minimise(self._terms(), goal, steps), None
 
-    def relaxed(self) -> "State":
-        """Let the multipliers pull again from where they stand, as far as the penalty allows."""
-        free = self.penalty.may_pull_again(self.pull)
-        return replace(self, anchor=np.where(free, self.descent.multipliers, self.anchor))
+    def move_anchor(self) -> None:
+        """Measure the penalty from the current multipliers, so that the next solve misses less."""
+        free = self.penalty.anchor_may_move(self.accepted_miss)
+        self.anchor = np.where(free, self.multipliers, self.anchor)
 
-    def restarted(self, mesh: Mesh, centre: Centre, kept: Floats | float = 0.0) -> "State":
-        """Begin again with the cost least at `centre`, from this share of each multiplier."""
-        problem, none = self.problem, np.zeros(len(self.bias))
-        aim = problem.aim(self.bias, self.penalty.weights, none)
-        start = kept * self.descent.multipliers
-        descent = Descent(problem.aims, mesh, centre, aim, start, problem.solver, self.log)
-        return replace(self, descent=descent, anchor=none, anchored=False, ladder=None)
+    def restart(self, centre: Centre, kept: Floats | float = 0.0, mesh: Mesh | None = None) -> None:
+        """Begin again around a new centre, or on a new grid, from this share of each multiplier."""
+        self.anchor, self.anchor_is_fixed = np.zeros(len(self.anchor)), False
+        self._start_optimiser(self.dual.around(centre, mesh), kept * self.multipliers)
 
-    def shifted(self, shift: Floats) -> "State":
-        """Go on from the same multipliers around a shifted centre. This state is not spent."""
-        problem, old = self.problem, self.descent
-        aim = problem.aim(self.bias, self.penalty.weights, self.anchor)
-        centre = replace(old.centre, shift=shift)
-        descent = Descent(
-            problem.aims, old.mesh, centre, aim, old.multipliers, problem.solver, self.log
+    def branch(self, centre: Centre) -> "State":
+        """Return a copy that goes on from the same multipliers around another centre."""
+        state = copy.copy(self)
+        state._start_optimiser(self.dual.around(centre), self.multipliers)
+        return state
+
+    def _start_optimiser(self, dual: Dual, multipliers: Floats) -> None:
+        preconditioned = self.problem.solver.preconditioner == "hessian"
+        self.optimiser = Optimiser(dual, multipliers, self._terms(), preconditioned, self.log)
+        self._levels = None
+
+    def _terms(self) -> ObjectiveTerms:
+        inner = self.problem.inner_targets
+        low, high = (
+            black.otm_price(inner.k, inner.maturity, vol - self.bias) / self.problem.vega
+            for vol in (inner.low, inner.high)
         )
-        return replace(self, descent=descent, ladder=None, prices=None)
-
-    def priced(self) -> tuple["State", EuropeanLevels]:
-        """Return this state with the ladder of the surface that it would save, and that ladder."""
-        if self.ladder:
-            return self, self.ladder
-        targets, descent = self.problem.targets, self.descent
-        if self.problem.solver.model == "classical":
-            mesh = replace(descent.mesh, coupling=classical_leverage(descent.dual))
-            surface = build_surface(mesh, np.ones(mesh.shape), self.problem.market, targets)
-        else:
-            surface = build_surface(descent.mesh, descent.control(), self.problem.market, targets)
-        ladder = EuropeanLevels(surface, targets.maturity, targets.k, self.horizons)
-        return replace(self, ladder=ladder), ladder
+        return ObjectiveTerms((low + high) / 2, (high - low) / 2, self.penalty.weights, self.anchor)

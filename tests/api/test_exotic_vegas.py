@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from otlsv_cli import InputError, Trade, book_vegas, calibrate, price
 from otlsv_cli.app.cli.commands import app
-from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration import matching
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* (misses these|has matched) exotics")
 STRIKES = np.array([88.0, 100.0, 112.0])
@@ -33,8 +33,8 @@ def calibrated(folder, vols=0.0, prices=0.0):
         "match_exotics": True,
     }
     with pytest.MonkeyPatch.context() as patch:  # or where the matching stops swamps the bumps
-        patch.setattr(thresholds, "MATCHED", 0.05)
-        patch.setattr(thresholds, "LEAST_STEP", 0.01)
+        patch.setattr(matching, "MAX_MISS", 0.05)
+        patch.setattr(matching, "STEP_TOLERANCE", 0.01)
         return calibrate(config)
 
 

@@ -6,7 +6,7 @@ import pytest
 import otlsv_cli
 from models import EQUITY, heston_surface, heston_targets
 from otlsv_cli import Trade
-from otlsv_cli.calibration import thresholds
+from otlsv_cli.calibration import matching
 from otlsv_cli.engines.book import Request, price_book
 
 MARKET = heston_surface(EQUITY)
@@ -127,7 +127,7 @@ def test_a_quote_out_of_reach_is_approached_and_the_vanillas_are_kept(calibrate,
 
 
 def test_the_vanillas_come_first_where_they_cannot_follow(calibrate, exotics, monkeypatch):
-    monkeypatch.setattr(thresholds, "MOST_STEEPENING", 0.1)  # so that every move is refused
+    monkeypatch.setattr(matching, "MAX_CONTROL_GROWTH", 0.1)  # so that every move is refused
     result = calibrate(exotics[:1])
     assert (result.status, column(result, "status")) == ("best_fit", ["missed"])
     assert column(result, "model_price") == column(result, "price_before")

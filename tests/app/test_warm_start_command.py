@@ -31,8 +31,9 @@ def test_an_unusable_file_gives_a_cold_start(otlsv, write_config, heston_file, n
 
 def test_a_parameter_that_is_no_longer_pinned_is_fitted(write_config):
     pinned = otlsv_cli.calibrate(write_config())
-    summary = otlsv_cli.calibrate(write_config(heston={"kappa": 1.5}), warm_start=pinned).summary
-    assert "it was given theta, xi, eta_bar, v0" in summary["warnings"][0]
+    config = write_config(heston={"kappa": 1.5})
+    summary = otlsv_cli.calibrate(config, warm_start=pinned).summary
+    assert summary["heston"] == otlsv_cli.calibrate(config).summary["heston"]
     assert summary["heston"]["xi"] != pinned.summary["heston"]["xi"]
 
 

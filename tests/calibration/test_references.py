@@ -109,6 +109,18 @@ def test_only_the_papers_model_lowers_a_fitted_correlation():
     assert "was lowered" in paper.warnings[0]
     assert paper.surface.coupling is None
     assert (transport.surface.heston, transport.warnings) == (fit_heston(targets, {}), ())
+    pinned = fit(targets, model="paper", **paper.reference.given())
+    assert np.array_equal(pinned.surface.sigma2, paper.surface.sigma2)
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.6, 1.0])
+def test_pinning_the_fitted_reference_gives_the_same_model(mixing):
+    targets = smiles([0.1, 0.5, 1.0], 0.2, -0.08, 0.02)
+    fitted = fit(targets, kappa=2.0, mixing=mixing)
+    assert fitted.reference.given() == vars(fit_heston(targets, {"kappa": 2.0}))
+    pinned = fit(targets, **fitted.reference.given(), mixing=mixing)
+    assert pinned.surface.heston == fitted.surface.heston
+    assert np.array_equal(pinned.surface.sigma2, fitted.surface.sigma2)
 
 
 def test_a_fitted_correlation_is_kept_where_lowering_it_would_cure_nothing(monkeypatch):
@@ -116,13 +128,13 @@ def test_a_fitted_correlation_is_kept_where_lowering_it_would_cure_nothing(monke
     butterfly = Targets.exact(
         targets.maturity, targets.k, targets.vol + 0.06 * (np.arange(10) == 7)
     )
-    monkeypatch.setattr("otlsv_cli.calibration.stages.presses_floor", _pressed_once())
+    monkeypatch.setattr("otlsv_cli.calibration.solve.floor_binds_anywhere", _binds_once())
     result = fit(butterfly, model="paper")
     assert worst_bp(result, butterfly) > 10
     assert (result.surface.heston, result.warnings) == (fit_heston(butterfly, {}), ())
 
 
-def _pressed_once():
+def _binds_once():
     answers = [False, True]
     return lambda dual: answers.pop()
 

@@ -1,4 +1,4 @@
-"""What the solver does when a step, a round or a whole grid lets it down."""
+"""What the solver does when a step, a round of correction or a whole grid fails."""
 
 from dataclasses import replace
 
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from models import EQUITY, flat_market, heston_targets
-from otlsv_cli.calibration.descent import Descent
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.optimiser import Optimiser
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
@@ -118,17 +117,17 @@ def test_a_dense_chain_is_matched_whole_by_working_with_a_part(monkeypatch):
 
 
 def test_a_round_of_correction_that_fails_is_undone(monkeypatch):
-    minimise, before = Descent.minimise, []
+    minimise, before = Optimiser.minimise, []
 
-    def wandering(self, aim, goal, steps=np.inf):
+    def wandering(self, terms, goal, steps=np.inf):
         if self._log.activity != "correcting":
-            return minimise(self, aim, goal, steps)
+            return minimise(self, terms, goal, steps)
         before.append(self.multipliers)
-        return minimise(self, replace(aim, middle=1.1 * aim.middle), goal) and minimise(
-            self, aim, goal, 0
+        return minimise(self, replace(terms, middle=1.1 * terms.middle), goal) and minimise(
+            self, terms, goal, 0
         )
 
-    monkeypatch.setattr(Descent, "minimise", wandering)
+    monkeypatch.setattr(Optimiser, "minimise", wandering)
     result = fit(v_nodes=16)
     assert result.converged
     assert np.array_equal(result.multipliers, before[0])
@@ -144,10 +143,10 @@ def test_more_evaluations_are_advised_only_while_they_still_gain(monkeypatch):
     assert "max_evaluations" in run(3)
     assert run(400) == ""
 
-    def treading_water(self):
-        self.point = self._evaluate(self.point.multipliers)
+    def standing_still(self):
+        self._evaluate(self.multipliers)
         return True
 
-    monkeypatch.setattr(Optimiser, "step", treading_water)
+    monkeypatch.setattr(Optimiser, "step", standing_still)
     assert "stopped making progress" in run(60)
     assert "max_evaluations" not in run(60)

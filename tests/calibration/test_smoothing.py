@@ -41,8 +41,11 @@ def test_a_smoothed_centre_is_not_a_recentred_one(smoothed):
     assert (record.recentred, record.smoothed) == (False, True)
 
 
-def test_a_warm_start_keeps_the_smoothing_without_its_rounds(smoothed):
-    smoothed_again = run_job(SMOOTHED, warm_start=smoothed)
-    assert smoothed_again.summary["evaluations"] < smoothed.summary["evaluations"] / 4
-    assert variation(smoothed_again.surface) == pytest.approx(variation(smoothed.surface), rel=0.01)
-    assert "solver.smoothing" in run_job(JOB, warm_start=smoothed).summary["warnings"][0]
+def test_a_warm_start_is_smoothed_only_if_its_own_settings_say_so(smoothed):
+    plain = run_job(JOB)
+    for job, cold in ((SMOOTHED, smoothed), (JOB, plain)):
+        for earlier in (smoothed, plain):
+            warm = run_job(job, warm_start=earlier)
+            assert warm.summary["warm_start"]
+            assert warm.summary["evaluations"] < cold.summary["evaluations"]
+            assert variation(warm.surface) == pytest.approx(variation(cold.surface), rel=0.01)

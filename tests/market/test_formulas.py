@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 
 from models import EQUITY, FX, ladder_of_strikes, quantlib_prices
 from otlsv_cli.calibration.dual import hjb
-from otlsv_cli.calibration.dual import optimiser as quadratic
-from otlsv_cli.calibration.dual.hessian import Chain
+from otlsv_cli.calibration.dual.hessian import Semiseparable
+from otlsv_cli.calibration.dual.quasi_newton import minimise_quadratic
 from otlsv_cli.market import black
 from otlsv_cli.market.curves import Curve
 from otlsv_cli.model.heston import heston_prices
@@ -83,7 +83,7 @@ def test_the_l1_step_meets_its_optimality_conditions(seed):
     matrix = np.exp(-np.abs(places - places[:, None]) / 0.3) + 1e-4 * np.eye(40)
     linear, start = random.normal(size=(2, 40))
     widths = random.uniform(0, 2, 40) * (random.uniform(size=40) < 0.8)
-    z = quadratic.minimise(Chain.apart(matrix), linear, widths, start, 0.0)
+    z = minimise_quadratic(Semiseparable.block_diagonal(matrix), linear, widths, start, 0.0)
     slope, resting = matrix @ z + linear, z == 0
     assert resting.any()
     assert np.all(np.abs(slope[resting]) <= widths[resting] + 1e-9)

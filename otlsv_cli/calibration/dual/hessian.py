@@ -1,8 +1,12 @@
-"""The Hessian of the dual.
+"""The Hessian of the dual, and the structured matrix that holds it.
 
-It is the Gram matrix of gamma(psi_i) under the weights dt q N'', where psi_i is option i's price
-under the frozen control and q the forward weight. Options run along the vectors here, so a field
-is (nx * nv, options).
+The Hessian is the Gram matrix of gamma(psi_i) under the weights dt q N'', where psi_i is option
+i's price under the frozen control and q the forward weight. The kernels vectorise over options,
+so a field is (nx * nv, options).
+
+Seen from an earlier maturity, later options span only a few smooth functions. So the matrix is
+sequentially semiseparable (Chandrasekaran and others, 2005), with one block for each maturity,
+and its products and solves take time linear in its size.
 """
 
 import math
@@ -26,89 +30,89 @@ from otlsv_cli.numerics.lanes import WIDTH, load, padded, spread, store
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.threads import spare_thread
 
-# MERGED calibration.dual.chain
-# A symmetric matrix whose blocks meet only through a few numbers passed along them.
-#
-# The dual's Hessian is one: later options reach an earlier maturity as a few smooth shapes. For a < b
-# the block is send[a] relay[a + 1] ... relay[b - 1] receive[b], which makes the matrix sequentially
-# semiseparable (Chandrasekaran and others, 2005). Products and solves take time linear in its size.
-
 Solver = Callable[[Floats], Floats]  # of one right-hand side, or of a column for each
 
-_LEAST_BLOCK = 48  # rows; with fewer, NumPy's calls cost more than their arithmetic
+_MIN_BLOCK_ROWS = 48  # with fewer, NumPy's calls cost more than their arithmetic
+_JITTER = 1e-10  # on the diagonal, since strikes within one cell are not independent
+_MIN_SIZE_FOR_THREAD = 40_000  # nodes times options
+_TINY = 1e-30
 
 
-class Link(NamedTuple):
-    own: Floats  # (rows, rows)
-    send: Floats  # (rows, onward)
-    receive: Floats  # (earlier, rows)
-    relay: Floats  # (earlier, onward)
+class Block(NamedTuple):
+    """For a < b, block (a, b) is left[a] transfer[a + 1] ... transfer[b - 1] right[b]."""
 
-    def joined(self, later: "Link") -> "Link":
-        between = self.send @ later.receive
-        return Link(
+    own: Floats  # (rows, rows) the block on the diagonal
+    left: Floats  # (rows, rank after)
+    right: Floats  # (rank before, rows)
+    transfer: Floats  # (rank before, rank after)
+
+    def joined(self, later: "Block") -> "Block":
+        between = self.left @ later.right
+        return Block(
             np.vstack([np.hstack([self.own, between]), np.hstack([between.T, later.own])]),
-            np.vstack([self.send @ later.relay, later.send]),
-            np.hstack([self.receive, self.relay @ later.receive]),
-            self.relay @ later.relay,
+            np.vstack([self.left @ later.transfer, later.left]),
+            np.hstack([self.right, self.transfer @ later.right]),
+            self.transfer @ later.transfer,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
-    links: tuple[Link, ...]
+class Semiseparable:
+    """A symmetric, sequentially semiseparable matrix."""
+
+    blocks: tuple[Block, ...]
 
     @classmethod
-    def of(cls, links: Iterable[Link]) -> "Chain":
-        """Return the chain of these links, with short ones joined."""
-        joined: list[Link] = []
-        for link in links:
-            is_short = joined and len(joined[-1].own) < _LEAST_BLOCK
-            joined.append(joined.pop().joined(link) if is_short else link)
+    def of(cls, blocks: Iterable[Block]) -> "Semiseparable":
+        """Return the matrix of these blocks, with small ones joined."""
+        joined: list[Block] = []
+        for block in blocks:
+            is_short = joined and len(joined[-1].own) < _MIN_BLOCK_ROWS
+            joined.append(joined.pop().joined(block) if is_short else block)
         return cls(tuple(joined))
 
     @classmethod
-    def apart(cls, *blocks: Floats) -> "Chain":
+    def block_diagonal(cls, *blocks: Floats) -> "Semiseparable":
         """Return the matrix with only these blocks, on its diagonal."""
-        return cls(tuple(Link(own, own[:, :0], own[:0], own[:0, :0]) for own in blocks))
+        return cls(tuple(Block(own, own[:, :0], own[:0], own[:0, :0]) for own in blocks))
 
     @classmethod
-    def of_diagonal(cls, values: Floats) -> "Chain":
-        parts = np.array_split(values, 1 + len(values) // (2 * _LEAST_BLOCK))
-        return cls.apart(*map(np.diag, parts))
+    def of_diagonal(cls, values: Floats) -> "Semiseparable":
+        parts = np.array_split(values, 1 + len(values) // (2 * _MIN_BLOCK_ROWS))
+        return cls.block_diagonal(*map(np.diag, parts))
 
     @cached_property
     def _rows(self) -> list[slice]:
-        ends = np.cumsum([len(link.own) for link in self.links]).tolist()
+        ends = np.cumsum([len(block.own) for block in self.blocks]).tolist()
         return list(map(slice, [0, *ends], ends))
 
     def __matmul__(self, x: Floats) -> Floats:
-        product, parts = np.empty(x.shape), list(zip(self.links, self._rows, strict=True))
+        product, parts = np.empty(x.shape), list(zip(self.blocks, self._rows, strict=True))
         passed = x[:0]
-        for link, rows in parts:
-            product[rows] = link.own @ x[rows] + link.receive.T @ passed
-            passed = link.relay.T @ passed + link.send.T @ x[rows]
-        for link, rows in reversed(parts):
-            product[rows] += link.send @ passed
-            passed = link.relay @ passed + link.receive @ x[rows]
+        for block, rows in parts:
+            product[rows] = block.own @ x[rows] + block.right.T @ passed
+            passed = block.transfer.T @ passed + block.left.T @ x[rows]
+        for block, rows in reversed(parts):
+            product[rows] += block.left @ passed
+            passed = block.transfer @ passed + block.right @ x[rows]
         return product
 
     def diagonal(self) -> Floats:
-        return np.concatenate([np.diag(link.own) for link in self.links])
+        return np.concatenate([np.diag(block.own) for block in self.blocks])
 
-    def plus(self, diagonal: Floats) -> "Chain":
-        parts = zip(self.links, self._rows, strict=True)
-        return Chain(
-            tuple(link._replace(own=link.own + np.diag(diagonal[rows])) for link, rows in parts)
+    def plus(self, diagonal: Floats) -> "Semiseparable":
+        parts = zip(self.blocks, self._rows, strict=True)
+        return Semiseparable(
+            tuple(block._replace(own=block.own + np.diag(diagonal[rows])) for block, rows in parts)
         )
 
-    def within(self, kept: Bools) -> "Chain":
+    def submatrix(self, kept: Bools) -> "Semiseparable":
         """Return only these rows and columns."""
         if kept.all():
             return self
-        return Chain.of(
-            Link(link.own[part][:, part], link.send[part], link.receive[:, part], link.relay)
-            for link, part in zip(self.links, (kept[rows] for rows in self._rows), strict=True)
+        return Semiseparable.of(
+            Block(block.own[part][:, part], block.left[part], block.right[:, part], block.transfer)
+            for block, part in zip(self.blocks, (kept[rows] for rows in self._rows), strict=True)
         )
 
     def solver(self) -> Solver:
@@ -116,23 +120,23 @@ class Chain:
 
     @cached_property
     def _solver(self) -> Solver:
-        """Factor it by Cholesky's method, a link at a time."""
+        """Factor it by Cholesky's method, a block at a time."""
         factors, taken = [], np.zeros((0, 0))
-        for link, rows in zip(self.links, self._rows, strict=True):
-            lost = link.receive.T @ taken
-            root = _inverse_root(link.own - lost @ link.receive, np.diag(link.own))
-            send = root @ (link.send - lost @ link.relay)
-            taken = link.relay.T @ taken @ link.relay + send.T @ send
-            factors.append((link, rows, root, send))
+        for block, rows in zip(self.blocks, self._rows, strict=True):
+            lost = block.right.T @ taken
+            root = _inverse_root(block.own - lost @ block.right, np.diag(block.own))
+            left = root @ (block.left - lost @ block.transfer)
+            taken = block.transfer.T @ taken @ block.transfer + left.T @ left
+            factors.append((block, rows, root, left))
 
-        def solve(right: Floats) -> Floats:
-            x, passed = np.empty(right.shape), right[:0]
-            for link, rows, root, send in factors:
-                x[rows] = root @ (right[rows] - link.receive.T @ passed)
-                passed = link.relay.T @ passed + send.T @ x[rows]
-            for link, rows, root, send in reversed(factors):
-                x[rows] = root.T @ (x[rows] - send @ passed)
-                passed = link.relay @ passed + link.receive @ x[rows]
+        def solve(known: Floats) -> Floats:
+            x, passed = np.empty(known.shape), known[:0]
+            for block, rows, root, left in factors:
+                x[rows] = root @ (known[rows] - block.right.T @ passed)
+                passed = block.transfer.T @ passed + left.T @ x[rows]
+            for block, rows, root, left in reversed(factors):
+                x[rows] = root.T @ (x[rows] - left @ passed)
+                passed = block.transfer @ passed + block.right @ x[rows]
             return x
 
         return solve
@@ -152,31 +156,23 @@ def _inverse_root(matrix: Floats, sizes: Floats) -> Floats:
     )
 
 
-# MERGED calibration.dual.hessian
-
-_JITTER = 1e-10  # strikes closer than the grid's cells are not independent
-_WORTH_A_THREAD = 40_000  # nodes times options
-_TINY = 1e-30
-
-
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """The dual around one control. Arrays are (n, nx, nv)."""
 
     mesh: Mesh
     sigma2: Floats
-    stiffness: Floats  # q N'', with q clipped at 0
+    curvature: Floats  # q N'', with q clipped at 0
 
-    def hessian(self, payoffs: Floats, ends: Ints, cutoff: float = 1e-14) -> Chain:
+    def hessian(self, payoffs: Floats, ends: Ints, cutoff: float = 1e-14) -> Semiseparable:
         """Option i pays payoffs[i], (nx,), at the end of step ends[i]; the earliest come first.
 
-        Going back from a maturity, the options' gammas soon span only a few smooth shapes. So at
-        each maturity the later options give way to the combinations of them that still carry more
-        than `cutoff` of their weight, and the work grows with the quotes, not with their square.
+        At each maturity, the later options are replaced by those combinations of them that still
+        have more than `cutoff` of their weight. The work is then linear in the number of quotes.
         """
         steps, starts = np.unique(ends, return_index=True)
         nv = self.sigma2.shape[2]
-        carried, blocks = np.zeros((payoffs.shape[1] * nv, 0)), []
+        carried, sweeps = np.zeros((payoffs.shape[1] * nv, 0)), []
         work = np.zeros(0)
         for n, own in reversed(list(enumerate(np.split(payoffs, starts[1:])))):
             count = len(own) + carried.shape[1]
@@ -187,17 +183,17 @@ class Linearised:
             interval = range(steps[n], steps[n - 1] if n else -1, -1)
             gram, last = self._sweep(psi, count, interval, work)
             if n == 0:
-                blocks.append((len(own), gram, gram[:0]))
+                sweeps.append((len(own), gram, gram[:0]))
                 break
             # The carried combinations are scaled to weigh 1 over the steps already swept.
             weight = gram + np.diag(
                 (np.arange(count) >= len(own)) + _JITTER * np.diag(gram) + _TINY
             )
-            shares, shapes = eigh(last, weight, check_finite=False)
-            shapes = shapes[:, shares > cutoff]
-            carried = psi[:, :count] @ shapes
-            blocks.append((len(own), gram, shapes.T @ weight))
-        return Chain.of(_links(blocks[::-1]))
+            shares, combinations = eigh(last, weight, check_finite=False)
+            combinations = combinations[:, shares > cutoff]
+            carried = psi[:, :count] @ combinations
+            sweeps.append((len(own), gram, combinations.T @ weight))
+        return Semiseparable.of(_blocks(sweeps[::-1]))
 
     def _sweep(self, psi: Floats, count: int, steps: range, work: Floats) -> tuple[Floats, Floats]:
         """Step psi back in place. Return its Gram matrix over the steps, and over the last one."""
@@ -207,15 +203,17 @@ class Linearised:
         gamma, slope, cross, along_v = mesh.stencils
         total, pending = np.zeros((psi.shape[1],) * 2), deque[Future[Floats]]()
         # On a large problem, a spare core multiplies out one step while the next is solved.
-        with spare_thread(psi.size > _WORTH_A_THREAD) as pool:
+        with spare_thread(psi.size > _MIN_SIZE_FOR_THREAD) as pool:
             for n, step in enumerate(steps):
                 theta, sigma2, dt = mesh.implicitness[step], self.sigma2[step], mesh.dt[step]
                 weight, gammas = theta * dt, buffers[n % 2]
-                tilt = slope[min(step, len(slope) - 1)]
-                _solve_x(gamma, tilt, cross, along_v[step], sigma2, weight, ratios, psi, change)
+                slope_now = slope[min(step, len(slope) - 1)]
+                _solve_x(
+                    gamma, slope_now, cross, along_v[step], sigma2, weight, ratios, psi, change
+                )
                 if len(pending) > 1:
                     total += pending.popleft().result()  # frees this buffer
-                rows = gammas[: _weigh(gamma, self.stiffness[step], dt, psi, change, gammas)]
+                rows = gammas[: _weigh(gamma, self.curvature[step], dt, psi, change, gammas)]
                 if n < len(steps) - 1:
                     if pool:
                         pending.append(pool.submit(np.dot, rows.T, rows))
@@ -228,16 +226,18 @@ class Linearised:
         return (total + last)[:count, :count], last[:count, :count]
 
 
-def _links(blocks: list[tuple[int, Floats, Floats]]) -> Iterator[Link]:
-    """Join the maturities, earliest first.
+def _blocks(sweeps: list[tuple[int, Floats, Floats]]) -> Iterator[Block]:
+    """Return the matrix's blocks from the sweeps of the maturities, earliest first.
 
-    Each gives its number of options, the Gram matrix of those and of what it was handed, and the
-    map from all of them to what it hands to the maturity before.
+    Each sweep gives its number of options, the Gram matrix of those and of the combinations that
+    it took over, and the map from all of them to the combinations that it passed back.
     """
     earlier = np.zeros((0, 0))
-    for own, gram, handed in blocks:
-        total = gram + handed.T @ earlier @ handed
-        yield Link(total[:own, :own], total[:own, own:], handed[:, :own], handed[:, own:])
+    for own, gram, passed_back in sweeps:
+        total = gram + passed_back.T @ earlier @ passed_back
+        yield Block(
+            total[:own, :own], total[:own, own:], passed_back[:, :own], passed_back[:, own:]
+        )
         earlier = total[own:, own:]
 
 
@@ -253,7 +253,7 @@ def _solve_x(
     psi: Floats,
     change: Floats,
 ) -> None:
-    """Solve (I - weight A1) change = weight A psi, so that psi + change is the blend."""
+    """Solve (I - weight A1) change = weight A psi, so that psi + change is the Z of `hjb`."""
     nx, nv = sigma2.shape
     for i in range(nx):
         down, up = (max(i - 1, 0) - i) * nv, (min(i + 1, nx - 1) - i) * nv
@@ -289,14 +289,14 @@ def _solve_x(
 
 @kernel
 def _weigh(
-    gamma: Floats, stiffness: Floats, dt: float, psi: Floats, change: Floats, gammas: Floats
+    gamma: Floats, curvature: Floats, dt: float, psi: Floats, change: Floats, gammas: Floats
 ) -> int:
-    """Store sqrt(dt stiffness) gamma(blend) for each node that has a weight, and count those."""
-    (nx, nv), count = stiffness.shape, 0
+    """Store sqrt(dt curvature) gamma(Z) for each node that has a weight, and count those."""
+    (nx, nv), count = curvature.shape, 0
     for i in range(1, nx - 1):
         for j in range(nv):
-            if stiffness[i, j] > 0.0:
-                node, root = i * nv + j, math.sqrt(dt * stiffness[i, j])
+            if curvature[i, j] > 0.0:
+                node, root = i * nv + j, math.sqrt(dt * curvature[i, j])
                 lower, upper = root * gamma[0, i], root * gamma[2, i]
                 for m in range(0, psi.shape[1], WIDTH):
                     here = load(psi, node, m) + load(change, node, m)

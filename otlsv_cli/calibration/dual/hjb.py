@@ -40,22 +40,15 @@ class Cost:
     coupling: Floats  # (n, nx) C, which multiplies the floor
     span: Floats  # (n, nx, nv) (1 - eta_bar^2) C v, times the centre
 
-    @property
-    def least(self) -> Floats:
-        return self.coupling[:, :, None] * self.floor[:, None]
-
     def running(self, u: Floats) -> Floats:
-        p = self.p
-        raised = self._raised(u)
-        value: Floats = u * ((p - 1) * raised + (p + 1) / raised) - 2 * p
-        return value
+        """Return H(u)."""
+        p, raised = self.p, self._raised(u)
+        return np.asarray(u * ((p - 1) * raised + (p + 1) / raised) - 2 * p)
 
     def response(self, u: Floats) -> Floats:
         """Return N'': the change of the optimal sigma2 per unit of gamma(phi)."""
-        p = self.p
-        raised = self._raised(u)
-        response: Floats = self.span**2 * u / (p * (p**2 - 1) * (raised + 1 / raised))
-        return response
+        p, raised = self.p, self._raised(u)
+        return np.asarray(self.span**2 * u / (p * (p**2 - 1) * (raised + 1 / raised)))
 
     def _raised(self, u: Floats) -> Floats:
         return np.asarray(np.square(np.square(u)) if self.p == 4 else u**self.p)
@@ -71,12 +64,13 @@ class Policy:
 
     @classmethod
     def reference(cls, cost: Cost) -> "Policy":
-        return cls(np.ones_like(cost.span), np.zeros_like(cost.span), cost.least + cost.span)
+        floor = cost.coupling[:, :, None] * cost.floor[:, None]
+        return cls(np.ones_like(cost.span), np.zeros_like(cost.span), floor + cost.span)
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """A step ends once no control moves by more than `tolerance` of itself in a pass."""
+    """Policy iteration ends once no control changes by more than `tolerance` of itself."""
 
     passes: int  # 0 takes the control from the later time's phi: the paper's algorithm 1
     tolerance: float
@@ -156,9 +150,9 @@ def _evaluate(
     phi: Floats,
     explicit: Floats,
     ratios: Floats,
-    blend: Floats,
+    z: Floats,
 ) -> None:
-    """Solve (I - weight sigma2 gamma) blend = phi + explicit - weight H."""
+    """Solve (I - weight sigma2 gamma) z = phi + explicit - weight H."""
     nx, nv = sigma2.shape
     for i in range(nx):
         below, lower, upper = max(i - 1, 0), weight * gamma[0, i], weight * gamma[2, i]
@@ -168,11 +162,11 @@ def _evaluate(
             pivot = 1.0 / (1.0 + a + c - a * load(ratios, below, j + 1))
             known = load(phi, i, j + 1) + load(explicit, i, j + 1) - weight * load(running, i, j)
             store(ratios, i, j + 1, c * pivot)
-            store(blend, i, j + 1, (known + a * load(blend, below, j + 1)) * pivot)
+            store(z, i, j + 1, (known + a * load(z, below, j + 1)) * pivot)
     for i in range(nx - 2, -1, -1):
         for j in range(0, nv, WIDTH):
-            inflow = load(ratios, i, j + 1) * load(blend, i + 1, j + 1)
-            store(blend, i, j + 1, load(blend, i, j + 1) + inflow)
+            inflow = load(ratios, i, j + 1) * load(z, i + 1, j + 1)
+            store(z, i, j + 1, load(z, i, j + 1) + inflow)
 
 
 @kernel
@@ -198,7 +192,7 @@ def _solve(
     running: Floats,
     sigma2: Floats,
 ) -> None:
-    phi, explicit, ratios, blend = work[0], work[1], work[2], work[3]
+    phi, explicit, ratios, z = work[0], work[1], work[2], work[3]
     steps, nx, nv = span.shape
     for k in range(steps - 1, -1, -1):
         if jump_at[k] >= 0:
@@ -210,18 +204,18 @@ def _solve(
         adi.apply_v(slope[min(k, len(slope) - 1)], cross, along_v[k], weight, weight, phi, explicit)
         if passes == 0:
             _improve(gamma, p, floor, coupling, k, width, phi, tolerance, u, h, variance)
-            _evaluate(gamma, weight, variance, h, phi, explicit, ratios, blend)
+            _evaluate(gamma, weight, variance, h, phi, explicit, ratios, z)
         for _ in range(passes):
-            _evaluate(gamma, weight, variance, h, phi, explicit, ratios, blend)
-            moved = _improve(gamma, p, floor, coupling, k, width, blend, tolerance, u, h, variance)
+            _evaluate(gamma, weight, variance, h, phi, explicit, ratios, z)
+            moved = _improve(gamma, p, floor, coupling, k, width, z, tolerance, u, h, variance)
             if moved == 0.0:
                 break
         for i in range(nx):
             for j in range(0, nv, WIDTH):
-                store(blend, i, j + 1, load(blend, i, j + 1) - load(phi, i, j + 1))
+                store(z, i, j + 1, load(z, i, j + 1) - load(phi, i, j + 1))
         adi.factor_v(along_v[k], weight, factors)
-        adi.solve_v(factors, blend, columns, blend)
+        adi.solve_v(factors, z, columns, z)
         scale = 1.0 / implicitness[k]
         for i in range(nx):
             for j in range(0, nv, WIDTH):
-                store(phi, i, j + 1, load(phi, i, j + 1) + scale * load(blend, i, j + 1))
+                store(phi, i, j + 1, load(phi, i, j + 1) + scale * load(z, i, j + 1))

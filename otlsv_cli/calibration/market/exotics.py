@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.fit import ExoticAims, Fit
+from otlsv_cli.calibration.fit import ExoticTargets, Fit
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.dates.maturities import ValuationTime
@@ -125,18 +125,18 @@ class QuotedExotics:
         tolerances = (shares * self.max_prices(surface)).tolist()
         return list(map(MatchRange, self._exotics, tolerances, price_bounds(surface, trades)))
 
-    def aims(self, unmatched: Surface) -> ExoticAims:
+    def targets(self, unmatched: Surface) -> ExoticTargets:
         self._ranges = allowed = self.match_ranges(unmatched)
         tolerance = np.array([each.tolerance for each in allowed])
         low, high = np.transpose([each.accepted for each in allowed])
         half_width = np.maximum((high - low) / 2 - tolerance, 0.0)
         half_width *= [exotic.bid is not None for exotic in self._exotics]  # 0 for a lone price
-        return ExoticAims(
+        return ExoticTargets(
             low=(low + high) / 2 - half_width,
             high=(low + high) / 2 + half_width,
             tolerance=tolerance,
             weight=np.array([exotic.weight for exotic in self._exotics]),
-            pursued=np.array(
+            feasible=np.array(
                 [abs(each.beyond_bounds) <= _bound_margin(unmatched, each) for each in allowed]
             ),
         )

@@ -13,7 +13,8 @@ from otlsv_cli.calibration.fit import ExoticPricer, Fit, Progress
 from otlsv_cli.calibration.market.american import revise_premiums
 from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.calibration.market.strangles import revise_strangles
-from otlsv_cli.calibration.warm import COLD_START, WarmStart
+from otlsv_cli.calibration.settings import Reference
+from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 
 Reporter = Callable[[Progress], None] | None
@@ -33,17 +34,17 @@ def fit_quotes(
 ) -> tuple[PreparedQuotes, Fit]:
     """Return the last fit, and the quotes as they stand under it."""
 
-    def fit_once(quotes: PreparedQuotes, report: Reporter, start: WarmStart | None) -> Fit:
+    def fit_once(
+        quotes: PreparedQuotes, reference: Reference, report: Reporter, start: WarmStart | None
+    ) -> Fit:
         targets = quotes.repair.targets
         repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
-        settings = job.settings.reference, job.settings.grid, job.settings.solver
+        settings = reference, job.settings.grid, job.settings.solver
         return solve.calibrate_model(
             targets, quotes.market, *settings, report, start, repairs, exotics
         )
 
-    prepared, fit = job.prepared, fit_once(job.prepared, progress, warm)
-    # Only the failure of the user's own warm start is worth a warning.
-    cold = [text for text in fit.warnings if text.startswith(COLD_START)]
+    prepared, fit = job.prepared, fit_once(job.prepared, job.settings.reference, progress, warm)
     for refits in range(_MAX_REFITS + 1):
         fitted_to, is_final = prepared.repair, refits == _MAX_REFITS or not fit.converged
         for reviser in _REVISERS:
@@ -51,9 +52,9 @@ def fit_quotes(
         if prepared.repair is fitted_to:
             break
         warm = WarmStart(fit.record, fit.surface.heston)
-        refit = fit_once(prepared, counting_on(progress, fit, "{} again"), warm)
-        others = [text for text in refit.warnings if not text.startswith(COLD_START)]
-        fit = replace(counted_after(fit, refit), warnings=(*cold, *others), warm=fit.warm)
+        # The revisions are small, so the first Heston fit is kept.
+        refit = fit_once(prepared, fit.reference, counting_on(progress, fit, "{} again"), warm)
+        fit = replace(counted_after(fit, refit), warnings=fit.warnings, warm=fit.warm)
     return prepared, fit
 
 

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from otlsv_cli.calibration.market.job import Settings
-from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, Reference, SolverSettings
+from otlsv_cli.calibration.settings import MAX_GRID_NODES, GridSettings, Reference, SolverSettings
 from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError, all_problems
@@ -146,10 +146,10 @@ def check_grid_size(config: Config, maturities: int) -> None:
     """Refuse a grid that is too large whatever is chosen for the sizes left out."""
     grid = config.settings.grid
     nodes = (grid.x_nodes or 1) * (grid.v_nodes or 1) * (grid.steps_per_maturity or 1) * maturities
-    if nodes > MOST_GRID_NODES:
+    if nodes > MAX_GRID_NODES:
         raise InputError(
             f"{config.name}: grid: {maturities} maturities make {nodes:,} nodes, over the limit "
-            f"of {MOST_GRID_NODES:,}. Lower x_nodes, v_nodes or steps_per_maturity."
+            f"of {MAX_GRID_NODES:,}. Lower x_nodes, v_nodes or steps_per_maturity."
         )
 
 

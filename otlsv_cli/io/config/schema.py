@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from otlsv_cli.calibration.settings import MOST_GRID_NODES, GridSettings, ModelKind, SolverSettings
+from otlsv_cli.calibration.settings import MAX_GRID_NODES, GridSettings, ModelKind, SolverSettings
 from otlsv_cli.dates.calendars import FxPair
 from otlsv_cli.io.config.sections import (
     FileName,
@@ -149,10 +149,10 @@ class GridSection(Section):
     def _check(self) -> Self:
         nodes = (self.x_nodes or 1) * (self.v_nodes or 1)
         steps = self.steps_per_maturity or 1
-        if nodes > MAX_SLICE_NODES or nodes * steps > MOST_GRID_NODES:
+        if nodes > MAX_SLICE_NODES or nodes * steps > MAX_GRID_NODES:
             raise ValueError(
                 f"{nodes:,} nodes a time step and {nodes * steps:,} a maturity are asked for, and "
-                f"the limits are {MAX_SLICE_NODES:,} and {MOST_GRID_NODES:,}. "
+                f"the limits are {MAX_SLICE_NODES:,} and {MAX_GRID_NODES:,}. "
                 "Lower x_nodes, v_nodes or steps_per_maturity"
             )
         return self

@@ -1,4 +1,4 @@
-"""Chains against the dense matrices that they stand for."""
+"""Semiseparable matrices against the dense matrices that they represent."""
 
 from itertools import pairwise
 
@@ -7,40 +7,40 @@ import pytest
 
 from otlsv_cli import SolverError
 from otlsv_cli.calibration import smooth_leverage as slopes
-from otlsv_cli.calibration.dual.hessian import Chain, Link
-from otlsv_cli.calibration.dual.optimiser import Updated
+from otlsv_cli.calibration.dual.hessian import Block, Semiseparable
+from otlsv_cli.calibration.dual.quasi_newton import LowRankUpdate
 
 
-def chain_and_matrix(random):
+def structured_and_dense(random):
     """The covariance of noisy views of a Markov chain, whose state changes size."""
     sizes, states = random.integers(1, 70, 9), [0, *random.integers(0, 8, 8), 0]
-    links, views = [], []
+    blocks, views = [], []
     state = np.zeros((0, 0))  # in terms of all the noises so far
     for size, earlier, onward in zip(sizes, states, states[1:], strict=False):
-        receive, relay = random.normal(size=(earlier, size)), random.normal(size=(earlier, onward))
+        right, transfer = random.normal(size=(earlier, size)), random.normal(size=(earlier, onward))
         noise = np.eye(size, size + 3) + 0.05 * random.normal(size=(size, size + 3))
-        view = np.hstack([receive.T @ state, noise])
-        state = np.hstack([relay.T @ state / 3, random.normal(size=(onward, size + 3)) / 5])
-        links.append(Link(view @ view.T, view @ state.T, receive, relay / 3))
+        view = np.hstack([right.T @ state, noise])
+        state = np.hstack([transfer.T @ state / 3, random.normal(size=(onward, size + 3)) / 5])
+        blocks.append(Block(view @ view.T, view @ state.T, right, transfer / 3))
         views.append(view)
     root = np.vstack(
         [np.pad(view, [(0, 0), (0, state.shape[1] - view.shape[1])]) for view in views]
     )
-    return Chain.of(links), root @ root.T
+    return Semiseparable.of(blocks), root @ root.T
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_chain_multiplies_and_solves_as_its_matrix_does(seed):
+def test_a_semiseparable_matrix_multiplies_and_solves_as_the_dense_one_does(seed):
     random = np.random.default_rng(seed)
-    chain, matrix = chain_and_matrix(random)
+    structured, matrix = structured_and_dense(random)
     unit, added = np.eye(len(matrix)), random.uniform(0.5, 2, len(matrix))
-    assert len(chain.links) > 2
-    np.testing.assert_allclose(chain @ unit, matrix, atol=1e-10)
-    np.testing.assert_allclose(chain.diagonal(), np.diag(matrix))
-    np.testing.assert_allclose(chain.solver()(matrix), unit, atol=1e-8)
+    assert len(structured.blocks) > 2
+    np.testing.assert_allclose(structured @ unit, matrix, atol=1e-10)
+    np.testing.assert_allclose(structured.diagonal(), np.diag(matrix))
+    np.testing.assert_allclose(structured.solver()(matrix), unit, atol=1e-8)
 
     kept, terms = random.uniform(size=len(matrix)) < 0.4, random.normal(size=(len(matrix), 2)) / 50
-    updated = Updated.of(chain.plus(added)).traded(*terms.T).within(kept)
+    updated = LowRankUpdate.of(structured.plus(added)).updated(*terms.T).submatrix(kept)
     dense = matrix + np.diag(added) + terms * [1, -1] @ terms.T
     dense, right = dense[np.ix_(kept, kept)], added[kept]
     np.testing.assert_allclose(updated @ right, dense @ right, atol=1e-9)
@@ -65,4 +65,4 @@ def test_the_smooth_leverage_takes_the_step_of_the_dense_normal_equations(shapes
 
 def test_a_matrix_that_is_not_positive_is_refused():
     with pytest.raises(SolverError, match="curvature is not positive"):
-        Chain.apart(np.array([[1.0, 2.0], [2.0, 1.0]])).solver()
+        Semiseparable.block_diagonal(np.array([[1.0, 2.0], [2.0, 1.0]])).solver()
