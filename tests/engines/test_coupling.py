@@ -192,7 +192,7 @@ def test_one_step_keeps_the_forward_exactly(v0):
 
 @pytest.mark.parametrize("eta_bar", [-0.8, 0.8])
 def test_the_local_error_is_of_third_order(eta_bar):
-    """One step less two half steps, in moments that feel each term of the expansion."""
+    """One step less two half steps, in moments that depend on each term of the expansion."""
     x = np.linspace(-1, 1, 20001)
     surface = classical_surface(replace(EQUITY, eta_bar=eta_bar), 2 * np.exp(np.sin(3 * x)), x)
     surface = replace(surface, sigma2=surface.sigma2 * (1.2 + 0.2 * np.cos(2 * x + 1))[:, None])
@@ -205,6 +205,33 @@ def test_the_local_error_is_of_third_order(eta_bar):
 
     long, short = (np.abs(moments(end, 1) - moments(end, 2)) for end in (0.004, 0.002))
     assert np.all(np.log2(long / short) > 2.8)
+
+
+def test_without_a_coupling_one_move_is_as_good_as_two_halves():
+    x = np.linspace(-1, 1, 20001)
+    flat = replace(classical_surface(EQUITY, 1.0, x), coupling=None)
+    surface = replace(flat, sigma2=flat.sigma2 * (1 + np.exp(np.sin(3 * x)))[:, None])
+
+    def moments(end, normals):
+        noise, weight = quadrature(*[8] * normals)
+        paths = simulate(surface, end, noise[:, None], 0.04)
+        x, factor = paths.x[1], noise[0] * np.sqrt(end)
+        return np.array([x, x**2, x**3, x * factor, paths.variance[0]]) @ weight
+
+    long, short = (np.abs(moments(end, 2) - moments(end, 3)) for end in (0.004, 0.002))
+    assert np.all(np.log2(long / short) > 2.8)
+
+
+def test_slices_of_constant_leverage_may_lie_between_others():
+    plain, v = classical_surface(FX, 1.0, t=np.linspace(0, 1, 5)), np.array([0.0, 0.005, 0.05])
+    flat, varying = np.ones((2, 3)), np.outer([1.0, 1.5], [1.0, 1.0, 0.5])
+    exact = replace(plain, v=v, sigma2=np.array([flat, varying, flat, varying]) * v)
+    nearly = replace(exact, sigma2=exact.sigma2 * np.array([[1.0], [1 + 1e-10]]))
+    assert tabulate(exact).constant.tolist() == [True, False, True, False]
+    assert not tabulate(nearly).constant.any()
+    noise = np.random.default_rng(0).standard_normal((2, 12, 50))
+    for found, known in zip(*(simulate(s, 1, noise, FX.v0) for s in (exact, nearly)), strict=True):
+        np.testing.assert_allclose(found, known, atol=1e-8)
 
 
 def test_the_pilot_sees_a_rough_coupling_under_a_flat_leverage():

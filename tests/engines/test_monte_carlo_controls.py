@@ -37,7 +37,7 @@ def test_the_replicates_are_the_jackknife_of_weighted_least_squares():
     assert regress(known(0.0), controls, prices, COUNTS)[0] == pytest.approx(np.array(expected))
 
 
-def test_controls_whose_prices_are_in_doubt_are_left_out():
+def test_controls_whose_prices_have_large_errors_are_left_out():
     controls, prices = sample()
     found, error = regress(known(1e6), controls, prices, COUNTS)
     assert found == pytest.approx(np.average(prices, axis=1, weights=COUNTS))

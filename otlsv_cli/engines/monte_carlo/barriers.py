@@ -31,7 +31,7 @@ class _Table(NamedTuple):
     log_forward: Floats  # (steps + 1,)
     discount: Floats  # (steps + 1,)
     terms: Floats  # (trades, 4) the log barriers, and (a, b) of the payoff max(a S + b, 0)
-    spans: Ints  # (trades, 2) the window's first and last node, or else a slice of the checks
+    spans: Ints  # (trades, 2) the window's first and last node, or else a slice of the dates
     expiries: Ints  # (trades,) nodes
     at_hit: Bools  # (trades,)
     new_pass: Bools  # (trades,) whether it needs a new pass, or continues the previous trade's
@@ -42,9 +42,8 @@ class BarrierPayoffs:
 
     def __init__(self, surface: Surface, times: Floats, rules: Sequence[BarrierOption]) -> None:
         spot = surface.spot
-        order = sorted(
-            range(len(rules)), key=lambda i: (_pass_key(rules[i], spot), rules[i].watch.end)
-        )
+        keys = [_pass_key(rule, spot) for rule in rules]
+        order = sorted(range(len(rules)), key=lambda i: (keys[i], rules[i].watch.end))
         self._rows = np.argsort(order)
         self._knocks_in = np.array([rule.knocks_in for rule in rules], bool)
         self._breached = np.array([rule.is_breached(spot) for rule in rules], bool)
@@ -63,9 +62,7 @@ class BarrierPayoffs:
 
         self.size = 3 * len(rules)
         lengths = np.concatenate([np.diff(self._continuous.spans), np.diff(self._dated.spans)]).flat
-        passes = {
-            _pass_key(rules[i], spot): length for i, length in zip(order, lengths, strict=True)
-        }
+        passes = {keys[i]: length for i, length in zip(order, lengths, strict=True)}
         self.cost = 0.1 * float(sum(passes.values())) + 0.05 * len(rules)
 
     def add(self, paths: Paths, sums: Floats) -> None:
@@ -99,10 +96,8 @@ def _levels(rule: BarrierOption, spot: float) -> tuple[float, float]:
 
 def _pass_key(rule: BarrierOption, spot: float) -> tuple[object, ...]:
     """Return what trades that share a pass have in common. Those with no dates sort first."""
-    watch, smoothed_until = (
-        rule.watch,
-        rule.maturity if rule.smooths_dates and rule.watch.dates else 0.0,
-    )
+    watch = rule.watch
+    smoothed_until = rule.maturity if rule.smooths_dates and watch.dates else 0.0
     return watch.dates, smoothed_until, *_levels(rule, spot), watch.start, rule.at_hit
 
 
@@ -199,8 +194,8 @@ def _monitor_on_dates(
     log_forward, discount, terms, spans, expiries, at_hit, new_pass = table
     n = x.shape[1]
     alive, spot, spread = np.empty(n), np.empty(n), np.empty(n)
-    spot_node, paid, soft_lower, soft_upper = -1, 0.0, 0.0, 0.0
-    soft = np.zeros(n)  # the part of `alive` that is due to the last date's smoothing
+    spot_node, paid, at_lower, at_upper = -1, 0.0, 0.0, 0.0
+    smoothed = np.zeros(n)  # the part of `alive` that is due to the last date's smoothing
     for row in range(len(terms)):
         lower, upper, node = terms[row, 0], terms[row, 1], expiries[row]
         if new_pass[row]:
@@ -208,7 +203,7 @@ def _monitor_on_dates(
             for p in range(n):
                 alive[p] = 1.0
             for c in range(spans[row, 0], spans[row, 1]):
-                check, soft_lower, soft_upper = checks[c], 0.0, 0.0
+                check, at_lower, at_upper = checks[c], 0.0, 0.0
                 for p in range(n):
                     spread[p] = 0.0
                 for k in range(reached, check if widths[c] else 0):
@@ -219,11 +214,11 @@ def _monitor_on_dates(
                     sharp = alive[p] if lower < level < upper else 0.0
                     below = alive[p] * _smoothing(level - lower, band)
                     above = alive[p] * _smoothing(upper - level, band)
-                    soft_lower += below
-                    soft_upper += above
-                    soft[p] = below + above
-                    paid += (alive[p] - sharp - soft[p]) * discount[check]
-                    alive[p] = sharp + soft[p]
+                    at_lower += below
+                    at_upper += above
+                    smoothed[p] = below + above
+                    paid += (alive[p] - sharp - smoothed[p]) * discount[check]
+                    alive[p] = sharp + smoothed[p]
                 reached = check
         if spot_node != node:
             spot_node = node
@@ -234,12 +229,12 @@ def _monitor_on_dates(
         surviving, whole, survivors = 0.0, 0.0, 0.0
         for p in range(n):
             payoff = max(a * spot[p] + b, 0.0)
-            surviving += payoff * (alive[p] - at_expiry * soft[p])
+            surviving += payoff * (alive[p] - at_expiry * smoothed[p])
             whole += payoff
             survivors += alive[p]
         if at_expiry:  # smooth only the jump: a strike within the width would leave a bias
-            surviving += soft_lower * max(a * math.exp(lower) + b, 0.0)
-            surviving += soft_upper * max(a * math.exp(upper) + b, 0.0) if upper < _ABSENT else 0.0
+            surviving += at_lower * max(a * math.exp(lower) + b, 0.0)
+            surviving += at_upper * max(a * math.exp(upper) + b, 0.0) if upper < _ABSENT else 0.0
         sums[3 * row] += surviving
         sums[3 * row + 1] += whole - surviving
         sums[3 * row + 2] += paid if at_hit[row] else survivors
@@ -247,7 +242,7 @@ def _monitor_on_dates(
 
 @kernel
 def _crossing(before: float, after: float, variance: float, slope: float) -> float:
-    """Return a bridge's probability to touch a barrier, from its distances at both ends.
+    """Return a bridge's probability of touching a barrier, from its distances at both ends.
 
     The variance changes by `slope` per unit toward the barrier. Measuring the distances in the
     mean of the deviations here and there removes an error of first order in the step.

@@ -13,7 +13,7 @@ path. They have the mean and variance that X has on average during the move, and
 derivative of L, which has kinks.
 
 Where the coupling is 1, the correlated move does not depend on X. The two halves can then be made
-as one move, from one normal, which is a third faster.
+as one move, from one normal, which saves a lookup too.
 
 Every inner loop runs over paths, so that it vectorises. Only `advance` hands arrays to other
 kernels: Numba counts references to the arrays of such a kernel, which would slow small blocks.
@@ -59,7 +59,7 @@ MIN_OFFSET = 1e-12  # a slope over a shorter distance would be rounding error
 FIRST, SECOND, CORRELATED = map(np.int64, range(3))
 
 # The rows of a move's terms.
-CLOCK = 0  # the integral of V dt over the move
+INTEGRAL = 0  # of V dt over the move
 OFFSET = 1  # the distance from the path to the point on either side
 NORMAL = 2  # the normal that drives an independent move
 VARIANCE = 3  # of an independent move
@@ -126,9 +126,8 @@ def advance(
     for k in range(start, stop):
         step, index = step_at(steps, k), steps.slices[k]
         if leverage.constant[index] and not in_halves:
-            _step_at_constant_leverage(
-                step, max(leverage.excess[index, 0, 0], 0.0), noise, factor, paths, k
-            )
+            level = max(leverage.excess[index, 0, 0], 0.0)
+            _step_at_constant_leverage(step, level, noise, factor, paths, k)
             continue
         x, excess, floor = paths.x[k + 1], leverage.excess[index], leverage.floor[index]
         _start_step(step, factor, paths, k, moves)
@@ -170,22 +169,25 @@ def _step_at_constant_leverage(
     for p in range(len(x)):
         deviation = math.sqrt(excess * (step.early * v[p] + step.late * v_new[p]))
         x_new[p] = x[p] + factor.moves[k, p] + quadratic_move(deviation, 0.0, noise[1, k, p])
-    for p in range(len(x) if len(paths.variance) else 0):
+    if len(paths.variance) == 0:
+        return
+    for p in range(len(x)):
         paths.variance[k, p] = (excess + step.rho**2) * (step.early * v[p] + step.late * v_new[p])
         paths.slope[k, p] = step.rho * step.xi * (step.early + step.late)
 
 
 @kernel
 def _start_step(step: Step, factor: Factor, paths: Paths, k: int, moves: Moves) -> None:
-    """Give each move its clock and its V. The old V keeps the cell that the last step found."""
+    """Give each move its V and its integral. The old V keeps the cell that the last step found."""
     (points, cells, _), terms, v, v_new = moves.at, moves.terms, factor.v[k], factor.v[k + 1]
     for p in range(len(v)):
         paths.x[k + 1, p] = paths.x[k, p]
     for p in range(len(v)):
-        terms[FIRST, CLOCK, p], terms[SECOND, CLOCK, p] = step.early * v[p], step.late * v_new[p]
+        terms[FIRST, INTEGRAL, p] = step.early * v[p]
+        terms[SECOND, INTEGRAL, p] = step.late * v_new[p]
     for p in range(len(v)):
         mean = step.mean_0 + step.mean_1 * v[p]
-        terms[CORRELATED, CLOCK, p] = step.early * v[p] + step.late * mean + TINY
+        terms[CORRELATED, INTEGRAL, p] = step.early * v[p] + step.late * mean + TINY
     for p in range(len(v)):
         points[FIRST, V, p], cells[FIRST, V, p] = points[SECOND, V, p], cells[SECOND, V, p]
     for p in range(len(v)):
@@ -201,7 +203,7 @@ def _split_normal(noise: Floats, k: int, terms: Floats) -> None:
     """
     z, third, first, second = noise[1, k], noise[2, k], terms[FIRST], terms[SECOND]
     for p in range(len(z)):
-        share = first[CLOCK, p] / (first[CLOCK, p] + second[CLOCK, p] + TINY)
+        share = first[INTEGRAL, p] / (first[INTEGRAL, p] + second[INTEGRAL, p] + TINY)
         cosine, sine = math.sqrt(share), math.sqrt(max(1 - share, 0.0))
         normals = cosine * z[p] + sine * third[p], sine * z[p] - cosine * third[p]
         first[NORMAL, p], second[NORMAL, p] = normals
@@ -219,11 +221,12 @@ def _place_sides(x: Floats, moves: Moves, move: Index, in_halves: bool) -> None:
     (points, _, values), terms = moves.at, moves.terms
     if in_halves:
         for p in range(len(x)):
-            variance = terms[move, CLOCK, p] * values[move, CENTRE, p]
+            variance = terms[move, INTEGRAL, p] * values[move, CENTRE, p]
             terms[move, OFFSET, p] = math.sqrt(0.5 * variance) + TINY
     elif move == FIRST:
         for p in range(len(x)):
-            variance = (terms[FIRST, CLOCK, p] + terms[SECOND, CLOCK, p]) * values[FIRST, CENTRE, p]
+            whole = terms[FIRST, INTEGRAL, p] + terms[SECOND, INTEGRAL, p]
+            variance = whole * values[FIRST, CENTRE, p]
             terms[FIRST, OFFSET, p] = terms[SECOND, OFFSET, p] = math.sqrt(0.5 * variance) + TINY
     for p in range(len(x)):
         offset = terms[move, OFFSET, p]
@@ -236,7 +239,7 @@ def _move_independently(noise: Floats, k: int, moves: Moves, half: Index, x: Flo
     """Find one half's variance and skew, and make its move, or that of both after the second."""
     terms, values = moves.terms[half], moves.at.values[half]
     for p in range(len(x)):
-        weight, below, above = 0.5 * terms[CLOCK, p], values[BELOW, p], values[ABOVE, p]
+        weight, below, above = 0.5 * terms[INTEGRAL, p], values[BELOW, p], values[ABOVE, p]
         slope = weight * (above - below) * per_offset(terms[OFFSET, p])  # of the variance, in x
         terms[VARIANCE, p], terms[SKEW, p] = weight * (above + below), 0.25 * slope
     if len(noise) == 3:
@@ -246,11 +249,8 @@ def _move_independently(noise: Floats, k: int, moves: Moves, half: Index, x: Flo
     elif half == SECOND:
         first = moves.terms[FIRST]
         for p in range(len(x)):
-            variance, skew = (
-                first[VARIANCE, p] + terms[VARIANCE, p],
-                first[SKEW, p] + terms[SKEW, p],
-            )
-            linear, square = independent_coefficients(variance, skew)
+            variance = first[VARIANCE, p] + terms[VARIANCE, p]
+            linear, square = independent_coefficients(variance, first[SKEW, p] + terms[SKEW, p])
             x[p] += quadratic_move(linear, square, noise[1, k, p])
 
 
@@ -264,6 +264,7 @@ def independent_coefficients(variance: float, skew: float) -> tuple[float, float
 
 @kernel
 def per_offset(offset: float) -> float:
+    """Return 1 / offset, or 0 for an offset too short to give a slope."""
     return 1 / offset if offset > MIN_OFFSET else 0.0
 
 
@@ -282,12 +283,13 @@ def _move_with_factor(
     for p in range(len(x)):
         rise = 0.5 * (math.sqrt(values[ABOVE, p]) - math.sqrt(values[BELOW, p]))  # of |g|
         tilt = rise * tilt_per_slope(step) * per_offset(terms[OFFSET, p])
-        terms[SKEW, p] = rise * math.sqrt(0.5 * terms[CLOCK, p])
+        terms[SKEW, p] = rise * math.sqrt(0.5 * terms[INTEGRAL, p])
         terms[TILT, p] = min(max(tilt, -MAX_TILT), MAX_TILT)
     # Both laws are evaluated for every path, since a branch would not vectorise.
     for p in range(len(x)):
-        mean_floor, skew = 0.5 * (values[ABOVE, p] + values[BELOW, p]), limited(terms[SKEW, p])
-        _, loading = quadratic_loading(step, mean_floor, skew, terms[TILT, p], terms[CLOCK, p])
+        mean_floor = 0.5 * (values[ABOVE, p] + values[BELOW, p])
+        skew = limited_skew(terms[SKEW, p])
+        _, loading = quadratic_loading(step, mean_floor, skew, terms[TILT, p], terms[INTEGRAL, p])
         _, cross, width = quadratic_law(step, v[p])
         change = quadratic_move(loading * cross, loading * step.xi * width + skew, z[p])
         x[p] += 0.0 if is_exponential(step, v[p]) else change
@@ -299,7 +301,7 @@ def _move_with_factor(
 
 
 @kernel
-def limited(skew: float) -> float:
+def limited_skew(skew: float) -> float:
     return min(max(skew, -MAX_SKEW), MAX_SKEW)
 
 
@@ -311,10 +313,10 @@ def tilt_per_slope(step: Step) -> float:
 
 @kernel
 def quadratic_loading(
-    step: Step, mean_floor: float, skew: float, tilt: float, clock: float
+    step: Step, mean_floor: float, skew: float, tilt: float, integral: float
 ) -> tuple[float, float]:
-    """Return |g| less the skew's share of the variance, and X's move for V' - E[V'] = xi."""
-    g = math.sqrt(max(mean_floor - 2 * skew * skew / clock, 0.0))
+    """Return |g| without the skew's share of the variance, and X's move per (V' - E[V']) / xi."""
+    g = math.sqrt(max(mean_floor - 2 * skew * skew / integral, 0.0))
     gain = math.copysign(step.gain, step.rho)
     return g, gain * g * (1 - skew + tilt) - 0.5 * mean_floor * step.xi * step.late
 
@@ -335,12 +337,14 @@ def _integrate_variance(
     v, variance, slope = factor.v[k], paths.variance[k], paths.slope[k]
     before = values[CORRELATED, CENTRE]  # the floor before the correlated move
     after = values[CORRELATED, V]  # a spare row: the floor has no derivative in v
-    for p in range(len(v) if coupled else 0):
-        cell = cells[SECOND, CENTRE, p]
-        after[p] = max(floor[cell, 0] + floor[cell, 1] * points[SECOND, CENTRE, p], 0.0)
+    if coupled:
+        for p in range(len(v)):
+            cell = cells[SECOND, CENTRE, p]
+            after[p] = max(floor[cell, 0] + floor[cell, 1] * points[SECOND, CENTRE, p], 0.0)
     for p in range(len(v)):
-        from_floor = terms[FIRST, CLOCK, p] * before[p] + terms[SECOND, CLOCK, p] * after[p]
+        from_floor = terms[FIRST, INTEGRAL, p] * before[p] + terms[SECOND, INTEGRAL, p] * after[p]
         variance[p] = terms[FIRST, VARIANCE, p] + terms[SECOND, VARIANCE, p] + from_floor
+    # Over one step, V's integral moves by this times |g| for a unit move of X.
     response = math.copysign(step.xi, step.rho) * (step.early + step.late)
     for p in range(len(v)):
         by_log_v = v[p] * values[FIRST, V, p] if v[p] == points[FIRST, V, p] else 0.0
