@@ -76,6 +76,10 @@ def test_dense_vols_are_free_of_arbitrage(export, eurusd):
     assert np.diff(by_time, axis=0).min() > 0
 
 
+def test_a_folder_in_place_of_the_surface_is_refused(otlsv):
+    assert otlsv("export", ".", "--what", "eta", "--out", "table.csv").exit_code == 2
+
+
 def test_lists_are_sorted_and_merged_and_ranges_reach_their_end(export, heston_file):
     options = "--strikes", "105, 99.7:100:0.1,100", "--maturities", "1y,4m:1y:4m,0.33333333333"
     table, _ = export(heston_file(), "implied-vol", *options)
@@ -89,7 +93,7 @@ def test_lists_are_sorted_and_merged_and_ranges_reach_their_end(export, heston_f
         ("--maturities 6m,13m", "--maturities: maturity 1.083333333 is beyond the surface"),
         ("--maturities 0", "--maturities: 0 is not above 0"),
         ("--maturities 1e-12", "too close to today"),
-        ("--maturities soon", "--maturities: 'soon' is not a maturity"),
+        ("--maturities soon", "error: --maturities: 'soon' is not a maturity"),
         ("--maturities 2030-01-01", "there is no valuation date"),
         ("--strikes 90,,100", "--strikes: '' is neither a value nor a range"),
         ("--strikes 90:100", "FIRST:LAST:STEP"),

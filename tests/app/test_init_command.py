@@ -27,7 +27,7 @@ def test_a_clear_file_gets_a_config_that_works_from_any_folder(otlsv):
     assert read_quotes(load_config("sub/c.yaml")).price.tolist() == [6, 5, 2, 11]
 
 
-def test_every_doubt_becomes_a_commented_line(otlsv):
+def test_every_ambiguity_becomes_a_commented_line(otlsv):
     Path("q.csv").write_text("ticker,expiry,strike,vol\nON,30,100,2.5\nAB,60,100,2.5\n")
     assert "quotes.vol_unit" in otlsv("init", "q.csv").stdout
     assert load_config("q.yaml").quotes.vol_unit is None

@@ -48,8 +48,8 @@ def test_the_example_book_prices_and_a_row_can_be_given_as_flags(otlsv, eurusd, 
             continue  # these four use every flag
         flags = [f"--{name}={value}" for name, value in terms.items() if value]
         [alone] = json.loads(otlsv("price", "--surface", eurusd[0], *flags, *options).stdout)
-        doubt = row["error_estimate"] + alone["error_estimate"]
-        assert alone["price"] == pytest.approx(row["price"], abs=doubt)
+        error = row["error_estimate"] + alone["error_estimate"]
+        assert alone["price"] == pytest.approx(row["price"], abs=error)
 
 
 def test_the_example_term_sheets_are_priced_and_totalled(otlsv, eurusd, repository):
@@ -95,9 +95,9 @@ def test_ids_that_may_mislead_are_told(otlsv, heston_file, engine_returns):
     text = HEADER + 2 * "né,european,call,100,1\n"
     for encoding in ("utf-8", "utf-16", "cp1252"):
         Path("book.csv").write_text(text, encoding=encoding)
-        told = otlsv("price", "--surface", heston_file(), "--trades", "book.csv").stderr
-        assert "more than one trade: né." in told
-        assert ("line 2: the file is not Unicode" in told) == (encoding == "cp1252")
+        stderr = otlsv("price", "--surface", heston_file(), "--trades", "book.csv").stderr
+        assert "more than one trade: né." in stderr
+        assert ("line 2: the file is not Unicode" in stderr) == (encoding == "cp1252")
 
 
 def test_a_missed_accuracy_is_told(otlsv, heston_file, engine_returns):

@@ -55,7 +55,7 @@ def test_csv_and_json_hold_only_trades_and_the_totals_go_to_their_own_file(price
 
 
 @pytest.mark.parametrize(
-    ("row", "partial", "value", "told"),
+    ("row", "partial", "value", "message"),
     [
         ("c,european,,100,1,5,buy", 5, 12, "1 trade could not be priced"),
         ("c,var swap,,,1,5,buy", 5, 12, "not a value: c."),
@@ -63,12 +63,12 @@ def test_csv_and_json_hold_only_trades_and_the_totals_go_to_their_own_file(price
         ("c,european,call,100,1,,", 0, 14, "one unit where no notional is given: c."),
     ],
 )
-def test_a_total_says_what_it_lacks(price, row, partial, value, told):
+def test_a_total_says_what_it_lacks(price, row, partial, value, message):
     result = price(BOOK + row, "--greeks", "--totals", "sums.json")
     rows = json.loads(Path("sums.json").read_text())
     assert (sum(row["partial"] for row in rows), rows[0]["amount"]) == (partial, value)
     assert result.stdout.count("partial, 2 of 3") == partial
-    assert told in result.stderr
+    assert message in result.stderr
 
 
 def test_a_swaps_value_is_not_passed_off_as_its_worth(price):

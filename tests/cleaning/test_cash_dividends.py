@@ -56,7 +56,7 @@ def prepare(paid=PAID, **market):
     return load_job(config(paid, **market)).prepared
 
 
-def told(prepared):
+def warnings_of(prepared):
     return "\n".join(prepared.warnings)
 
 
@@ -90,8 +90,8 @@ def test_given_vols_and_their_noise_are_blacks_on_the_forward():
         config(**CURVES) | {"quotes": {"file": "chain.csv", "noise_bp": 4}}
     ).prepared
     assert prepared.targets.vol == pytest.approx(VOL, abs=1e-7)
-    room = prepared.as_quoted(prepared.targets.high) - prepared.quoted_targets.vol
-    assert room == pytest.approx(10e-4)
+    half_width = prepared.as_quoted(prepared.targets.high) - prepared.quoted_targets.vol
+    assert half_width == pytest.approx(10e-4)
 
 
 def test_a_calibration_reports_blacks_vols_and_saves_the_forwards():
@@ -118,8 +118,8 @@ def test_dividends_outside_the_quotes_are_told_of():
     chain(more="2,100,Put,500\n")  # the last maturity keeps no quote
     listed = (("2026-12-01", 1), ("2027-01-04", 1), *PAID, (1.5, 3), (5, 3))
     prepared = prepare(listed, valuation_date="2027-01-04", **CURVES)
-    assert "2 went ex by the valuation" in told(prepared)
-    assert "2 of market.cash_dividends go ex after the last maturity" in told(prepared)
+    assert "2 went ex by the valuation" in warnings_of(prepared)
+    assert "2 of market.cash_dividends go ex after the last maturity" in warnings_of(prepared)
     assert prepared.reasons[-1].startswith("out of bounds")
     assert prepared.targets.vol == pytest.approx(VOL)
 
@@ -167,7 +167,7 @@ def test_a_step_is_proposed_and_the_spot_is_not_carried_through_it(paid, q, time
     chain(paid, q, times)
     prepared = prepare(())
     assert prepared.market.spot == pytest.approx(100, abs=0.03)
-    assert "market.cash_dividends" in told(prepared)
+    assert "market.cash_dividends" in warnings_of(prepared)
     for step, (ex, cash) in zip(prepared.resolved.implied_dividends, paid, strict=True):
         assert step.after < ex <= step.by
         assert step.amount == pytest.approx(cash, rel=0.01)
@@ -194,7 +194,7 @@ def test_the_proposals_of_init_and_check_end_the_warning(otlsv):
 )
 def test_a_wrong_dividend_is_not_hidden_in_the_implied_yield(given, warning):
     chain()
-    assert warning in told(prepare(given))
+    assert warning in warnings_of(prepare(given))
 
 
 @pytest.mark.parametrize(

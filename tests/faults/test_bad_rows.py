@@ -75,7 +75,7 @@ def test_two_underlyings_are_refused_and_the_spot_chooses(otlsv):
         assert forwards == pytest.approx([spot, spot])
 
 
-def test_stale_pairs_do_not_outvote_those_at_the_money(check):
+def test_stale_pairs_do_not_outweigh_those_at_the_money(check):
     report = check("parity_outvoted")
     assert report["maturities"][0]["forward"] == pytest.approx(1000, abs=0.05)
     assert report["quotes_repaired"] == 0
@@ -210,9 +210,9 @@ def test_maturities_in_reverse_are_refused():
 
 
 def test_two_values_for_each_contract_are_refused():
-    rivals = (chain(spot, sides=CALLS, strikes=np.arange(90.0, 122, 2)) for spot in (100.0, 110.0))
+    chains = (chain(spot, sides=CALLS, strikes=np.arange(90.0, 122, 2)) for spot in (100.0, 110.0))
     with pytest.raises(InputError, match=r"lines 2 and 34.*quotes\.columns"):
-        prepare_quotes(quotes(*rivals), FLAT)
+        prepare_quotes(quotes(*chains), FLAT)
 
 
 @pytest.mark.parametrize(("excess", "status"), [(0.25, "stale"), (0.0, "")])

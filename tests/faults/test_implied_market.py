@@ -1,4 +1,4 @@
-"""A market that the quotes imply, but that cannot be, is told; a sound one draws no warning."""
+"""An implausible market that the quotes imply draws a warning, and a plausible one does not."""
 
 from datetime import date, timedelta
 from pathlib import Path
@@ -21,7 +21,7 @@ def job(lines, market=None, **options):
     return load_job({"quotes": {"file": "q.csv", **options}, "market": market})
 
 
-def told(lines, market=None, **options):
+def warnings_of(lines, market=None, **options):
     return " ".join(job(lines, market, **options).prepared.warnings)
 
 
@@ -47,18 +47,18 @@ def vols(*, symbols, heading="maturity", per_day=1):
 
 @pytest.mark.parametrize("rate", [-0.11, -0.03])
 def test_a_negative_rate_is_told_with_its_causes(rate):
-    warning = told(chain(rate))
+    warning = warnings_of(chain(rate))
     for words in (f"rate of {rate:.0%}", "last trades", "American", "market.rate"):
         assert words in warning
 
 
 @pytest.mark.parametrize(("rate", "carry"), [(-0.0075, 0), (0.2, 0.2), (0, 0.3)])
-def test_real_rates_and_twins_draw_no_warning(rate, carry):
-    assert told(chain(rate, carry)) == ""
+def test_real_rates_and_parity_duplicates_draw_no_warning(rate, carry):
+    assert warnings_of(chain(rate, carry)) == ""
 
 
 def test_a_sensible_rate_is_not_to_be_left_out():
-    warning = told(chain(-0.11), {"rate": 0.004})
+    warning = warnings_of(chain(-0.11), {"rate": 0.004})
     assert "implausible" in warning
     assert "leave it out" not in warning
     assert "spreads" not in warning
@@ -74,7 +74,7 @@ def test_the_closing_lines_state_an_implied_market():
 
 @pytest.mark.parametrize(("spot", "is_stale"), [(99.2, True), (100.8, True), (99.9, False)])
 def test_a_stale_spot_shows_at_one_maturity(spot, is_stale):
-    assert ("spot is stale" in told(chain(times=[0.02]), {"spot": spot})) == is_stale
+    assert ("spot is stale" in warnings_of(chain(times=[0.02]), {"spot": spot})) == is_stale
 
 
 @pytest.mark.parametrize("per_day", [1, 1 / 365])
@@ -90,7 +90,7 @@ def test_symbols_contradict_a_unit_or_a_date():
     with pytest.raises(InputError, match=r"counts days, not years.*quotes\.maturity_unit"):
         job(vols(symbols=True), CURVES, maturity_unit="years")
     late = CURVES | {"valuation_date": TODAY - timedelta(30)}
-    assert "disagree with the expiries in the symbols" in told(vols(symbols=True), late)
+    assert "disagree with the expiries in the symbols" in warnings_of(vols(symbols=True), late)
 
 
 def test_days_read_as_years_show_in_the_strikes():
@@ -99,12 +99,12 @@ def test_days_read_as_years_show_in_the_strikes():
     assert job(vols(symbols=False), CURVES, maturity_unit="days").prepared.kept.all()
 
 
-def test_a_hopeless_file_that_days_would_cure():
+def test_an_inconsistent_file_that_days_would_cure():
     with pytest.raises(InputError, match=r"too widely.*quotes\.maturity_unit: days"):
         job(vols(symbols=False), CURVES, maturity_unit="years")
 
 
-def test_a_twin_names_the_side_that_is_used_and_a_repeat_still_warns():
+def test_a_parity_duplicate_names_the_side_that_is_used_and_a_repeat_still_warns():
     prepared = job(chain()).prepared
     assert prepared.drops_only_parity_duplicates
     assert prepared.dropped == {"duplicate": 14}
@@ -114,7 +114,7 @@ def test_a_twin_names_the_side_that_is_used_and_a_repeat_still_warns():
     assert repeated.reasons[-1].startswith("duplicate: a quote on line 2 is used")
 
 
-def test_a_twin_on_another_line_names_that_line():
+def test_a_parity_duplicate_on_another_line_names_that_line():
     lines = ["maturity,strike,type,iv", "0.5,90,call,0.2", "0.5,90,put,0.2"]
     prepared = job(lines, CURVES).prepared
     assert prepared.reasons == ("duplicate: the put at this strike is used, from line 3", "")

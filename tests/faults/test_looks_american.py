@@ -1,4 +1,4 @@
-"""A chain that looks American is told of, and a European one is not."""
+"""A chain that looks American draws a warning, and a European one does not."""
 
 from pathlib import Path
 

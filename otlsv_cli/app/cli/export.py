@@ -34,8 +34,8 @@ def run(path: Path, what: str, out: Path, strikes: str | None, maturities: str |
             f"--strikes and --maturities apply only to --what implied-vol. Leave them out: {what} "
             "has a grid of its own."
         )
-    check_output("--out", out, calibration_files(path), f"{what}.csv")
     model = open_surface(path)
+    check_output("--out", out, calibration_files(path), f"{what}.csv")
     times = None if maturities is None else _parse_maturities(maturities, model)
     levels = (
         None if strikes is None else _parse_list("--strikes", strikes, _parse_strike, _MAX_STRIKES)
