@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import astuple, fields, replace
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
@@ -60,6 +59,8 @@ def fit_heston(targets: Targets, pinned: Mapping[str, float]) -> Heston:
     """
     if set(pinned) == set(_NAMES):
         return Heston(**pinned)
+    from scipy.optimize import least_squares  # imported late, since `otlsv check` fits nothing
+
     # Fit the mids: the arbitrage repair may make a vol jump between its bid and ask.
     misfit = _Misfit(replace(targets, vol=(targets.low + targets.high) / 2), pinned)
     point = np.zeros(len(_NAMES) - len(pinned))
