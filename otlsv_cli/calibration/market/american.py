@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration.fit import Fit
@@ -138,7 +137,7 @@ def _interpolated(
         corrections, errors = np.array([solved[node] for node in nodes]).T
         if len(nodes) == 1:
             return np.full(len(k), corrections[0]), np.full(len(k), errors[0])
-        curve = CubicSpline(nodes, corrections)(k)
+        curve = _spline(nodes, corrections, k)
         estimate = _interpolation_error(nodes, corrections, k, curve)
         if np.all(estimate <= limit) or len(nodes) == _MAX_STRIKES:
             return curve, estimate + np.interp(k, nodes, errors)
@@ -154,5 +153,11 @@ def _interpolation_error(nodes: Floats, corrections: Floats, k: Floats, curve: F
     right = np.searchsorted(nodes, k).clip(1, len(nodes) - 1)
     starts = np.array([right - count + 1, right - 1]).clip(0, len(nodes) - count)
     runs = (slice(first, first + count) for first in range(len(nodes) - count + 1))
-    lower = np.array([CubicSpline(nodes[run], corrections[run])(k) for run in runs])
+    lower = np.array([_spline(nodes[run], corrections[run], k) for run in runs])
     return np.asarray(np.abs(curve - np.take_along_axis(lower, starts, 0)).max(axis=0))
+
+
+def _spline(nodes: Floats, values: Floats, k: Floats) -> Floats:
+    from scipy.interpolate import CubicSpline  # imported late, since it is slow to load
+
+    return np.asarray(CubicSpline(nodes, values)(k))

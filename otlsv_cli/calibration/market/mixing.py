@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit, Progress
@@ -210,6 +209,8 @@ def _improves_toward(errors: Mapping[float, Floats], best: float, rejected: floa
 
 
 def _predicted_misfit(errors: Mapping[float, Floats], mixings: Floats) -> Floats:
+    from scipy.interpolate import CubicSpline  # imported late, since it is slow to load
+
     known = sorted(errors)
     spline = CubicSpline(np.square(known), np.array([errors[m] for m in known]))
     misfit: Floats = np.sum(spline(mixings**2) ** 2, axis=1)
