@@ -51,7 +51,7 @@ def main():
     ]  # fmt: skip
     print("| kernel | ns per node and step | vector instructions | scalar |\n|---|---|---|---|")
     for name, kernel, seconds, grid in cases:
-        code = next(iter(kernel.dispatcher().inspect_asm().values()))
+        code = next(iter(kernel.inspect_asm().values()))
         counts = f"{len(PACKED.findall(code))} | {len(SCALAR.findall(code))}"
         print(f"| {name} | {1e9 * seconds / np.prod(grid.shape):.1f} | {counts} |")
 

@@ -58,7 +58,10 @@ def classical_surface(dual: Dual, market: Market) -> Surface:
     mesh, share = dual.mesh, dual.mesh.heston.eta_bar**2
     own = dual.cost.coupling * (share + (1 - share) * local_mean(dual, dual.control()))
     gamma, _, cross, along_v = mesh.by_node
-    slope, weight = operators.leaning(mesh.x, operators.first_derivative(mesh.x)), tail_weight(dual)
+    slope, weight = (
+        operators.mixed_term(mesh.x, operators.first_derivative(mesh.x)),
+        tail_weight(dual),
+    )
     work, leverage = Work.today(mesh), np.empty_like(own)
     logs, limit, pad = np.zeros(len(mesh.x)), np.log(_MAX_MEAN_RATIO), len(_GAUSSIAN) // 2
     for k, (dt, v) in enumerate(zip(mesh.dt, mesh.v, strict=True)):

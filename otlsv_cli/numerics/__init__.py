@@ -1,1 +1,1 @@
-"""Grids, stencils, ADI kernels and accurate European prices. Internal."""
+"""Grids, stencils, ADI kernels, accurate European prices, and how kernels compile. Internal."""

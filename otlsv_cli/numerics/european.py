@@ -15,54 +15,15 @@ from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, surface_sweep
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.richardson import SUBDIVISIONS, RefinementLevels
 
-# MERGED pde.payoffs
-# Out-of-the-money European payoffs on an x grid, over the forward.
-
-
-def averaged_payoffs(x: Floats, k: Floats) -> Floats:
-    """Return each payoff averaged over a cell around each node, which rounds its kink: (m, nx)."""
-    spot = np.exp(x)
-    gaps = np.diff(spot)
-    half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
-    payoffs: Floats = spot - np.exp(k)[:, None]
-    payoffs *= np.where(k > 0, 1.0, -1.0)[:, None]
-    # Only the cells of the nodes on either side of a strike can hold its kink.
-    rows, beside = np.arange(len(k)), np.clip(np.searchsorted(x, k) - np.c_[:2], 0, len(x) - 1)
-    gain, half = payoffs[rows, beside], half[beside]
-    rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
-    np.maximum(payoffs, 0.0, out=payoffs)
-    payoffs[rows, beside] = np.where(gain > half, gain, rounded)
-    return payoffs
-
-
-def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:
-    """Price option i under the masses laws[which[i]], by a cubic through the four nearest nodes.
-
-    With strikes on nodes the error is smooth in the step, which extrapolation needs.
-    """
-    spot, strike = np.exp(x), np.exp(k)
-    gaps = np.diff(spot)
-    puts, calls = np.zeros((2, *laws.shape))
-    puts[:, 1:] = (laws.cumsum(axis=1)[:, :-1] * gaps).cumsum(axis=1)
-    calls[:, -2::-1] = (laws[:, :0:-1].cumsum(axis=1) * gaps[::-1]).cumsum(axis=1)
-    nearest = np.clip(np.searchsorted(x, k) - 2, 0, len(x) - 4) + np.arange(4)[:, None]
-    knots, values = spot[nearest], np.where(k > 0, calls[which, nearest], puts[which, nearest])
-    for order in range(1, 4):  # Neville's scheme
-        left, right = knots[:-order], knots[order:]
-        values = ((strike - left) * values[1:] + (right - strike) * values[:-1]) / (right - left)
-    return np.where((k > x[0]) & (k < x[-1]), values[0], 0.0)
-
-
-# MERGED pde.european
-
-_FULL_LEVELS = 3
+_FULL_LEVELS = 3  # that price every option
 _FACTOR_NODES = 24
-_X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
-_REACH = 12.0  # in deviations at the last maturity
-_STEP_RATIO = 1.35  # the most that a step may end later than it starts
+_MAX_X_STEP = 0.16  # the widest cell, in asinh(x / the first deviation)
+_X_DEVIATIONS = 12.0  # how far the grid reaches, in deviations at the last maturity
+_MAX_STEP_RATIO = 1.35  # of the time at which a step ends to that at which it starts
 _FIRST_STEP = 1 / 64  # of the first maturity
-BLOWN_UP = 100.0  # total absolute mass; less is ringing, which shows in the error estimate
+MAX_TOTAL_MASS = 100.0  # in absolute value; smaller oscillations show in the error estimate
 _SAME_TIME = 1e-10  # years
+_MAX_X = 40.0  # no grid reaches further
 _FAR_DEVIATIONS = 4.0  # beyond this a strike's own vega is too small to measure errors by
 
 
@@ -77,13 +38,13 @@ class Europeans:
 def european_prices(
     surface: Surface, maturity: Floats, k: Floats, tolerance: float = 2e-5
 ) -> Europeans:
-    """Refine until each error is under `tolerance` in vol, or the next grid is too dear."""
+    """Refine until each error is under `tolerance` in vol, or the next grid is too large."""
     levels = EuropeanLevels(surface, maturity, k)
     while True:
         result = levels.europeans()
         vol = np.nan_to_num(black.implied_vol(result.price, k, maturity))
-        settled = result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13
-        if not levels.refine(~settled).any():
+        is_accurate = result.error <= tolerance * floored_vega(k, maturity, vol) + 1e-13
+        if not levels.refine(~is_accurate).any():
             return result
 
 
@@ -130,9 +91,8 @@ class EuropeanLevels(RefinementLevels):
         )
 
     def mesh(self, subdivisions: int) -> Mesh:
-        horizon = dict(zip(SUBDIVISIONS[_FULL_LEVELS:], self.horizons, strict=False)).get(
-            subdivisions, np.inf
-        )
+        horizons = dict(zip(SUBDIVISIONS[_FULL_LEVELS:], self.horizons, strict=False))
+        horizon = horizons.get(subdivisions, np.inf)
         times = axes.split(self._times[self._times <= horizon + _SAME_TIME], subdivisions)
         implicitness = np.full(len(times) - 1, CRAIG_SNEYD_THETA)
         implicitness[:2] = 1.0  # damps the point mass
@@ -140,21 +100,25 @@ class EuropeanLevels(RefinementLevels):
         w = axes.factor_axis(self.surface.heston, self._times[-1], _FACTOR_NODES, subdivisions)
         return Mesh(self.surface.heston, times, x, w, implicitness)
 
-    def refine(self, unsettled: Bools) -> Bools:
-        """Give these options one more level, or the earliest that can afford it. Mark those."""
-        before = self._higher_levels()
-        for n in np.unique(before[unsettled]).tolist():
+    def refine(self, inaccurate: Bools) -> Bools:
+        """Add a level for these options, and return which options gained one.
+
+        If the level would exceed the budget, it is added only for the earliest maturities.
+        """
+        before = self._extra_levels()
+        for n in np.unique(before[inaccurate]).tolist():
             kept = self.horizons
-            for horizon in np.unique(self._maturity[unsettled & (before == n)])[::-1].tolist():
+            for horizon in np.unique(self._maturity[inaccurate & (before == n)])[::-1].tolist():
                 self.horizons = (*kept[:n], horizon, *kept[n + 1 :])
                 if self.affords(_FULL_LEVELS + n):
                     self.forget(_FULL_LEVELS + n)
                     break
             else:
                 self.horizons = kept
-        return np.asarray(self._higher_levels() > before)
+        return np.asarray(self._extra_levels() > before)
 
-    def _higher_levels(self) -> Ints:
+    def _extra_levels(self) -> Ints:
+        """Return how many levels each option has beyond those that all share."""
         return np.asarray(np.sum(self._maturity[:, None] <= np.array(self.horizons), axis=1))
 
     def europeans(self) -> Europeans:
@@ -169,13 +133,50 @@ class EuropeanLevels(RefinementLevels):
     def _prices(self, subdivisions: int) -> Floats:
         mesh = self.mesh(subdivisions)
         laws = surface_sweep(mesh, self.surface)
-        if not np.abs(laws).sum(axis=1).max() < BLOWN_UP:
+        if not np.abs(laws).sum(axis=1).max() < MAX_TOTAL_MASS:
             raise SolverError(
                 "The forward equation of this surface is unstable, so it gives no prices. "
                 "Check that sigma2 stays above eta_bar^2 v times any coupling, or calibrate again."
             )
         steps = np.abs(mesh.t[1:, None] - self._expiries).argmin(axis=0)
         return prices_from_laws(mesh.x, laws[steps], self._which, self._k)
+
+
+def averaged_payoffs(x: Floats, k: Floats) -> Floats:
+    """Return the out-of-the-money payoffs over the forward: (m, nx).
+
+    Each is averaged over a cell around each node, which rounds its kink.
+    """
+    spot = np.exp(x)
+    gaps = np.diff(spot)
+    half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
+    payoffs: Floats = spot - np.exp(k)[:, None]
+    payoffs *= np.where(k > 0, 1.0, -1.0)[:, None]
+    # Only the cells of the nodes on either side of a strike can hold its kink.
+    rows, beside = np.arange(len(k)), np.clip(np.searchsorted(x, k) - np.c_[:2], 0, len(x) - 1)
+    gain, half = payoffs[rows, beside], half[beside]
+    rounded = (np.clip(gain, -half, half) + half) ** 2 / (4 * half)
+    np.maximum(payoffs, 0.0, out=payoffs)
+    payoffs[rows, beside] = np.where(gain > half, gain, rounded)
+    return payoffs
+
+
+def prices_from_laws(x: Floats, laws: Floats, which: Ints, k: Floats) -> Floats:
+    """Price option i under the masses laws[which[i]], by a cubic through the four nearest nodes.
+
+    With strikes on nodes the error is smooth in the step, which extrapolation needs.
+    """
+    spot, strike = np.exp(x), np.exp(k)
+    gaps = np.diff(spot)
+    puts, calls = np.zeros((2, *laws.shape))
+    puts[:, 1:] = (laws.cumsum(axis=1)[:, :-1] * gaps).cumsum(axis=1)
+    calls[:, -2::-1] = (laws[:, :0:-1].cumsum(axis=1) * gaps[::-1]).cumsum(axis=1)
+    nearest = np.clip(np.searchsorted(x, k) - 2, 0, len(x) - 4) + np.arange(4)[:, None]
+    knots, values = spot[nearest], np.where(k > 0, calls[which, nearest], puts[which, nearest])
+    for order in range(1, 4):  # Neville's scheme
+        left, right = knots[:-order], knots[order:]
+        values = ((strike - left) * values[1:] + (right - strike) * values[:-1]) / (right - left)
+    return np.where((k > x[0]) & (k < x[-1]), values[0], 0.0)
 
 
 def _time_knots(surface: Surface, expiries: Floats) -> Floats:
@@ -189,18 +190,18 @@ def _time_knots(surface: Surface, expiries: Floats) -> Floats:
     start = expiries[0] * _FIRST_STEP
     if start < 0.7 * knots[0]:
         knots = np.r_[start, knots]
-    parts = np.ceil(np.diff(np.log(knots)) / np.log(_STEP_RATIO)).astype(np.int64)
+    parts = np.ceil(np.diff(np.log(knots)) / np.log(_MAX_STEP_RATIO)).astype(np.int64)
     return np.append(0.0, np.exp(axes.split(np.log(knots), np.maximum(parts, 1))))
 
 
 def _mapped_x(surface: Surface, first: float, last: float) -> Floats:
     """Return level 0's asinh(x / first). It holds the surface's nodes, where L has its kinks."""
-    reach = min(_REACH * last + last**2 / 2, 40.0)
+    reach = min(_X_DEVIATIONS * last + last**2 / 2, _MAX_X)
     # Leverage can fatten the tails far beyond what the variance at the money suggests.
-    own = surface.x[np.abs(surface.x) < min(10 * reach, 40.0)]
+    own = surface.x[np.abs(surface.x) < min(10 * reach, _MAX_X)]
     # A node just beside 0 would leave a sliver of a cell, on which the mixed term is unstable.
     cells = np.interp(own, surface.x, np.gradient(surface.x))
-    own = own[np.abs(own) > 0.2 * np.minimum(cells, _X_STEP * first)]
+    own = own[np.abs(own) > 0.2 * np.minimum(cells, _MAX_X_STEP * first)]
     ends = [min(-reach, 1.5 * own.min(initial=0.0)), max(reach, 1.5 * own.max(initial=0.0))]
     knots = np.arcsinh(np.union1d(own, [*ends, 0.0]) / first)
-    return axes.split(knots, np.ceil(np.diff(knots) / _X_STEP).astype(np.int64))
+    return axes.split(knots, np.ceil(np.diff(knots) / _MAX_X_STEP).astype(np.int64))

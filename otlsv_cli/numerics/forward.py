@@ -15,14 +15,14 @@ from otlsv_cli.numerics import adi, operators, stage
 from otlsv_cli.numerics.jit import kernel
 from otlsv_cli.numerics.lanes import WIDTH, load, magnitude, spread, store, total
 from otlsv_cli.numerics.mesh import Mesh
-from otlsv_cli.numerics.threads import in_spells
+from otlsv_cli.numerics.threads import in_chunks
 
 CRAIG_SNEYD_THETA = 1 / 3
-_LEAK = 1e-14  # of the mass, or of the forward, in a step: the rounding of a few steps
+_MAX_LEAK = 1e-14  # of the mass, or of the forward, in a step: the rounding of a few steps
 
 
 class Work(NamedTuple):
-    """The mass, and what a step needs besides."""
+    """The probability mass, and the work arrays of a step."""
 
     mass: Floats  # (nx, nv)
     ratios: Floats  # the factors in x of the last step
@@ -51,9 +51,9 @@ class Work(NamedTuple):
 
 def aligned(rows: int, columns: int, first: int = 0) -> Floats:
     """Return zeros whose element `first` starts a cache line, so that no vector straddles two."""
-    room = np.zeros(rows * columns + 8)
-    start = -(room.ctypes.data + 8 * first) % 64 // 8
-    return room[start : start + rows * columns].reshape(rows, columns)
+    buffer = np.zeros(rows * columns + 8)
+    start = -(buffer.ctypes.data + 8 * first) % 64 // 8
+    return buffer[start : start + rows * columns].reshape(rows, columns)
 
 
 def douglas_sweep(mesh: Mesh, sigma2: Floats, weights: Floats) -> Floats:
@@ -69,14 +69,14 @@ def douglas_sweep(mesh: Mesh, sigma2: Floats, weights: Floats) -> Floats:
 
 def surface_sweep(mesh: Mesh, surface: Surface) -> Floats:
     """Return the law in x at the end of each step, (n, nx), under a saved surface."""
-    carrier = Carrier(surface, mesh)
-    for steps in in_spells(range(len(mesh.dt)), carrier.mass.size):
-        carrier.advance(steps.start, steps.stop)
-    return carrier.laws
+    solver = ForwardSolver(surface, mesh)
+    for steps in in_chunks(range(len(mesh.dt)), solver.mass.size):
+        solver.advance(steps.start, steps.stop)
+    return solver.laws
 
 
-class Carrier:
-    """Carries mass under a saved surface. It starts as today's, and may be set between calls.
+class ForwardSolver:
+    """Steps `mass` under a saved surface. It starts as today's, and may be set between calls.
 
     The scheme is modified Craig-Sneyd, of second order, and Douglas on fully implicit steps.
     """
@@ -89,7 +89,7 @@ class Carrier:
         self._slope = operators.coupled_by_node(mesh.stencils.slope[0], used)
         self._lookup = leverage_lookup(surface, mesh.x, mesh.v)
         self._halfway = aligned(len(surface.x), mesh.shape[2])
-        self._worth = np.exp(np.maximum(mesh.x, 0.0))  # a call pays in proportion to the spot
+        self._payoff_size = np.exp(np.maximum(mesh.x, 0.0))  # a call's grows with the spot
         self.mass, self.middle, self.laws = work.mass, work.middle, np.zeros(mesh.shape[:2])
         self.sigma2 = np.zeros(work.mass.shape) if keeps_sigma2 else work.ratios  # of the last step
 
@@ -105,7 +105,9 @@ class Carrier:
         reach = int(low), int(high) + 1
         work = self._halfway, self.sigma2, *self._work
         self.laws[steps] = 0.0
-        craig_sneyd_steps(*operator, *times, *lookup, *reach, self._worth, *work, self.laws[steps])
+        craig_sneyd_steps(
+            *operator, *times, *lookup, *reach, self._payoff_size, *work, self.laws[steps]
+        )
         return np.asarray(self.laws[last - 1])
 
 
@@ -201,9 +203,9 @@ def _douglas(
 ) -> None:
     for k in range(len(dt)):
         implicit, weight = dt[k] * implicitness[k], weights[k]
-        tilt = slope[min(k, len(slope) - 1)]
+        mixed_x = slope[min(k, len(slope) - 1)]
         douglas_step(
-            gamma, tilt, cross, along_v[k], sigma2[k], dt[k], implicit,
+            gamma, mixed_x, cross, along_v[k], sigma2[k], dt[k], implicit,
             mass, ratios, spare, solved, factors, columns, flows,
         )  # fmt: skip
         _sum_over_v(mass, laws[k])
@@ -228,7 +230,7 @@ def craig_sneyd_steps(
     slices: Ints,
     low: int,
     high: int,
-    worth: Floats,
+    payoff_size: Floats,
     halfway: Floats,
     sigma2: Floats,
     mass: Floats,
@@ -248,7 +250,7 @@ def craig_sneyd_steps(
     k, (nx, nv) = 0, mass.shape
     while k < len(dt):
         step, implicit, is_douglas = dt[k], dt[k] * implicitness[k], implicitness[k] == 1.0
-        rows, tilt = gamma[low:high], slope[min(slices[k], len(slope) - 1), low:high]
+        rows, mixed_x = gamma[low:high], slope[min(slices[k], len(slope) - 1), low:high]
         p, by_pivot, part, q = mass[low:high], ratios[low:high], spare[low:high], solved[low:high]
         below, share, variance = x_below[low:high], x_share[low:high], sigma2[low:high]
         interpolate(saved[slices[k]], below, share, to_v[k], v_weights[k], halfway, variance)
@@ -262,12 +264,12 @@ def craig_sneyd_steps(
             falling = falling + magnitude(load(flows, 0, j))
             rising = rising + magnitude(load(flows, 1, j))
         # The ends of the whole grid have no gamma, so nothing leaks there.
-        down = total(falling) * step * abs(gamma[low, 1]) * worth[low] / _LEAK
-        up = total(rising) * step * abs(gamma[high - 1, 1]) * worth[high - 1] / _LEAK
+        down = total(falling) * step * abs(gamma[low, 1]) * payoff_size[low] / _MAX_LEAK
+        up = total(rising) * step * abs(gamma[high - 1, 1]) * payoff_size[high - 1] / _MAX_LEAK
         if (down > 1.0 and low > 0) or (up > 1.0 and high < nx):
             more = WIDTH + (high - low) // 4
         else:
-            stage.add_v(tilt, cross, along_v[k], step if is_douglas else step / 2, rest, q, part)
+            stage.add_v(mixed_x, cross, along_v[k], step if is_douglas else step / 2, rest, q, part)
             if is_douglas:
                 for i in range(high - low):
                     for j in range(0, nv, WIDTH):
@@ -275,7 +277,7 @@ def craig_sneyd_steps(
             else:
                 stage.eliminate(rows, implicit, by_pivot, factors, part, columns, part)
                 stage.substitute(rows, implicit, by_pivot, step / implicit, p, part, flows, q, p)
-                stage.add_v(tilt, cross, along_v[k], step, step, q, p)
+                stage.add_v(mixed_x, cross, along_v[k], step, step, q, p)
             _sum_over_v(p, laws[k, low:high])
             k, more = k + 1, WIDTH + (high - low) // 64
         low, high = max(low - more * (down > 0.01), 0), min(high + more * (up > 0.01), nx)

@@ -1,159 +1,191 @@
-"""How kernels are compiled and called.
+"""The `kernel` decorator, which compiles a function with Numba, and reports of compilation."""
 
-Importing Numba and readying it takes longer than most commands' work. So Python calls a kernel
-through a gate: a little machine code, saved with the kernel's, that checks and unpacks one kind of
-arguments and releases the GIL. Where no gate can be had, Numba's own dispatcher takes the call.
-"""
-
+import atexit
 import inspect
-import platform
-import sys
+import os
+import shutil
+import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, update_wrapper
-from importlib import import_module
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from otlsv_cli.numerics import cache
-from otlsv_cli.numerics.arguments import Kind, kind_of
-from otlsv_cli.numerics.fingerprint import entry_name, source_digest
-from otlsv_cli.numerics.linker import Gate, address_of, link
+import numba
+from numba.core import event
+
+from otlsv_cli.numerics import cache as archives
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_HAS_GATES = (sys.platform, platform.machine()) == ("linux", "x86_64") and sys.maxsize > 2**32
-_OPENING = threading.RLock()
-_WATCHERS: list[Callable[[], None]] = []
+_OPTIONS = {
+    "nogil": True,
+    # Otherwise a caller may link to any of several differently rounded copies of its callee, and
+    # the last digits of a result would depend on which kernels came from the cache.
+    "forceinline": True,
+    "error_model": "numpy",
+    # Enough to vectorise, and none of the flags that assume NaN and infinity away.
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,  # no kernel is called from C
+}
+_MIN_FREE_BYTES = 50_000_000  # in the temporary folder; several times what all kernels take
+_MAX_FILE_BYTES = 2_000_000  # several times what the largest kernel takes
+
+_archive_of: dict[Any, Path | None] = {}  # for every kernel; None where it cannot be cached
+_config_lock = threading.Lock()
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, and keep the machine code beside the package or in the user's cache."""
-    return cast(_Function, Kernel(function))
+    """Compile a function on its first call, and keep the machine code for later runs.
+
+    It runs without the GIL. The kernels, constants and types that it uses must be defined in its
+    own folder or in `numerics`, since only an edit there renews the machine code.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    source = Path(inspect.getfile(function))
+    try:
+        archive = Path(archives.version_of(source), f"{source.stem}.{function.__name__}.zip")
+        compiled = _with_temporary_cache(function)
+        _archive_of[compiled] = archive
+        _compiler.unrestored.append(compiled)
+    except (OSError, RuntimeError):  # Numba raises the second if it finds no folder to write in
+        compiled = numba.njit(**_OPTIONS)(function)
+        _archive_of[compiled] = None
+    return cast(_Function, compiled)
 
 
-class Kernel:
-    seconds_loading = 0.0  # spent so far by this process on fetching or compiling machine code
-
-    def __init__(self, function: Any) -> None:
-        update_wrapper(self, function)
-        self.py_func = function
-        self._gates: tuple[Gate, ...] = ()
-        self._tried: dict[Kind, Gate | None] = {}
-        self._entries: dict[Kind, int] = {}
-        self._dispatchers: dict[bool, Any] = {}
-        self._has_source = False  # with none to key it on, nothing is kept
-        with suppress(OSError, KeyError):
-            self._has_source = bool(source_digest(function.__globals__["__file__"]))
-
-    def __call__(self, *args: Any, **named: Any) -> Any:
-        if named or len(args) != self.py_func.__code__.co_argcount:
-            bound = inspect.signature(self.py_func).bind(*args, **named)
-            bound.apply_defaults()
-            args = (*bound.args, *bound.kwargs.values())
-        for known in self._gates:
-            if (result := known(args)) is not NotImplemented:
-                return result
-        if (gate := self._gate(args)) and (result := gate(args)) is not NotImplemented:
-            return result
-        return self.dispatcher(for_python=True)(*args)
-
-    def dispatcher(self, for_python: bool = False) -> Any:
-        """Return Numba's. Only the one `for_python` has Numba's wrapper, which is slow to build."""
-        if for_python not in self._dispatchers:
-            made = _compiler("dispatcher").build(
-                self.py_func, for_python, self._has_source, _tell_watchers
-            )
-            self._dispatchers.setdefault(for_python, made)
-        return self._dispatchers[for_python]
-
-    @property
-    def _numba_type_(self) -> Any:
-        """Numba asks this of whatever another kernel names."""
-        return self.dispatcher()._numba_type_
-
-    def __reduce__(self) -> str:
-        return str(self.py_func.__qualname__)
-
-    def _gate(self, args: tuple[Any, ...]) -> Gate | None:
-        if not (_HAS_GATES and self._has_source and (kind := kind_of(args))):
-            return None
-        if kind not in self._tried:
-            with _OPENING:
-                if kind not in self._tried:
-                    self._tried[kind] = gate = self._open(kind, args)
-                    self._gates += (gate,) if gate else ()
-        return self._tried[kind]
-
-    def _open(self, kind: Kind, args: tuple[Any, ...]) -> Gate | None:
-        # Numba's dispatcher will raise again whatever is wrong with the kernel itself.
-        with suppress(Exception):
-            if code := self._code("gate", kind, args):
-                return link(code, (NotImplemented, *kind.classes()))
-        return None
-
-    def entry(self, kind: Kind, args: tuple[Any, ...]) -> int:
-        """Return the address at which a `Routine` calls it on such arguments, or else 0."""
-        if not (_HAS_GATES and self._has_source):
-            return 0
-        with _OPENING:
-            if kind not in self._entries:
-                address = 0
-                with suppress(Exception):
-                    if code := self._code("entry", kind, args):
-                        address = address_of(code)
-                self._entries[kind] = address
-            return self._entries[kind]
-
-    def _code(self, writer: str, kind: Kind, args: tuple[Any, ...]) -> bytes | None:
-        start = time.perf_counter()
-        name = entry_name(self.py_func, (writer, kind.facts()))
-        if (code := cache.read(name)) is None:
-            code = _compiler(writer).build(self.dispatcher(), kind, args)
-            if code:
-                cache.save(name, code)
-        Kernel.seconds_loading += time.perf_counter() - start
-        return code
+def _with_temporary_cache(function: Callable[..., Any]) -> Any:
+    folder = tempfile.mkdtemp(dir=_temporary_folder())
+    # Numba reads these settings only as it decorates, so the caller's own are put back at once.
+    with _config_lock:
+        config = numba.config
+        before = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = folder, "UserProvidedCacheLocator"
+        try:
+            return numba.njit(cache=True, **_OPTIONS)(function)
+        finally:
+            config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = before
 
 
-def extension(module: str, name: str) -> Any:
-    """Stand for an intrinsic in `compiler/`, which is imported only if a kernel has to compile."""
-    return _Extension(module, name)
+@cache
+def _temporary_folder() -> str:
+    """Return a folder for Numba's files that lasts as long as this process."""
+    if shutil.disk_usage(tempfile.gettempdir()).free < _MIN_FREE_BYTES:
+        raise OSError("Numba would fail to save its files.")
+    with tempfile.TemporaryFile() as probe:
+        probe.truncate(_MAX_FILE_BYTES)  # raises if the system limits the size of files
+    folder, owner = tempfile.mkdtemp(prefix="otlsv-"), os.getpid()
 
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # and not a fork of it
+            shutil.rmtree(folder, ignore_errors=True)
 
-class _Extension:
-    def __init__(self, module: str, name: str) -> None:
-        self._module, self._name = module, name
-
-    def __repr__(self) -> str:
-        return f"{self._module}.{self._name}"
-
-    @cached_property
-    def _numba_type_(self) -> Any:
-        return _compiler("dispatcher").type_of(getattr(_compiler(self._module), self._name))
-
-
-def _compiler(module: str) -> Any:
-    return import_module(f"{__package__}.compiler.{module}")
+    return folder
 
 
 @contextmanager
 def on_compile(callback: Callable[[], None]) -> Iterator[None]:
     """Call back once if a kernel has to be compiled, and not if all come from the cache."""
-    pending = [callback]
-
-    def watcher() -> None:
-        while pending:
-            pending.pop()()
-
-    _WATCHERS.append(watcher)
+    _compiler.callbacks.append(callback)
     try:
         yield
     finally:
-        _WATCHERS.remove(watcher)
+        with suppress(ValueError):  # it has been called
+            _compiler.callbacks.remove(callback)
 
 
-def _tell_watchers() -> None:
-    for watcher in tuple(_WATCHERS):
-        watcher()
+def run_time() -> float:
+    """Return the seconds on a clock that leaves out the loading and compiling of kernels."""
+    return time.perf_counter() - _compiler.seconds
+
+
+class _CompilerListener(event.Listener):  # type: ignore[misc]
+    """Times Numba's compiler, announces compilations, and unpacks and packs the archives.
+
+    Numba holds its compiler lock while it loads, compiles and saves. The lock is re-entrant, and
+    threads report before they wait for it, so the compiler is idle when all have released it.
+    Archives are unpacked on first use and not on import, as a batch's workers import early.
+    """
+
+    def __init__(self) -> None:
+        self.callbacks: list[Callable[[], None]] = []
+        self.seconds = 0.0
+        self.unrestored: list[Any] = []
+        self._unsaved: list[Any] = []
+        self._holders, self._since = 0, 0.0
+        self._lock = threading.Lock()
+
+    def on_start(self, started: Any) -> None:
+        if started.kind == "numba:compiler_lock":
+            with self._lock:
+                if not self._holders:
+                    self._since = time.perf_counter()
+                self._holders += 1
+                _copy_all(self.unrestored, archives.restore)
+        elif started.data["dispatcher"] in _archive_of:
+            self._unsaved.append(started.data["dispatcher"])
+            while self.callbacks:
+                self.callbacks.pop()()
+
+    def on_end(self, ended: Any) -> None:
+        with self._lock:
+            if ended.kind == "numba:compiler_lock" and self._holders:
+                self._holders -= 1
+                if not self._holders:
+                    _copy_all(self._unsaved, archives.save)
+                    self.seconds += time.perf_counter() - self._since
+
+
+def _copy_all(kernels: list[Any], copy: Callable[[Path, Path], None]) -> None:
+    """Empty the list, copying between each kernel's archive and Numba's folder for it."""
+    while kernels:
+        compiled = kernels.pop()
+        if archive := _archive_of[compiled]:
+            copy(archive, Path(compiled.stats.cache_path))
+
+
+class _InterruptDelay(event.Listener):  # type: ignore[misc]
+    """Delays Ctrl-C, while a kernel compiles, until the end of the compiler's current pass.
+
+    Raised inside a call to LLVM, KeyboardInterrupt can be lost or can crash the process.
+    """
+
+    def __init__(self) -> None:
+        self._kernel: Any = None  # the outermost one that the main thread is compiling
+        self._handler: Any = None
+        self._is_interrupted = False
+
+    def on_start(self, started: Any) -> None:
+        compiled = started.data.get("dispatcher")
+        is_outermost = self._kernel is None and compiled in _archive_of
+        if is_outermost and _in_main_thread() and callable(signal.getsignal(signal.SIGINT)):
+            self._kernel, self._is_interrupted = compiled, False
+            self._handler = signal.signal(signal.SIGINT, self._note_interrupt)
+
+    def on_end(self, ended: Any) -> None:
+        if self._kernel is None or not _in_main_thread():
+            return
+        if self._is_interrupted or ended.data.get("dispatcher") is self._kernel:
+            self._kernel = None
+            signal.signal(signal.SIGINT, self._handler)
+            if self._is_interrupted:
+                signal.raise_signal(signal.SIGINT)
+
+    def _note_interrupt(self, *_: object) -> None:
+        self._is_interrupted = True
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+_compiler, _interrupt_delay = _CompilerListener(), _InterruptDelay()
+event.register("numba:compiler_lock", _compiler)
+event.register("numba:compile", _compiler)
+event.register("numba:compile", _interrupt_delay)
+event.register("numba:run_pass", _interrupt_delay)

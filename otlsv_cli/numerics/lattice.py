@@ -10,8 +10,8 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.numerics.jit import kernel
 
 STEPS = 150  # no step is longer than the maturity over this
-_MOVING = 2 / 3  # the chance of leaving a node, on the longest step
-_REACH = 56  # nodes on each side of the spot: 5.6 standard deviations
+_MOVE_PROBABILITY = 2 / 3  # of leaving a node, on the longest step
+_SIDE_NODES = 56  # nodes on each side of the spot: 5.6 standard deviations
 
 
 def premiums(
@@ -25,11 +25,11 @@ def premiums(
     """
     if not (gains.shape == (2, len(shares) + 2) == (2, len(cash)) and len(jumps) == len(cash)):
         raise ValueError("the gains need a column for each time, and one for the payoff")
-    found, work = np.empty(len(strike)), np.empty((6, 2 * _REACH + 1))
-    moving = _MOVING * STEPS * shares
-    spacing = deviation / np.sqrt(_MOVING * STEPS)
-    _premiums(moving, gains, cash, jumps, np.array(strike), spacing, work, found)
-    return found
+    result, work = np.empty(len(strike)), np.empty((6, 2 * _SIDE_NODES + 1))
+    moving = _MOVE_PROBABILITY * STEPS * shares
+    spacing = deviation / np.sqrt(_MOVE_PROBABILITY * STEPS)
+    _premiums(moving, gains, cash, jumps, np.array(strike), spacing, work, result)
+    return result
 
 
 @kernel
@@ -41,13 +41,13 @@ def _premiums(
     strike: Floats,
     spacing: Floats,
     work: Floats,
-    found: Floats,
+    result: Floats,
 ) -> None:
     y, gain, last = work[0], work[1], len(moving)
     for row in range(len(strike)):
         american, european, next_american, next_european = work[2], work[3], work[4], work[5]
         rise = np.exp(spacing[row])
-        y[0] = rise**-_REACH
+        y[0] = rise**-_SIDE_NODES
         for i in range(1, len(y)):
             y[i] = y[i - 1] * rise
         american[:] = 0.0
@@ -67,8 +67,8 @@ def _premiums(
             else:
                 for i in range(len(y)):
                     gain[i] = slope * y[i] + level
-                _take_larger(gain, european if n > last else american)
-        found[row] = max(american[_REACH] - european[_REACH], 0.0)
+                _exercise(gain, european if n > last else american)
+        result[row] = max(american[_SIDE_NODES] - european[_SIDE_NODES], 0.0)
 
 
 @kernel
@@ -81,7 +81,7 @@ def _step(value: Floats, up: float, down: float, out: Floats) -> None:
 
 
 @kernel
-def _take_larger(gain: Floats, value: Floats) -> None:
+def _exercise(gain: Floats, value: Floats) -> None:
     """Exercise where it pays, less the error of summing over a kink that lies between nodes."""
     before = 0.0
     for i in range(len(value)):

@@ -1,4 +1,4 @@
-"""A grid in time, log-moneyness and variance, with the operators that no control changes."""
+"""A grid in time, log-moneyness and variance: where its nodes go, and its stencils."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -10,15 +10,16 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.numerics import lanes, operators
 
-# MERGED pde.mesh
+_FACTOR_DEVIATIONS = 5.0  # how far the variance axis reaches, in deviations of sqrt(V)
+_MIN_FACTOR_WIDTH = 0.02  # below this the variance is as good as deterministic
 
 
 class Stencils(NamedTuple):
     """The generator is sigma2 gamma + slope cross + along_v: A1 + A0 + A2 in ADI terms."""
 
     gamma: Floats  # (3, nx)
-    slope: Floats  # (n, 6, nx) sqrt(C) d/dx, leaning, for each step; or (1, 6, nx) for all
-    cross: Floats  # (6, nv) eta_bar xi v d/dv, leaning
+    slope: Floats  # (n, 6, nx) sqrt(C) d/dx in the mixed term, for each step, or one for all
+    cross: Floats  # (6, nv) eta_bar xi v d/dv in the mixed term
     along_v: Floats  # (n, 3, nv) for each step
 
 
@@ -45,6 +46,7 @@ class Mesh:
 
     @cached_property
     def origin(self) -> tuple[int, int]:
+        """The node of today's spot and variance."""
         return int(np.argmin(np.abs(self.x))), int(np.argmin(np.abs(self.w - 1)))
 
     @cached_property
@@ -69,8 +71,8 @@ class Mesh:
     def along_v(self) -> Floats:
         h, w = self.heston, self.w
         if self.follows_mean:
-            pull = h.kappa + np.diff(np.log(h.mean_variance(self.t))) / self.dt
-            drift = np.outer(pull, 1 - w)
+            reversion = h.kappa + np.diff(np.log(h.mean_variance(self.t))) / self.dt
+            drift = np.outer(reversion, 1 - w)
         else:
             drift = np.tile(h.kappa * (h.theta / h.v0 - w), (len(self.dt), 1))
         diffusion = np.outer(h.xi**2 / (2 * self.scale), w)
@@ -79,12 +81,12 @@ class Mesh:
     @cached_property
     def cross(self) -> Floats:
         h, w = self.heston, self.w
-        slope = operators.leaning(w, operators.first_derivative(w), np.sign(h.eta_bar))
+        slope = operators.mixed_term(w, operators.first_derivative(w), np.sign(h.eta_bar))
         return self._pad(h.eta_bar * h.xi * w * slope)
 
     @cached_property
     def stencils(self) -> Stencils:
-        slope = operators.leaning(self.x, operators.first_derivative(self.x))
+        slope = operators.mixed_term(self.x, operators.first_derivative(self.x))
         in_x = operators.gamma(self.x), operators.coupled(slope, self.coupling)
         return Stencils(*in_x, self.cross, self.along_v)
 
@@ -94,7 +96,7 @@ class Mesh:
 
     @cached_property
     def by_node(self) -> Stencils:
-        """The same, with those in x as `kernels.stage` takes them."""
+        """The transposed stencils, with a row for each node in x, as `stage` takes them."""
         gamma, slope, *in_v = self.stencils
         return Stencils(*map(operators.by_node, (gamma, slope)), *map(operators.transpose, in_v))
 
@@ -108,13 +110,6 @@ class Mesh:
         out = np.full((*values.shape[:-1], self.shape[2]), fill)
         out[..., : len(self.w)] = values
         return out
-
-
-# MERGED pde.axes
-# Where nodes go along one axis.
-
-_FACTOR_DEVIATIONS = 5.0  # how far the variance axis reaches, in deviations of sqrt(V)
-_NARROWEST_FACTOR = 0.02  # below this the variance is as good as deterministic
 
 
 def split(nodes: Floats, parts: int | Ints) -> Floats:
@@ -131,7 +126,7 @@ def through(start: float, pin: float, end: float, count: int) -> Floats:
     return split(np.array([start, pin, end]), np.array([below, count - 1 - below]))
 
 
-@lru_cache(maxsize=16)  # every level of a grid asks
+@lru_cache(maxsize=16)  # every refinement level of a grid needs it
 def factor_spread(heston: Heston, horizon: float) -> float:
     """Return a bound, up to the horizon, on the deviation of sqrt(V / E[V])."""
     times = horizon * np.array([0.01, 0.03, 0.1, 0.3, 1.0])
@@ -145,21 +140,21 @@ def factor_top(heston: Heston, horizon: float) -> float:
 
 
 def factor_axis(
-    heston: Heston, horizon: float, count: int, level: int = 1, top: float | None = None
+    heston: Heston, horizon: float, count: int, subdivisions: int = 1, top: float | None = None
 ) -> Floats:
     """Return nodes of w = V / scale: sinh-spaced in sqrt(w) around 1, with 0 and 1 among them.
 
-    Each of the `count` - 1 cells is cut into `level`. With no vol of vol, w = 1 is the only node.
+    The `count` - 1 cells are each subdivided. With no vol of vol, w = 1 is the only node.
     """
     if heston.xi == 0 and top is None:
         return np.ones(1)
     spread = factor_spread(heston, horizon)
-    width = min(max(2 * spread, _NARROWEST_FACTOR), 0.5)
+    width = min(max(2 * spread, _MIN_FACTOR_WIDTH), 0.5)
     # A wide law piles up at 0, so the nodes gather below the mean.
     centre = min(max(1.5 - 0.5 * spread, 0.0), 1.0)
     roots = np.array([0.0, 1.0, np.sqrt(top or factor_top(heston, horizon))])
     start, pin, end = np.arcsinh((roots - centre) / width)
-    mapped = split(through(start, pin, end, count), level)
+    mapped = split(through(start, pin, end, count), subdivisions)
     nodes: Floats = (centre + width * np.sinh(mapped)) ** 2
     nodes[0], nodes[np.argmin(np.abs(mapped - pin))] = 0.0, 1.0
     return nodes

@@ -1,6 +1,6 @@
 """Three-point stencils. Each is an array (..., 3, n) of weights on the node below, at and above.
 
-Those of the mixed term are two such, one above the other.
+Those of the mixed term are two such, stacked: (..., 6, n).
 """
 
 import numpy as np
@@ -35,19 +35,20 @@ def _blank(nodes: Floats) -> tuple[Floats, Floats, Floats]:
 def gamma(x: Floats) -> Floats:
     """Return (S^2 / 2) d2/dS2 on the nodes S = e^x.
 
-    Taken in S it is an M-matrix and kills linear payoffs, so forward and parity are exact.
+    Taken in S it is an M-matrix and is 0 on linear payoffs, so forward and parity are exact.
     """
     spot = np.exp(x)
     stencil: Floats = second_derivative(spot) * (spot**2 / 2)[..., None, :]
     return stencil
 
 
-def leaning(nodes: Floats, first: Floats, sign: float = 1.0) -> Floats:
-    """Return one axis's part of the mixed term: `first`, above half the gap between one-sided ones.
+def mixed_term(nodes: Floats, first: Floats, sign: float = 1.0) -> Floats:
+    """Return one axis's part of the mixed term: two stencils, (6, n).
 
-    The mixed term is the product of the two axes' first parts plus that of their second parts. With
-    the correlation's sign, that averages the two one-sided products that lie along it, in place of
-    all four. The other two would put negative mass in the thin wing.
+    They are the central difference `first`, and half the gap between the one-sided differences.
+    The mixed term is the product of the two axes' first stencils plus that of their second ones.
+    With the correlation's sign, this is the seven-point stencil that lies along the correlation.
+    The nine-point one would put negative mass in the thin wing.
     """
     gaps = nodes[1:] - nodes[:-1]
     half = np.zeros(len(nodes))
@@ -107,8 +108,10 @@ def coupled_by_node(slope: Floats, coupling: Floats | None) -> Floats:
 
 
 def bracket(nodes: Floats, points: Floats) -> tuple[Ints, Floats]:
-    """Return, for linear interpolation that is flat beyond the ends, the node below each point
-    and the weight of the next one."""
+    """Return the node below each point, and the weight of the next one in linear interpolation.
+
+    The interpolation is flat beyond the ends.
+    """
     position = np.interp(points, nodes, np.arange(len(nodes), dtype=float))
     below = np.minimum(position.astype(np.int64), max(len(nodes) - 2, 0))
     return below, position - below

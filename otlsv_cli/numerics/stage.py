@@ -1,7 +1,7 @@
 """One stage of a forward ADI step, on whole rows of the mass.
 
 With w = theta dt, it solves (I - w A2^T) r = source and (I - w A1^T) q = r, and then applies the
-operators to q. The second equation gives A1^T q = (q - r) / w for nothing.
+operators to q. The second equation gives A1^T q = (q - r) / w at no cost.
 
 A field is (nx, nv), and nv is a whole number of vectors; q has one more vector of zeros on either
 side. The stencils in x are transposed, with a row for each node, so that any run of rows is a
@@ -38,7 +38,7 @@ def eliminate(
     columns: Floats,
     out: Floats,
 ) -> None:
-    """Solve along v, with the rows on their side in `columns`, and eliminate along x."""
+    """Solve along v, with the rows transposed into `columns`, and eliminate along x."""
     last, nv = source.shape[0] - 1, source.shape[1]
     for first in range(0, last + 1, ROWS):
         i0, i1, i2, i3 = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
@@ -149,10 +149,10 @@ def add_v(
         for i in range(nx):
             below, above, at = max(i - 1, 0), min(i + 1, nx - 1), j + WIDTH
             left, q, right = load(solved, i, at - 1), load(solved, i, at), load(solved, i, at + 1)
-            plain, leaning = c0 * left + c1 * q + c2 * right, d0 * left + d1 * q + d2 * right
-            done = lowest + slope[below, 2] * plain + slope[below, 5] * leaning
+            central, one_sided = c0 * left + c1 * q + c2 * right, d0 * left + d1 * q + d2 * right
+            done = lowest + slope[below, 2] * central + slope[below, 5] * one_sided
             lowest = middle + load(out, i, j) + a0 * left + a1 * q + a2 * right
-            lowest = lowest + slope[i, 1] * plain + slope[i, 4] * leaning
-            middle = slope[above, 0] * plain + slope[above, 3] * leaning
+            lowest = lowest + slope[i, 1] * central + slope[i, 4] * one_sided
+            middle = slope[above, 0] * central + slope[above, 3] * one_sided
             store(out, below, j, done)  # the first row's is overwritten
         store(out, nx - 1, j, lowest)

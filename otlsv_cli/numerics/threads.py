@@ -12,8 +12,8 @@ from typing import TypeVar
 A = TypeVar("A")
 B = TypeVar("B")
 
-_AHEAD = 16  # results that a thread may hold while an earlier, slower one is awaited
-_NODE_STEPS_A_SPELL = 10_000_000  # under a tenth of a second
+_MAX_WAITING_RESULTS = 16  # for each thread, while an earlier and slower one is awaited
+_NODE_STEPS_PER_CHUNK = 10_000_000  # under a tenth of a second
 _abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)  # set in workers
 
 
@@ -32,7 +32,7 @@ def core_count() -> int:
 
 
 def spare_thread(worthwhile: bool) -> AbstractContextManager[Executor | None]:
-    """Lend a second thread, if there is a core for it."""
+    """Provide a second thread if it is worthwhile and there is a core for it, or else None."""
     return ThreadPoolExecutor(1) if worthwhile and thread_count() > 1 else nullcontext()
 
 
@@ -53,7 +53,7 @@ def in_parallel(task: Callable[[A], B], items: Sequence[A], busy: int = 0) -> It
     try:
         for item in items:
             begun.append(pool.submit(task, item))
-            if len(begun) > _AHEAD * threads:
+            if len(begun) > _MAX_WAITING_RESULTS * threads:
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
@@ -69,9 +69,9 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def in_spells(steps: range, nodes: int) -> Iterator[range]:
-    """Cut steps on so many nodes into runs that Ctrl-C can wait for, with checkpoints between."""
-    length = max(_NODE_STEPS_A_SPELL // nodes, 1)
+def in_chunks(steps: range, nodes: int) -> Iterator[range]:
+    """Cut time steps into short chunks, since Ctrl-C cannot interrupt a kernel."""
+    length = max(_NODE_STEPS_PER_CHUNK // nodes, 1)
     for first in range(0, len(steps), length):
         checkpoint()
         yield steps[first : first + length]

@@ -17,11 +17,11 @@ PROBE = """
 import gc, pathlib
 from otlsv_cli.__main__ import main
 from otlsv_cli.app.batch import task
-from otlsv_cli.numerics.jit import Kernel
+from numba.extending import is_jitted
 from otlsv_cli.api.calibrate import run_job
 
 def loaded():
-    return sum(len(each._tried) for each in gc.get_objects() if isinstance(each, Kernel))
+    return sum(len(each.signatures) for each in gc.get_objects() if is_jitted(each))
 
 def watched(job):
     before, result = loaded(), run_job(job)

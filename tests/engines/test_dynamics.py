@@ -128,7 +128,7 @@ def test_the_summary_and_the_closing_lines_hold_them(eurusd):
 
 def test_a_summary_says_why_it_has_none(otlsv, write_config, solver_returns, monkeypatch):
     solver_returns()
-    monkeypatch.setattr("otlsv_cli.engines.pde.dynamics.BLOWN_UP", 0.0)
+    monkeypatch.setattr("otlsv_cli.engines.pde.dynamics.MAX_TOTAL_MASS", 0.0)
     result = otlsv("calibrate", write_config(), "--report", "page.html")
     summary = json.loads(Path("out.summary.json").read_text())
     assert (result.exit_code, summary["forward_smile"]) == (0, [])

@@ -6,7 +6,7 @@ import pytest
 from models import EQUITY, FX, heston_surface, ladder_of_strikes, quantlib_prices
 from otlsv_cli.market import black
 from otlsv_cli.numerics.european import EuropeanLevels, european_prices, log_contract
-from otlsv_cli.numerics.forward import Carrier, surface_sweep
+from otlsv_cli.numerics.forward import ForwardSolver, surface_sweep
 
 
 def vol_errors(prices, expected, maturity, k):
@@ -28,7 +28,7 @@ def test_pure_heston_matches_quantlib_within_the_estimated_error(heston):
 def test_leaving_out_the_rows_with_no_mass_changes_no_price(heston):
     surface = heston_surface(heston, 5.0)
     mesh = EuropeanLevels(surface, np.array([0.02, 5.0]), np.zeros(2)).mesh(2)
-    everywhere = Carrier(surface, mesh)
+    everywhere = ForwardSolver(surface, mesh)
     everywhere.mass += 1e-100
     everywhere.advance(0, len(mesh.dt))
     laws = surface_sweep(mesh, surface)
@@ -38,11 +38,11 @@ def test_leaving_out_the_rows_with_no_mass_changes_no_price(heston):
 
 def test_the_scheme_is_of_second_order():
     maturity, k = ladder_of_strikes([1.0], 0.2)
-    ladder, expected = (
+    levels, expected = (
         EuropeanLevels(heston_surface(EQUITY), maturity, k),
         quantlib_prices(EQUITY, maturity, k),
     )
-    errors = [np.abs(ladder.solved(rung) - expected).max() for rung in (0, 1, 3)]
+    errors = [np.abs(levels.solved(level) - expected).max() for level in (0, 1, 3)]
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 2, atol=0.2)
 
 

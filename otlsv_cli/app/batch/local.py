@@ -34,7 +34,7 @@ def local_runner(size: int, exotics: ExoticWork, compiling: Callable[[], None]) 
         stack.enter_context(_environment(_SINGLE_THREADED))
         pool = _Pool(min(size, _MAX_WINDOWS_WORKERS) if sys.platform == "win32" else size)
         if START_METHOD == "spawn":
-            stack.enter_context(_shared_cache())
+            stack.enter_context(_worker_folders())
         stack.callback(pool.close)
         if START_METHOD == "spawn":
             pool.fill()  # they import meanwhile, and touch no kernel before their first task
@@ -131,15 +131,17 @@ def _die_with_parent() -> None:
 
 
 @contextmanager
-def _shared_cache() -> Iterator[None]:
-    """Give the kernels a temporary cache if they have none, or each worker would compile."""
+def _worker_folders() -> Iterator[None]:
+    """Give spawned workers a temporary folder that we remove, since they end by being killed.
+
+    It is also the kernels' cache if they have no other, or else each worker would compile.
+    """
     from otlsv_cli.numerics.cache import writable_folder
 
-    with ExitStack() as stack:
-        if writable_folder() is None:
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="otlsv-"))
-            stack.enter_context(_environment({"NUMBA_CACHE_DIR": folder}))
-        yield
+    with tempfile.TemporaryDirectory(prefix="otlsv-", ignore_cleanup_errors=True) as folder:
+        cache = {} if writable_folder() else {"NUMBA_CACHE_DIR": folder}
+        with _environment({"TMPDIR": folder} | cache):
+            yield
 
 
 @contextmanager

@@ -138,7 +138,7 @@ def _improve(
             store(control, i, j, u)
             store(running, i, j, 2.0 * u * (p * root - y) - 2.0 * p)
             store(sigma2, i, j, coupling[k, i] * load(floor, k, j) + width * u)
-    return total(moved)  # type: ignore[no-any-return]
+    return total(moved)
 
 
 @kernel

@@ -1,6 +1,5 @@
 """From market data and settings to a model, judged against the quotes as they were given."""
 
-import time
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,7 +29,7 @@ from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market.data import MarketData
 from otlsv_cli.model.surface import Model
-from otlsv_cli.numerics.jit import Kernel
+from otlsv_cli.numerics.jit import run_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +52,14 @@ def solve_job(
     settings = job.settings
     warm, why_cold = _warm_start(earlier, settings) if earlier else (None, "")
     load_kernels(every=False)
-    start = time.perf_counter() - Kernel.seconds_loading
+    start = run_time()
     if settings.fits_mixing:
         solution = _fit_mixing(job, progress, warm)
     elif settings.matches_exotics:
         solution = _match_exotics(job, progress, warm)
     else:
         solution = _fit_vanillas(job, progress, warm)
-    seconds = job.seconds + max(time.perf_counter() - Kernel.seconds_loading - start, 0.0)
+    seconds = job.seconds + max(run_time() - start, 0.0)
 
     prepared, fit = solution.prepared, solution.fit
     if why_cold:

@@ -1,6 +1,5 @@
 """One calibration's inputs: the market data, the settings, and the quotes once cleaned."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,6 +14,7 @@ from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.data import Exotic, MarketData
+from otlsv_cli.numerics.jit import run_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +61,9 @@ class Job:
 def prepare_job(data: MarketData, settings: Settings) -> Job:
     """Clean the quotes. Raise InputError if they cannot be calibrated to."""
     quotes, given = data.options()
-    start = time.perf_counter()
+    start = run_time()
     prepared = prepare_quotes(quotes, given, settings.noise_bp)
-    seconds = time.perf_counter() - start
+    seconds = run_time() - start
     _check_exotics_end_by(data.exotics, float(prepared.targets.maturity.max()))
     warnings = (*prepared.warnings, *exotic_warnings(data.exotics))
     if settings.checks_exercise and (

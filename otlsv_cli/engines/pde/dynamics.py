@@ -17,8 +17,8 @@ from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.model.leverage import finite_x
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLevels, prices_from_laws
-from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, Carrier
+from otlsv_cli.numerics.european import MAX_TOTAL_MASS, EuropeanLevels, prices_from_laws
+from otlsv_cli.numerics.forward import CRAIG_SNEYD_THETA, ForwardSolver
 from otlsv_cli.numerics.mesh import Mesh
 
 _FACTOR_NODES = 12
@@ -145,24 +145,24 @@ class _Start:
         implicitness[:2] = implicitness[self._first : self._first + 2] = 1.0  # damps point masses
         self._x = axes.split(base.x, parts)
         w = axes.factor_axis(heston, end, _FACTOR_NODES, parts)
-        self._carrier = Carrier(surface, Mesh(heston, t, self._x, w, implicitness))
-        self._carrier.advance(0, self._first)
-        _check_stable(self._carrier.mass)
-        self._weighted = np.exp(self._x)[:, None] * self._carrier.mass  # the mass, times exp(X)
+        self._solver = ForwardSolver(surface, Mesh(heston, t, self._x, w, implicitness))
+        self._solver.advance(0, self._first)
+        _check_stable(self._solver.mass)
+        self._weighted = np.exp(self._x)[:, None] * self._solver.mass  # the mass, times exp(X)
 
     def quantiles(self, probabilities: Floats) -> Ints:
         below = np.maximum.accumulate(self._weighted.sum(axis=1).cumsum())
         return np.asarray(np.searchsorted(below, probabilities).clip(1, len(below) - 2))
 
     def carry(self, nodes: Ints) -> _Laws:
-        carrier, anchors = self._carrier, self._x[nodes]
+        solver, anchors = self._solver, self._x[nodes]
         masses = np.exp(-anchors)[:, None] * (_cubic_weights(anchors, self._x) @ self._weighted)
         laws = np.empty((len(nodes), len(self._x)))
         for node, mass, law in zip(nodes, masses, laws, strict=True):
-            carrier.mass[:] = 0.0
-            carrier.mass[node] = mass
-            law[:] = carrier.advance(self._first, self._last)
-            _check_stable(carrier.mass)
+            solver.mass[:] = 0.0
+            solver.mass[node] = mass
+            law[:] = solver.advance(self._first, self._last)
+            _check_stable(solver.mass)
         return _Laws(self._x, anchors, laws)
 
 
@@ -180,23 +180,23 @@ def _cubic_weights(nodes: Floats, points: Floats) -> Floats:
 def effective_correlation(surface: Surface, maturities: Floats, parts: int = 1) -> Floats:
     """Return E[integral of eta sigma2] / E[integral of sigma2], from today to each maturity."""
     mesh = EuropeanLevels(surface, maturities, np.zeros(len(maturities))).mesh(parts)
-    carrier, slices = Carrier(surface, mesh, keeps_sigma2=True), surface.slices(mesh.t)
+    solver, slices = ForwardSolver(surface, mesh, keeps_sigma2=True), surface.slices(mesh.t)
     loadings = {step: surface.loading(step, mesh.x) for step in np.unique(slices).tolist()}
     sums, roots = np.empty((2, len(slices))), np.sqrt(mesh.v)
     for k, step in enumerate(slices):
-        carrier.advance(k, k + 1)
-        vol = np.sqrt(carrier.sigma2)
-        flow = vol * carrier.middle
+        solver.advance(k, k + 1)
+        vol = np.sqrt(solver.sigma2)
+        flow = vol * solver.middle
         # eta is the loading times sqrt(v), over the vol.
         sums[:, k] = loadings[step] @ flow @ roots[k], np.vdot(flow, vol)
-    _check_stable(carrier.mass)
+    _check_stable(solver.mass)
     weighted, variance = np.cumsum(sums * mesh.dt, axis=1)
     ends = np.abs(mesh.t[1:, None] - maturities).argmin(axis=0)
     return np.asarray(weighted[ends] / variance[ends])
 
 
 def _check_stable(mass: Floats) -> None:
-    if not np.abs(mass).sum() < BLOWN_UP:
+    if not np.abs(mass).sum() < MAX_TOTAL_MASS:
         raise SolverError(
             "The forward equation of this surface is unstable on a coarse grid, so there is no "
             "forward smile or effective correlation. Price a forward_start to see the first."

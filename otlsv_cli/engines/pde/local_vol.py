@@ -21,7 +21,7 @@ from otlsv_cli.errors import SolverError
 from otlsv_cli.model.leverage import cut_at_ex_dates, finite_x, moving_share
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import BLOWN_UP, EuropeanLevels
+from otlsv_cli.numerics.european import MAX_TOTAL_MASS, EuropeanLevels
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.operators import bracket
 from otlsv_cli.numerics.richardson import SUBDIVISIONS
@@ -90,7 +90,7 @@ def conditional_variance(surface: Surface, mesh: Mesh) -> tuple[Floats, Floats]:
         tail = np.minimum(law.cumsum(), (law * payout)[::-1].cumsum()[::-1])
         known = (tail > _TAIL) & (law > _NET_SHARE * gross) & (flow > 0)
         known[[0, -1]] = False  # the ends absorb
-        if not (gross.sum() < BLOWN_UP and known.any()):
+        if not (gross.sum() < MAX_TOTAL_MASS and known.any()):
             raise SolverError(
                 f"The forward equation of this surface is unstable at {mesh.t[k]:.3g} years, so it "
                 "gives no local vol. Check that sigma2 stays above eta_bar^2 v times any coupling, "

@@ -14,11 +14,11 @@ import numpy as np
 from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.engines.pde.plan import Grid
 from otlsv_cli.model.surface import Gradient
-from otlsv_cli.numerics import adi, operators, spot
+from otlsv_cli.numerics import adi, operators
 from otlsv_cli.numerics.forward import aligned, interpolate, leverage_lookup
 from otlsv_cli.numerics.jit import kernel
 from otlsv_cli.numerics.lanes import WIDTH
-from otlsv_cli.numerics.threads import checkpoint, in_spells
+from otlsv_cli.numerics.threads import checkpoint, in_chunks
 from otlsv_cli.products.declaration import Claim
 
 
@@ -80,7 +80,7 @@ class Backward(_Stepper):
                 self._steps(values, k, k + 1, middles[k - start :])
                 np.greater(self._premium, 0.0, out=tape.exercised[k - start])
             return
-        for run in in_spells(steps, values.size):
+        for run in in_chunks(steps, values.size):
             self._steps(values, run[-1], run[0] + 1, middles[run[-1] - start :])
 
     def is_exercised_today(self) -> bool:
@@ -104,7 +104,7 @@ class Forward(_Stepper):
 
     def carry(self, masses: Floats, start: int, stop: int) -> None:
         """Go in place from the time t[start] to t[stop]."""
-        for run in in_spells(range(start, stop), masses.size):
+        for run in in_chunks(range(start, stop), masses.size):
             _forward_steps(run.start, run.stop, *self._arguments, masses, *self._no_gradient)
 
 
@@ -140,7 +140,7 @@ class Adjoint(Forward):
                 refund -= self.middle
                 refund *= dt[k] / dt[min(k + 1, len(dt) - 1)]
         else:
-            for run in in_spells(range(start, stop), masses.size):
+            for run in in_chunks(range(start, stop), masses.size):
                 take(run.start, run.stop)
         self._add_to_coupling(mixed.sum(axis=1), slice(start, stop))
 
@@ -243,30 +243,30 @@ def _backward_steps(
         interpolate(
             saved[slices[k]], x_below[k], x_share[k], to_v[k], v_weights[k], halfway, sigma2
         )
-        spot.raise_ends(floors[k], sigma2)
+        adi.raise_ends(floors[k], sigma2)
         adi.factor_v(in_v, implicit, factors)
-        spot.factor(in_x, pull, sigma2, transposed, implicit, pivots)
+        adi.factor_x(in_x, pull, sigma2, transposed, implicit, pivots)
         if len(earnings):
-            spot.feed(earnings[0, k], earnings[1, k], sigma2, source)
+            adi.feed(earnings[0, k], earnings[1, k], sigma2, source)
         for layer in range(len(values)):
             value = values[layer]
             if len(gains):
-                spot.add(zeros, step, premium[layer], source)
-            spot.apply(in_x, pull, sigma2, cross, in_v, step, step, value, source, right)
+                adi.add(zeros, step, premium[layer], source)
+            adi.apply(in_x, pull, sigma2, cross, in_v, step, step, value, source, right)
             if theta[k] < 1:
-                spot.solve(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
+                adi.solve_x(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
                 adi.solve_v(factors, solved, columns, solved)
-                spot.apply(in_x, pull, sigma2, cross, in_v, step / 2, rest, solved, right, right)
+                adi.apply(in_x, pull, sigma2, cross, in_v, step / 2, rest, solved, right, right)
             if len(middles):
                 weight = 0.5 - theta[k] if theta[k] < 1 else 0.0
-                spot.add(value, weight, solved, middles[k - start, layer])
-            spot.solve(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
+                adi.add(value, weight, solved, middles[k - start, layer])
+            adi.solve_x(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
             if len(middles):
-                spot.add(middles[k - start, layer], theta[k], solved, middles[k - start, layer])
+                adi.add(middles[k - start, layer], theta[k], solved, middles[k - start, layer])
             adi.solve_v(factors, solved, columns, solved)
-            spot.add(value, 1.0, solved, value)
+            adi.add(value, 1.0, solved, value)
             if len(gains):
-                spot.exercise(gains[k], step, source, value, premium[layer])
+                adi.exercise(gains[k], step, source, value, premium[layer])
 
 
 @kernel
@@ -309,29 +309,29 @@ def _forward_steps(
         interpolate(
             saved[slices[k]], x_below[k], x_share[k], to_v[k], v_weights[k], halfway, sigma2
         )
-        spot.raise_ends(floors[k], sigma2)
+        adi.raise_ends(floors[k], sigma2)
         adi.factor_v(in_v, implicit, factors)
-        spot.factor(in_x, pull, sigma2, transposed, implicit, pivots)
+        adi.factor_x(in_x, pull, sigma2, transposed, implicit, pivots)
         for layer in range(len(masses)):
             mass = masses[layer]
             adi.solve_v(factors, mass, columns, right)
-            spot.solve(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
+            adi.solve_x(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
             if theta[k] < 1:
-                spot.apply_solved(
+                adi.apply_solved(
                     in_x, cross, in_v, implicit, step / 2, rest, right, solved, mass, right
                 )
                 adi.solve_v(factors, right, columns, right)
-                spot.solve(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
-            spot.apply_solved(in_x, cross, in_v, implicit, step, step, right, solved, mass, mass)
+                adi.solve_x(in_x, pull, sigma2, transposed, implicit, pivots, right, solved)
+            adi.apply_solved(in_x, cross, in_v, implicit, step, step, right, solved, mass, mass)
             if len(middles):
                 middle, direct = middles[k - start, layer], shares[min(k, len(shares) - 1)]
-                spot.scatter(
+                adi.scatter(
                     backward_x[row], middle, direct, solved, step,
                     x_below[k], x_share[k], to_v[k], v_weights[k], halfway, gradient[slices[k]],
                 )  # fmt: skip
                 if len(mixed):  # how much of the step's change is due to A0
-                    spot.apply(
+                    adi.apply(
                         backward_x[row], 0.0, sigma2, backward_cross, in_v,
                         step, 0.0, middle, zeros, right,
                     )  # fmt: skip
-                    spot.dot_rows(solved, right, mixed[k - start, layer])
+                    adi.dot_rows(solved, right, mixed[k - start, layer])

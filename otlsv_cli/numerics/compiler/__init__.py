@@ -1,1 +1,0 @@
-"""The compiler's side of the kernels. Internal."""
