@@ -14,7 +14,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.control import local_mean
 from otlsv_cli.calibration.dual.optimiser import PROGRESS_RATIO
 from otlsv_cli.calibration.dual.quasi_newton import anderson_mix
-from otlsv_cli.calibration.problem import LARGE_SURFACE, implied_vols
+from otlsv_cli.calibration.problem import LARGE_SURFACE
 from otlsv_cli.calibration.state import State
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.numerics.mesh import factor_axis
@@ -41,14 +41,14 @@ def solve_on_grid(state: State) -> None:
         return
     goal = np.maximum(problem.rough_goal, _MAX_RESIDUAL * problem.tolerance)
     if state.guess and state.fine_prices is None:
-        # This estimate of the bias saves a round of the correction, if the solve is closer too.
         state.bias, state.fine_prices = state.guess.bias, state.guess.fine_prices
-        state.move_anchor()
-        goal = np.minimum(goal, problem.tolerance)
+        if state.guess.is_close:  # a closer solve may then save a round of pricing
+            state.move_anchor()
+            goal = np.minimum(goal, problem.tolerance)
     state.minimise(goal)
     is_far = not state.dual.centre.is_heston
     if not (is_far or state.multipliers.any()):  # the model is Heston, whose prices are known
-        state.fine_prices = state.heston.prices - state.levels.extrapolate(1)
+        state.fine_prices = problem.heston_prices - state.levels.extrapolate(1)
     # On a large surface far from Heston, the fine grids will move the targets a long way.
     is_large = np.sum(targets.low == targets.high) > LARGE_SURFACE
     state.is_provisional = bool(is_large and is_far and state.levels.affords(3))
@@ -87,7 +87,7 @@ def correct_bias(state: State) -> bool:
         miss = np.abs(inner.miss(vols))
         if np.all(miss <= _MAX_MISS * tolerance):
             break
-        change = vols - implied_vols(inner, state.optimiser.prices()) - state.bias
+        change = vols - problem.vols(state.optimiser.prices()) - state.bias
         # Another round would remove both this change and the residual of the last solve.
         removable = np.abs(change) + np.minimum(np.abs(state.optimiser.residual()), goal)
         negligible = np.maximum(_MAX_PRICING_ERROR * tolerance, _MAX_MISS * miss)
@@ -123,7 +123,7 @@ def _estimate_vols(state: State) -> Floats:
     """Return the saved model's vols from the two coarsest levels, and what finer ones added."""
     state.levels.solve_together([0, 1])
     fine = 0.0 if state.fine_prices is None else state.fine_prices
-    return implied_vols(state.problem.targets, state.levels.extrapolate(1) + fine)
+    return state.problem.vols(state.levels.extrapolate(1) + fine)
 
 
 def _keep_or_undo(

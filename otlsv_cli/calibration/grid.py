@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.centre import ramp
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import MAX_GRID_NODES, GridSettings
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT
@@ -59,11 +58,6 @@ def build_mesh(targets: Targets, heston: Heston, settings: GridSettings) -> Mesh
             "grid.steps_per_maturity, or quote fewer maturities."
         )
     return mesh
-
-
-def recorded_mesh(record: DualRecord, heston: Heston) -> Mesh:
-    """Return the grid of a finished calibration."""
-    return Mesh(heston, record.t, record.x, record.w, record.implicitness, record.follows_mean)
 
 
 def leverage_mesh(targets: Targets, heston: Heston) -> Mesh:

@@ -9,6 +9,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.penalty import Penalty
+from otlsv_cli.calibration.grid import build_mesh
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
@@ -17,6 +18,7 @@ from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import heston_prices
 from otlsv_cli.model.heston_fit import fit_heston
 from otlsv_cli.numerics.european import floored_vega
+from otlsv_cli.numerics.mesh import Mesh
 
 _INSET = 2.0  # tolerances by which to aim inside a bid and ask, to allow for the other errors
 _ROUGH_GOAL = 5 * BASIS_POINT  # about the size of the grid's bias
@@ -74,10 +76,27 @@ class Problem:
         deviations = np.abs(self.targets.k) / self.targets.deviation
         return np.asarray(_ROUGH_GOAL * np.maximum(deviations / 2, 1) ** 4)
 
+    @cached_property
+    def mesh(self) -> Mesh:
+        return build_mesh(self.targets, self.reference.heston(), self.grid)
+
+    @cached_property
+    def heston_prices(self) -> Floats:
+        """The targets' exact prices under the reference."""
+        return heston_prices(self.mesh.heston, self.targets.maturity, self.targets.k, accuracy=1e-9)
+
+    @cached_property
+    def heston_bias(self) -> Floats:
+        """The reference's exact vols less its vols on the grid: a first estimate of the bias."""
+        dual = Dual(self.mesh, self.targets, self.solver.p, self.iteration)
+        exact, grid = self.vols(self.heston_prices), self.vols(dual.sweep_forward() * dual.vega)
+        is_near = np.exp(-(((exact / self.targets.vol - 1) / _NEAR_HESTON) ** 4)) * (grid > 0)
+        return np.asarray(is_near * (exact - grid))
+
     @property
     def has_coupling(self) -> bool:
         """Whether the covariance of spot and variance is scaled when the centre moves."""
-        return self.solver.model != "paper" and self.reference.heston().eta_bar != 0
+        return self.solver.model != "paper" and self.mesh.heston.eta_bar != 0
 
     @property
     def iteration(self) -> hjb.Iteration:
@@ -85,32 +104,14 @@ class Problem:
         strict = self.solver.stops_on_prices
         return hjb.Iteration(passes, _STRICT_POLICY_TOLERANCE if strict else _POLICY_TOLERANCE)
 
+    def vols(self, prices: Floats) -> Floats:
+        """Return the targets' implied vols at these prices, once brought within their bounds."""
+        k = self.targets.k
+        inside = np.clip(prices, 0.0, (1 - 1e-9) * np.exp(np.minimum(k, 0.0)))
+        return black.implied_vol(inside, k, self.targets.maturity, self.targets.vol)
+
 
 def fit_reference(targets: Targets, reference: Reference) -> Reference:
     """Return the reference with every parameter that it left open fitted, before mixing."""
     heston = fit_heston(targets.take(np.concatenate(targets.smiles())), reference.given())
     return replace(reference, **asdict(heston), fitted=reference.unpinned)
-
-
-def implied_vols(targets: Targets, prices: Floats) -> Floats:
-    """Return the targets' implied vols at these prices, which are first brought within bounds."""
-    inside = np.clip(prices, 0.0, (1 - 1e-9) * np.exp(np.minimum(targets.k, 0.0)))
-    return black.implied_vol(inside, targets.k, targets.maturity, targets.vol)
-
-
-@dataclass(frozen=True, eq=False)
-class HestonErrors:
-    """How pure Heston prices the quotes. Each array is (m,), and the last two are in vol."""
-
-    prices: Floats  # exact
-    miss: Floats  # how far those lie outside the quotes' intervals
-    bias: Floats  # exact less the grid's, as a first estimate of the calibrated model's bias
-
-    @classmethod
-    def of(cls, dual: Dual) -> "HestonErrors":
-        """The dual must be centred on Heston, and not yet evaluated."""
-        targets = dual.targets
-        prices = heston_prices(dual.mesh.heston, targets.maturity, targets.k, accuracy=1e-9)
-        exact, grid = (implied_vols(targets, p) for p in (prices, dual.sweep_forward() * dual.vega))
-        is_near = np.exp(-(((exact / targets.vol - 1) / _NEAR_HESTON) ** 4)) * (grid > 0)
-        return cls(prices, targets.miss(exact), is_near * (exact - grid))

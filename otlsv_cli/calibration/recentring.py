@@ -95,8 +95,8 @@ def _solve_for_weight(state: State) -> float:
             if is_precise or centre_weight(_CONTROL_SAFETY_FACTOR * log_range) == 0:
                 return weight
             # The weight must not depend on a warm start's estimate of the bias.
-            is_precise, state.bias = True, state.heston.bias
-    state.bias = state.heston.bias
+            is_precise, state.bias = True, state.problem.heston_bias
+    state.bias = state.problem.heston_bias
     return weight
 
 

@@ -8,8 +8,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.centre import Centre
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.optimiser import ObjectiveTerms, Optimiser, SolveLog
-from otlsv_cli.calibration.grid import build_mesh
-from otlsv_cli.calibration.problem import HestonErrors, Problem, implied_vols
+from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface, classical_surface
 from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
@@ -25,24 +24,22 @@ class State:
 
     def __init__(self, problem: Problem, log: SolveLog, warm: WarmStart | None = None) -> None:
         self.problem, self.log = problem, log
-        mesh = build_mesh(problem.targets, problem.reference.heston(), problem.grid)
-        dual = Dual(mesh, problem.inner_targets, problem.solver.p, problem.iteration)
+        self.guess = guess = warm.guess(problem) if warm else None
         zeros = np.zeros(len(problem.targets))
-        self.heston = HestonErrors.of(dual)
-        self.guess = warm.guess(problem, self.heston) if warm else None
 
         self.penalty = problem.penalty
         self.anchor = zeros  # the multipliers from which the penalty is measured
         self.anchor_is_fixed = False  # once moving it has stopped reducing the misses
         # The vol by which the grid's targets are lowered.
-        self.bias = self.heston.bias if problem.solver.correction else zeros
-        if self.guess and self.guess.is_near_heston:
-            self.bias = self.guess.bias
+        if guess and guess.is_near_heston:
+            self.bias = guess.bias
+        else:
+            self.bias = problem.heston_bias if problem.solver.correction else zeros
         self.converged = False  # whether the last solve reached its goal
 
         # Set by `recentring`:
         self.paper_multipliers: Floats | None = None  # those that gave the centre its weight
-        self.local_share = np.zeros(mesh.shape[:2])  # (n, nx) the largest of any local move
+        self.local_share = np.zeros(problem.mesh.shape[:2])  # (n, nx) the largest of any local move
         # Set by `correction`:
         self.fine_prices: Floats | None = None  # what finer grids add to the prices at level 1
         self.is_provisional = False  # a loose tolerance applies until those are known
@@ -50,7 +47,8 @@ class State:
         self.verified: Europeans | None = None  # the prices of the saved model
 
         self._levels: EuropeanLevels | None = None
-        self._start_optimiser(dual, self.guess.multipliers if self.guess else zeros)
+        dual = Dual(problem.mesh, problem.inner_targets, problem.solver.p, problem.iteration)
+        self._start_optimiser(dual, guess.multipliers if guess else zeros)
 
     @property
     def dual(self) -> Dual:
@@ -69,7 +67,7 @@ class State:
     def vols(self) -> Floats:
         """The implied vols of the saved model, once it has been verified."""
         assert self.verified is not None
-        return implied_vols(self.problem.targets, self.verified.price)
+        return self.problem.vols(self.verified.price)
 
     @property
     def levels(self) -> EuropeanLevels:

@@ -21,7 +21,6 @@ from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.calibration.dual.optimiser import active_rows
 from otlsv_cli.calibration.dual.penalty import base_weights
 from otlsv_cli.calibration.dual.quasi_newton import anderson_mix
-from otlsv_cli.calibration.grid import recorded_mesh
 from otlsv_cli.calibration.matching import RIDGE, gram
 from otlsv_cli.calibration.recentring import EXTREME_CONTROL, centre_weight
 from otlsv_cli.calibration.record import DualRecord
@@ -29,6 +28,7 @@ from otlsv_cli.calibration.saving import control_gradient
 from otlsv_cli.calibration.shift_basis import ShiftBasis
 from otlsv_cli.calibration.smooth_leverage import SmoothLeverage
 from otlsv_cli.model.surface import Gradient, Surface
+from otlsv_cli.numerics.mesh import Mesh
 
 # Puts exotics on the vanillas' scale, for judging errors: a point of a payout is like a vol point.
 VOL_PER_TOLERANCE = 5e-4
@@ -64,7 +64,9 @@ class QuoteVegas:
         record, exotic_rows = record.reordered(order), len(order) + np.arange(len(exotics))
         self._given_order = np.append(np.argsort(order), exotic_rows)
         self._is_classical = record.model == "classical"
-        mesh, iteration = recorded_mesh(record, surface.heston), hjb.Iteration(record.passes, 1e-6)
+        axes = record.t, record.x, record.w, record.implicitness
+        mesh = Mesh(surface.heston, *axes, record.follows_mean)
+        iteration = hjb.Iteration(record.passes, tolerance=1e-6)
         self._dual = dual = Dual(mesh, record.targets, record.p, iteration, record.whole_centre)
         dual.evaluate(record.multipliers)
         adjoint = DualAdjoint(dual, surface, record.multipliers, record.penalty, _response(dual))

@@ -23,7 +23,8 @@ SLOW_STEP_RATIO = 0.6  # a step with fresh derivatives always leaves less of the
 _STALL_EVALUATIONS = 40  # the preconditioned residual must halve within this many HJB solves
 
 _MAX_LINE_SEARCH_TRIALS = 12
-_VALUE_NOISE = 1e-3  # the relative error that an unfinished policy iteration leaves in the value
+# The relative error that an unfinished policy iteration leaves in the objective:
+_USUAL_VALUE_NOISE, _MAX_VALUE_NOISE = 1e-3, 1e-2  # it is largest after a long step
 _STEP_SLACK = 0.05  # a step may leave a quote outside its interval by this share of the residual
 
 _STALE_CHANGE = 0.4  # the Hessian is stale once the multipliers or a price change by this share
@@ -215,11 +216,9 @@ class Optimiser:
             step, change = length * direction, trial.prices - start.prices
             rise = self._objective(trial) - before
             end_slope = slope + float((change + terms.penalty * step) @ direction)
-            has_fallen = rise < 1e-4 * length * slope - _VALUE_NOISE * abs(before)
-            # The prices are more accurate than the value, so a change within the value's noise
-            # is judged by the slope. That noise is phi's, which can be far above the objective.
-            is_noise = rise < _VALUE_NOISE * max(abs(before), abs(start.value))
-            if has_fallen or (is_noise and end_slope < -0.8 * slope):
+            has_fallen = rise < 1e-4 * length * slope - _USUAL_VALUE_NOISE * abs(before)
+            # The prices are more accurate than the value, so the slope judges a small change.
+            if has_fallen or (rise < _MAX_VALUE_NOISE * abs(before) and end_slope < -0.8 * slope):
                 self._memory.add_pair(step, change)
                 self._point = trial
                 return True
