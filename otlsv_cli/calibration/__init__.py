@@ -1,1 +1,1 @@
-"""The transport dual, its optimiser and the correction of the grid's bias. Internal."""
+"""The calibration: `solve` fits a surface to target vols, and `market` does so from market data."""

@@ -31,9 +31,9 @@ _MAX_CELLS_WITH_SPREAD = 16.0  # likewise, where a bid and ask allow a smoother 
 _LEVERAGE_CELL = 0.09  # in asinh(x / the first deviation): four cells to each knot of the leverage
 
 _DENSE_SMILE = 25  # strikes; more are usually noisy, and need more cells between them
-_LARGE_SURFACE = 250  # quotes, from which that is too slow
+_LARGE_SURFACE = 250  # quotes; with this many, the extra cells would be too slow
 _NOISE_RANGE = (0.3 * BASIS_POINT, 1.5 * BASIS_POINT)  # in the vols, from smooth to noisy
-_SMOOTH_CELL_SHARE = 0.4  # of the cells do for smooth vols: barriers then move by 0.1% or less
+_SMOOTH_CELL_SHARE = 0.4  # of the cells, for smooth vols; barriers then move by 0.1% or less
 _NOISE_WINDOW = 7  # strikes, whose highest divided difference measures the noise
 
 
@@ -79,8 +79,7 @@ def _v_nodes(heston: Heston) -> int:
 
 
 def _time_axis(targets: Targets, settings: GridSettings) -> tuple[Floats, Floats]:
-    """Return the times, and the ADI scheme's theta, which is 1 on the first two steps and on
-    the two before each maturity."""
+    """Return the times, and ADI's theta: 1 on the two steps after 0 and before each maturity."""
     times, implicitness = [np.zeros(1)], []
     for rows in targets.smiles():
         start, end = times[-1][-1], targets.maturity[rows[0]]

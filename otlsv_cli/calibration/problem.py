@@ -7,8 +7,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.dual import hjb
-from otlsv_cli.calibration.dual.objective import Dual
-from otlsv_cli.calibration.dual.penalty import Penalty
+from otlsv_cli.calibration.dual.objective import Dual, Penalty
 from otlsv_cli.calibration.grid import build_mesh
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.market import black

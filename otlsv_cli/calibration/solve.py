@@ -11,10 +11,9 @@ from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.calibration import correction, diagnosis, recentring
 from otlsv_cli.calibration.control import floor_binds_anywhere
 from otlsv_cli.calibration.dual.optimiser import SolveLog
-from otlsv_cli.calibration.fit import ExoticPricer, Fit, Matching, Progress
+from otlsv_cli.calibration.fit import DualRecord, ExoticPricer, Fit, Matching, Progress
 from otlsv_cli.calibration.matching import match_exotics
 from otlsv_cli.calibration.problem import Problem, fit_reference
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import (
     MODELS,
     PARAMETERS,

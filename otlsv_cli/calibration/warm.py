@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.problem import Problem
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.calibration.smooth_leverage import Basis
 from otlsv_cli.market import black

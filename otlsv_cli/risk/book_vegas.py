@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.engines.book import Request, prepare_trade
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS

@@ -17,13 +17,12 @@ from otlsv_cli.calibration.centre import HESTON_CENTRE, factor_logs
 from otlsv_cli.calibration.control import local_mean, log_control_range, variance_shares
 from otlsv_cli.calibration.dual import hjb
 from otlsv_cli.calibration.dual.hessian import Semiseparable
-from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.calibration.dual.objective import Dual, base_weights
 from otlsv_cli.calibration.dual.optimiser import active_rows
-from otlsv_cli.calibration.dual.penalty import base_weights
 from otlsv_cli.calibration.dual.quasi_newton import anderson_mix
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.matching import RIDGE, gram
 from otlsv_cli.calibration.recentring import EXTREME_CONTROL, centre_weight
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.saving import control_gradient
 from otlsv_cli.calibration.shift_basis import ShiftBasis
 from otlsv_cli.calibration.smooth_leverage import SmoothLeverage

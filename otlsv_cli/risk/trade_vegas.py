@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import ExoticQuote
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.engines.book import delay_factor, engine_for, prepare_trade
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError

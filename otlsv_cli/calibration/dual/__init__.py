@@ -1,1 +1,1 @@
-"""The dual problem on one grid, and its optimiser. Internal."""
+"""The dual problem on one grid, and its optimiser."""

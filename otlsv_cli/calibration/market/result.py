@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.record import DualRecord
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.model.heston import Heston

@@ -12,8 +12,8 @@ from zipfile import ZipFile
 import numpy as np
 
 from otlsv_cli.arrays import Floats
+from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import Provenance, QuoteFit
-from otlsv_cli.calibration.record import DualRecord
 from otlsv_cli.calibration.settings import MODELS, PARAMETERS
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
