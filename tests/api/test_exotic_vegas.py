@@ -86,7 +86,7 @@ def test_the_files_keep_exotics_out_of_the_sums_per_vol_point(matched, vegas, tm
     assert result.exit_code == 0
     said = " ".join(result.output.split())
     assert "misses these exotics: cheap" in said
-    assert "take as linear in the model's shift" in said
+    assert "as linear in the adjustment that matches them" in said
     rows = list(csv.DictReader((tmp_path / "sums.csv").read_text().splitlines()))
     exotics = {row["exotic"]: row for row in rows if row["sum"] == "book_exotic"}
     assert {name: row["vega"] for name, row in exotics.items()} == {
