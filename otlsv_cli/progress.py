@@ -1,5 +1,6 @@
-"""How far a long job has got. The work counts, and whoever listens decides what to show."""
+"""How far a long job has got, and how long it has taken. Listeners decide what to show."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,7 @@ from threading import Lock
 Listener = Callable[[str, float], None]  # a stage's name, and the share of it that is done
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+_loading_seconds = 0.0
 
 
 class Tally:
@@ -60,3 +62,21 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def run_time() -> float:
+    """Return the seconds on a clock that leaves out the loading of libraries and kernels."""
+    return time.perf_counter() - _loading_seconds
+
+
+def count_as_loading(seconds: float) -> None:
+    global _loading_seconds
+    _loading_seconds += seconds
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Leave a late import out of `run_time`."""
+    start = time.perf_counter()
+    yield
+    count_as_loading(time.perf_counter() - start)

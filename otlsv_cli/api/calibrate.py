@@ -13,9 +13,7 @@ from otlsv_cli.api.models import (
     warn_caller,
 )
 from otlsv_cli.calibration.fit import Progress
-from otlsv_cli.calibration.market.calibrate import solve_job
 from otlsv_cli.calibration.market.job import Job, Settings, exotic_warnings, prepare_job
-from otlsv_cli.calibration.warm import COLD_START
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config, ConfigSource, load_config
 from otlsv_cli.io.market_data import read_market_data
@@ -75,6 +73,10 @@ def run_job(
     warm_start: WarmStartSource | None = None,
 ) -> Calibration:
     """Return the result whatever its status."""
+    # Imported late, so that `otlsv check` and a refusal need not wait for Numba.
+    from otlsv_cli.calibration.market.calibrate import solve_job
+    from otlsv_cli.calibration.warm import COLD_START
+
     earlier = None
     try:
         earlier = None if warm_start is None else open_model(warm_start)

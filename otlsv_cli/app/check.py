@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from otlsv_cli.app.tables import Row, exotic_table, noise_lines, terminal_table
-from otlsv_cli.calibration.market.exotics import describe_quote
 from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.market.data import describe_quote
 
 _MAX_REPAIRS_SHOWN = 10
 _FORWARD_FORMATS = {

@@ -24,6 +24,7 @@ from otlsv_cli.arrays import Bools, Floats, Ints
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Targets
+from otlsv_cli.progress import loading
 
 SpreadKind = Literal["butterfly", "call spread", "put ratio spread", "calendar spread"]
 
@@ -165,9 +166,9 @@ class _RepairProblem:
         self, legs: Ints, margin: Floats, cost: Floats, may_leave_spread: bool
     ) -> Floats:
         """Return the nearest prices at which these spreads are worth at least their margins."""
-        # Imported late, since quotes with no arbitrage need neither.
-        from scipy.optimize import linprog
-        from scipy.sparse import coo_array
+        with loading():  # late, since quotes with no arbitrage need neither
+            from scipy.optimize import linprog
+            from scipy.sparse import coo_array
 
         price, unit, m = self.price, _VOL_UNIT * self.vega, len(self.price)
         scale = _VOL_UNIT * self._total_vega(legs)

@@ -49,9 +49,13 @@ from otlsv_cli.cleaning.screen import (
 from otlsv_cli.cleaning.values import QuoteValues, live_maturities, value_quotes
 from otlsv_cli.errors import InputError
 from otlsv_cli.market.black import BASIS_POINT, quoted_vol
-from otlsv_cli.market.curves import Market, PartialMarket
+from otlsv_cli.market.curves import Market, PartialMarket, curve_to_delivery
+from otlsv_cli.market.data import MarketData
 from otlsv_cli.market.fx_strangles import PricedStrangle
 from otlsv_cli.market.quotes import Quotes, Targets
+
+# Stands for the vol of a bid at or below the intrinsic value, since a bid vol of 0 means no bid.
+_MIN_BID_VOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -325,3 +329,41 @@ def _screen_warnings(quotes: Quotes, screen: Screen) -> list[str]:
 
 def _counts_text(screen: Screen) -> str:
     return ", ".join(f"{count} {kind}" for kind, count in count_kinds(screen.reasons).items())
+
+
+def as_vols(data: MarketData, prepared: PreparedQuotes) -> MarketData:
+    """Return the quotes that `prepared` kept of `data`, as European vols before any repair.
+
+    A chain of prices cannot be bumped or rolled until it is restated so, since its vols depend on
+    forwards that parity implies from those same prices.
+
+    For American quotes and broker strangles, pass the `prepared` that a calibration ended with,
+    since it revises their vols.
+    """
+    market, times = prepared.market, prepared.targets.maturity
+    values = value_quotes(prepared.quotes, prepared.values.maturity, market)  # without the noise
+    has_spread, absent = values.has_spread, np.full(len(values.vol), np.nan)
+    bid_vol = np.where(has_spread, np.maximum(values.low, _MIN_BID_VOL), np.nan)
+    quotes = replace(
+        values.quotes,
+        vol=values.vol,
+        bid_vol=bid_vol if has_spread.any() else None,
+        ask_vol=np.where(has_spread, values.high, np.nan) if has_spread.any() else None,
+        price=absent,
+        bid=absent,
+        ask=absent,
+        last=None,
+        spot=None,
+        forward=None,
+        rate=None,
+        dividend=None,
+        american=False,
+        strangles=(),
+    )
+    given = replace(
+        data.given,
+        spot=market.spot,
+        rate=data.given.rate or curve_to_delivery(market.rate, data.as_of, times),
+        dividend=data.given.dividend or curve_to_delivery(market.dividend, data.as_of, times),
+    )
+    return replace(data, quotes=quotes.take(prepared.kept), given=given)

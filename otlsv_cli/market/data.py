@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from otlsv_cli.market.curves import (
 )
 from otlsv_cli.market.fx_smiles import FxSmiles
 from otlsv_cli.market.quotes import Quotes
-from otlsv_cli.products.trade import Trade
+from otlsv_cli.products.trade import Trade, term_sheet
 
 Sticky = Literal["strike", "delta"]
 
@@ -50,6 +50,12 @@ class Exotic:
         if (maturity := years_to(expiry, as_of)) <= 0:
             return None
         return replace(self, trade=replace(self.trade, maturity=maturity), expiry=expiry)
+
+
+def describe_quote(exotic: Exotic) -> dict[str, Any]:
+    """Return an exotic's terms and its quote, as the summary and `otlsv check` list them."""
+    quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
+    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston, log_characteristic_slopes
+from otlsv_cli.progress import loading
 
 _NAMES = [field.name for field in fields(Heston)]
 _IS_CORRELATION = np.array([name == "eta_bar" for name in _NAMES])
@@ -59,7 +60,8 @@ def fit_heston(targets: Targets, pinned: Mapping[str, float]) -> Heston:
     """
     if set(pinned) == set(_NAMES):
         return Heston(**pinned)
-    from scipy.optimize import least_squares  # imported late, since `otlsv check` fits nothing
+    with loading():  # late, since `otlsv check` fits nothing
+        from scipy.optimize import least_squares
 
     # Fit the mids: the arbitrage repair may make a vol jump between its bid and ask.
     misfit = _Misfit(replace(targets, vol=(targets.low + targets.high) / 2), pinned)

@@ -18,6 +18,7 @@ import numba
 from numba.core import event
 
 from otlsv_cli.numerics import cache as archives
+from otlsv_cli.progress import count_as_loading
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -99,11 +100,6 @@ def on_compile(callback: Callable[[], None]) -> Iterator[None]:
             _compiler.callbacks.remove(callback)
 
 
-def run_time() -> float:
-    """Return the seconds on a clock that leaves out the loading and compiling of kernels."""
-    return time.perf_counter() - _compiler.seconds
-
-
 class _CompilerListener(event.Listener):  # type: ignore[misc]
     """Times Numba's compiler, announces compilations, and unpacks and packs the archives.
 
@@ -114,7 +110,6 @@ class _CompilerListener(event.Listener):  # type: ignore[misc]
 
     def __init__(self) -> None:
         self.callbacks: list[Callable[[], None]] = []
-        self.seconds = 0.0
         self.unrestored: list[Any] = []
         self._unsaved: list[Any] = []
         self._holders, self._since = 0, 0.0
@@ -138,7 +133,7 @@ class _CompilerListener(event.Listener):  # type: ignore[misc]
                 self._holders -= 1
                 if not self._holders:
                     _copy_all(self._unsaved, archives.save)
-                    self.seconds += time.perf_counter() - self._since
+                    count_as_loading(time.perf_counter() - self._since)
 
 
 def _copy_all(kernels: list[Any], copy: Callable[[Path, Path], None]) -> None:

@@ -3,18 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.engines.book import Request, prepare_trade
+from otlsv_cli.engines.book import Request, engine_for, prepare_trade
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
 from otlsv_cli.progress import stage
-from otlsv_cli.risk.trade_vegas import Sensitivities, TradeVegas, is_simulated
+
+if TYPE_CHECKING:
+    from otlsv_cli.risk.trade_vegas import Sensitivities
 
 _LARGE_ERROR = 0.05  # of a trade's largest vega
 
@@ -48,6 +51,8 @@ def vegas_of(
     model: CalibratedModel, trades: Sequence[Trade], request: Request
 ) -> tuple[BookVegas, list[str]]:
     """Return the vegas, and warnings of what limits their accuracy."""
+    from otlsv_cli.risk.trade_vegas import Sensitivities, TradeVegas  # late, for Numba
+
     quotes, dual = vega_record(model)
     trades = [prepare_trade(model.surface, trade, n) for n, trade in enumerate(trades, 1)]
     maturities, places = np.unique([quote.maturity for quote in quotes], return_inverse=True)
@@ -127,7 +132,7 @@ def _matched_exotics(model: CalibratedModel, dual: DualRecord) -> tuple[ExoticQu
         ) from None
 
 
-def _with_sums(found: Sensitivities, in_maturity: Floats, among_exotics: Floats) -> Vegas:
+def _with_sums(found: "Sensitivities", in_maturity: Floats, among_exotics: Floats) -> Vegas:
     """`found` has the quotes and then the held exotics, which `among_exotics` places among all."""
     count = len(in_maturity)
     by_quote, by_exotic = found[:count], found[count:].summed(among_exotics)
@@ -145,14 +150,14 @@ def _with_sums(found: Sensitivities, in_maturity: Floats, among_exotics: Floats)
 
 
 def _error_warnings(trades: Sequence[Trade], errors: Floats) -> list[str]:
-    cures = {True: "give more --paths", False: "use their sums. The PDE's grid goes no finer"}
+    cures = {"mc": "give more --paths", "pde": "use their sums. The PDE's grid goes no finer"}
     large = np.flatnonzero(errors > _LARGE_ERROR).tolist()
     return [
         f"the error of a vega by quote is up to {errors[rows].max():.0%} of the trade's largest "
         f"vega, for: {listing([str(trades[row].id) for row in rows])}. "
         f"Judge each by its error, or {cure}."
-        for simulated, cure in cures.items()
-        if (rows := [row for row in large if is_simulated(trades[row]) == simulated])
+        for engine, cure in cures.items()
+        if (rows := [row for row in large if engine_for(trades[row], None) == engine])
     ]
 
 

@@ -143,7 +143,7 @@ def test_a_saved_surface_knows_its_quoted_maturities_and_its_pins(write_config):
     made.save("out.npz")
     surface, provenance = read_surface_file(Path("out.npz"))
     assert list(surface.maturities) == list(made.surface.maturities) == [0.5, 1.0]
-    assert (provenance.dual.pinned, provenance.dual.mixing) == (["kappa", "v0"], 0.8)
+    assert (provenance.dual.pins.tolist(), provenance.dual.mixing) == ([1, 0, 0, 0, 1], 0.8)
 
 
 # Spot 100, a rate of 3%, and cash of 3 at 0.4 years. Never regenerate it.

@@ -9,8 +9,7 @@ import pytest
 import otlsv_cli
 from otlsv_cli.calibration.market.calibrate import calibrate
 from otlsv_cli.calibration.market.job import Settings
-from otlsv_cli.cleaning.prepare import prepare_quotes
-from otlsv_cli.cleaning.restate import as_vols
+from otlsv_cli.cleaning.prepare import as_vols, prepare_quotes
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import load_config
 from otlsv_cli.io.market_data import read_market_data

@@ -18,6 +18,7 @@ import pytest
 from numba.core import event
 
 from otlsv_cli.numerics import cache, jit
+from otlsv_cli.progress import run_time
 
 # The caller's file never changes, which is all that Numba's own cache looks at.
 SOURCES = {
@@ -224,10 +225,10 @@ with on_compile(lambda: print("compiled")):
 
 
 def test_the_clock_leaves_out_compilation(run):
-    wall, own = time.perf_counter(), jit.run_time()
+    wall, own = time.perf_counter(), run_time()
     with jit.on_compile(lambda: time.sleep(1)):
         run()
-    assert 0 < jit.run_time() - own < time.perf_counter() - wall - 1
+    assert 0 < run_time() - own < time.perf_counter() - wall - 1
 
 
 def test_ctrl_c_during_a_call_to_llvm_is_raised_after_it(run):

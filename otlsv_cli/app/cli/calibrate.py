@@ -1,24 +1,36 @@
-"""`otlsv calibrate`: running a calibration, saving it, and describing it on the terminal."""
+"""`otlsv calibrate` and `otlsv batch`: running calibrations, and describing them."""
 
 import math
 from collections import Counter
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import typer
 
 from otlsv_cli.api.calibrate import ConfiguredJob, is_accepted, load_job, run_job
 from otlsv_cli.api.models import Calibration, open_model
-from otlsv_cli.app.cli.console import REJECTED, log, warn
+from otlsv_cli.app.batch.run import Batch, JobRow
+from otlsv_cli.app.cli.console import COMPILING, REJECTED, log, warn
 from otlsv_cli.app.cli.files import build_page, check_output, print_json
-from otlsv_cli.app.cli.progress import calibration_progress
-from otlsv_cli.app.tables import Row, exotic_table, format_cell, maturity_table, noise_lines
+from otlsv_cli.app.cli.progress import batch_progress, calibration_progress
+from otlsv_cli.app.tables import (
+    ERROR_FORMATS,
+    Row,
+    exotic_table,
+    format_cell,
+    maturity_table,
+    noise_lines,
+    printable,
+    terminal_table,
+)
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.summary import summarise_unsolved
 from otlsv_cli.dates.maturities import tenor
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.results.outputs import Outputs
 from otlsv_cli.market.curves import accruals
+
+_FORMATS = {"name": "s", "status": "s", "quotes_fitted": "d", **ERROR_FORMATS}
 
 
 def run(
@@ -67,6 +79,30 @@ def run(
         raise typer.Exit(REJECTED)
     if result.status != "calibrated":
         warn(f"status {result.status}.\n{causes}")
+
+
+def run_batch(batch: Batch, *, as_json: bool, quiet: bool) -> None:
+    with batch_progress(len(batch.rows), quiet=quiet) as (show, advance):
+
+        def on_job_end(row: JobRow) -> None:
+            note = _note(row)
+            advance(f"{printable(row.name)}: {row.status}" + (f" ({note})" if note else ""))
+            if row.message:
+                show(_message(row, batch.folder))
+
+        summary = batch.run(on_job_end, lambda: None if quiet else show(COMPILING))
+    rows = list(batch.rows.values())
+    if as_json:
+        print_json(list(map(asdict, rows)))
+    elif not quiet:
+        table = terminal_table([asdict(row) | {"note": _note(row)} for row in rows], _FORMATS)
+        counts = ", ".join(f"{n} {status}" for status, n in Counter(r.status for r in rows).items())
+        if skipped := sum(row.skipped for row in rows):
+            counts += f"; {skipped} skipped as unchanged"
+        typer.echo(f"{table}\n\n{counts}\nWrote {summary}")
+    if failures := sum(not row.succeeded for row in rows):
+        log(f"error: {failures} of {len(rows)} jobs did not succeed. {summary} says why.")
+        raise typer.Exit(REJECTED)
 
 
 def _save(result: Calibration, outputs: Outputs, report: Path | None) -> str:
@@ -184,3 +220,22 @@ def _exotic_lines(summary: Row) -> list[str]:
         matched = f"Exotics: {counts.pop('matched', 0)} of {len(exotics)} matched"
         lines.append(", ".join([matched, *(f"{n} {status}" for status, n in counts.items())]))
     return [*lines, "", exotic_table(exotics), ""] if exotics else lines
+
+
+_FORMATS |= {"seconds": ".2f", "note": "s", "exotics_missed": "d"}
+
+
+def _message(row: JobRow, folder: Path) -> str:
+    first, *others = row.message.splitlines()
+    if not first.startswith(row.config):
+        first = f"{row.config}: {first}"
+    if row.output and not row.succeeded:
+        others.append(f"Diagnostics: {folder / row.output}")
+    kind = "warning" if row.succeeded else "error"
+    return "\n  ".join(map(printable, [f"{kind}: {first}", *others]))
+
+
+def _note(row: JobRow) -> str | None:
+    if row.skipped:
+        return "skipped"
+    return "rejected" if row.status == "best_fit" and not row.succeeded else None

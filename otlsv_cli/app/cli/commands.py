@@ -221,10 +221,10 @@ def batch(
     One job's failure never stops the others. A rerun skips the jobs that have not changed.
     """
     from otlsv_cli.app.batch.run import Batch, Options
-    from otlsv_cli.app.cli.batch import run
+    from otlsv_cli.app.cli.calibrate import run_batch
 
     options = Options(jobs=jobs, scheduler=scheduler, strict=strict, force=force)
-    run(Batch(configs, out_dir, options), as_json=as_json, quiet=quiet)
+    run_batch(Batch(configs, out_dir, options), as_json=as_json, quiet=quiet)
 
 
 @command

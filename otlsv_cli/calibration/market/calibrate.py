@@ -29,7 +29,7 @@ from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market.data import MarketData
 from otlsv_cli.model.surface import Model
-from otlsv_cli.numerics.jit import run_time
+from otlsv_cli.progress import run_time
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,10 @@ from otlsv_cli.engines.bounds import Bounds, price_bounds
 from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError
-from otlsv_cli.market.data import Exotic
+from otlsv_cli.market.data import Exotic, describe_quote
 from otlsv_cli.model.surface import Gradient, Model, Surface
 from otlsv_cli.products.schedules import REBATE
-from otlsv_cli.products.trade import Trade, Valuation, product_of, term_sheet
+from otlsv_cli.products.trade import Trade, Valuation, product_of
 
 _USUAL_HALF_SPREAD = 0.01  # of the most that the trade can be worth
 _MIN_PRICE = 1e-6  # of the spot; keeps a worthless option's scale above zero
@@ -195,11 +195,6 @@ def judge_exotics(
     lines += [f"  {_describe_miss(outcome)}" for outcome in missed]
     lines.append(_cure([each for each in missed if each.status == "missed"], fit, solver))
     return verdict.with_miss(lines)
-
-
-def describe_quote(exotic: Exotic) -> dict[str, Any]:
-    quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
-    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
 
 
 def describe_exotic(exotic: Exotic, value: Valuation | None = None) -> dict[str, Any]:

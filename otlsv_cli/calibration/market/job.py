@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any
 
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
@@ -15,7 +14,7 @@ from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.data import Exotic, MarketData
-from otlsv_cli.numerics.jit import run_time
+from otlsv_cli.progress import run_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,6 @@ class Job:
 def prepare_job(data: MarketData, settings: Settings) -> Job:
     """Clean the quotes. Raise InputError if they cannot be calibrated to."""
     quotes, given = data.options()
-    import_module("scipy.optimize")  # for the repair and the Heston fit; not to be timed with them
     start = run_time()
     prepared = prepare_quotes(quotes, given, settings.noise_bp)
     seconds = run_time() - start
