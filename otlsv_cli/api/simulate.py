@@ -48,11 +48,11 @@ def simulate(
 
     sampler = Sampler(model.surface, years, int(paths), int(seed))
     if sampler.is_rough:
-        doubt = (
+        warning = (
             f"{model.name}: its leverage is rough, so time steps were added. A mean may keep a "
             "bias that its standard error does not show: compare a similar product with `price`."
         )
-        warn_caller([doubt])
+        warn_caller([warning])
 
     def batches(size: int) -> Iterator[SimulatedPaths]:
         try:

@@ -159,7 +159,7 @@ class Gradient:
 
     packed: Floats  # (n, nx, nv + 1)
     # How far a coarser grid or a wider band would move it. It has a sign, so a hedge can cancel it.
-    doubt: Floats | float = 0.0
+    error: Floats | float = 0.0
 
     @classmethod
     def zero(cls, surface: Surface) -> "Gradient":
@@ -176,10 +176,10 @@ class Gradient:
         return self.packed[:, :, -1]
 
     def __add__(self, other: "Gradient") -> "Gradient":
-        return Gradient(self.packed + other.packed, self.doubt + other.doubt)
+        return Gradient(self.packed + other.packed, self.error + other.error)
 
     def __sub__(self, other: "Gradient") -> "Gradient":
-        return Gradient(self.packed - other.packed, self.doubt - other.doubt)
+        return Gradient(self.packed - other.packed, self.error - other.error)
 
     def __mul__(self, factor: float) -> "Gradient":
-        return Gradient(factor * self.packed, factor * self.doubt)
+        return Gradient(factor * self.packed, factor * self.error)

@@ -84,8 +84,8 @@ class QuoteVegas:
         """Return the same, and its signed errors from the grids and the hedge: (2, quotes)."""
         hedge, left, change = self._hedge(gradient)
         errors = np.zeros((2, len(self._given_order)))
-        if isinstance(left.doubt, np.ndarray):
-            errors[0] = self.roughly(Gradient(left.doubt))
+        if isinstance(left.error, np.ndarray):
+            errors[0] = self.roughly(Gradient(left.error))
         errors[1, self._rows] = change
         errors[1] = errors[1, self._given_order]
         return self._with_centre(hedge, left), errors
