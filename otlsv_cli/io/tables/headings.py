@@ -1,6 +1,9 @@
 """What the heading of a column says: its name, its unit, and calls or puts.
 
 Every reader parses its headings here. A role is what a column holds, such as the strike or the bid.
+
+A heading is read whole: a name, then any qualifiers, then whatever else its brackets hold. A reader
+tells `Heading.left_over` which qualifiers it honours, and refuses the filled cells if any is left.
 """
 
 import re
@@ -85,12 +88,49 @@ _UNITS = {
     "decimal": r"decimal",
     "trading_days": r"(trading|business) ?days",
     "days": r"days|\bdte\b|^dtm$",
+    "weeks": r"weeks|wks",
     "months": r"months",
     "years": r"years|yrs|yearfrac|^yte$",
     "coin": r"btc|eth\b",
 }
+_CURRENCIES = (
+    "usd eur jpy gbp chf aud nzd cad sek nok dkk cny cnh hkd sgd krw inr twd thb idr myr php try "
+    "zar mxn brl clp cop pen pln czk huf ron ils rub sar aed"
+)
+# Patterns of whole words, in lower case. Each takes its words from those after it.
+_QUALIFIERS = {
+    "date_format": r"(yyyy|yy|mmm?|dd)([-/. ]?(yyyy|yy|mmm?|dd)){2}|iso( ?8601)?|date",
+    "per_annum": r"p\.? ?a|per (annum|year)|annuali[sz]ed|annual|ann|/ ?(year|yr|y)",
+    "per_unit": r"per (unit|share)|/ ?(unit|share)",
+    "per_period": r"per (period|fixing|observation)",
+    "of_strike": r"of (the )?(strike|initial( level)?)",
+    "percent": r"%|pct|per ?cent(age)?",
+    "decimal": r"decimals?|fraction",
+    "basis_points": r"bps?|basis points?",
+    "pips": r"pips?",
+    "trading_days": r"(trading|business|working|bus\.?) ?days?|bd",
+    "days": r"(calendar )?days?|dte|d",
+    "weeks": r"weeks?|wks?|w",
+    "months": r"months?|mths?|mos?",
+    "years": r"years?( ?frac(tion)?)?|yrs?|y|act ?/ ?365f?",
+    "thousands": r"thousands?|'?000s?",
+    "millions": r"millions?|mm|mn|mio|mln",
+    "count": r"count|number|no|n|#",
+    "level": r"level|absolute|abs",
+    "coin": r"btc|eth",
+    "currency": f"[$€£¥]|{'|'.join(_CURRENCIES.split())}",
+}
+_QUALIFIER = re.compile(
+    "|".join(
+        rf"(?P<{name}>(?:(?<![^\W_])|(?=\W))(?:{words})(?:(?![^\W_])|(?<=\W)))"
+        for name, words in _QUALIFIERS.items()
+    )
+)
 _BRACKETS = re.compile(r"(?<=.)[(\[].*?[)\]]")
-_UNIT_SUFFIX = re.compile(r"(?<=.)(in)?(pct|percent|decimal|days|months|years|yrs|btc|eth|usd)$")
+_LAST_WORDS = re.compile(r"(?<=.)\b(in )?(p\.? ?a|per annum|annuali[sz]ed|pips|bps?)\W*$")
+_UNIT_SUFFIX = re.compile(
+    r"(?<=.)(?:in)?(pct|percent|decimal|days|weeks|months|years|yrs|btc|eth|usd)$"
+)
 _INITIAL = re.compile(r"\W*((?i:[cp]e?(?=[\W_]))|[cp](?=[A-Z]))")  # C_BID, CE LTP, cBidPx
 _SNAPSHOT = re.compile(r"(.+?)(eod|[012]\d[0-5]\d)")  # as in bid_1545
 
@@ -102,6 +142,17 @@ class Heading:
     unit: str | None = None
     side: str | None = None
     snapshot: str | None = None  # where a file gives its quotes at several times of the day
+    qualifiers: tuple[tuple[str, str], ...] = ()  # each a key of _QUALIFIERS, with its words
+    rest: str = ""  # the words in its brackets that are no qualifier
+
+    def says(self, qualifier: str) -> str | None:
+        """Return the words in which it gives this qualifier, if it does."""
+        return dict(self.qualifiers).get(qualifier)
+
+    def left_over(self, *honoured: str) -> str:
+        """Return the words that a reader would ignore, if it honours only these qualifiers."""
+        ignored = [words for qualifier, words in self.qualifiers if qualifier not in honoured]
+        return " ".join([*ignored, self.rest]).strip()
 
     def may_be(self, *roles: str) -> bool:
         """Whether its name is one of those of these roles."""
@@ -119,14 +170,24 @@ class Heading:
 
 @lru_cache(maxsize=4096)
 def parse_heading(text: str) -> Heading:
-    words = plain(text[:100]).strip().casefold()
-    name, snapshot = _letters(_BRACKETS.sub("", words)), None
+    words = plain(text[:100]).strip().casefold().replace("_", " ")
+    bare = _BRACKETS.sub(" ", words)
+    notes = [*_BRACKETS.findall(words), *re.findall("[%$€£¥]", bare), text[100:]]
+    if last := _LAST_WORDS.search(bare):
+        bare, notes = bare[: last.start()], [*notes, last[0]]
+    name, snapshot = _letters(bare), None
     if (timed := _SNAPSHOT.fullmatch(name)) and _split_side(timed[1], text)[0] in _KNOWN:
         name, snapshot = timed[1], timed[2]
-    if name not in _KNOWN:
-        name = _UNIT_SUFFIX.sub("", name)
+    if name not in _KNOWN and (suffix := _UNIT_SUFFIX.search(name)):
+        name, notes = name[: suffix.start()], [*notes, suffix[1]]
     name, side = _split_side(name, text)
-    return Heading(text, name, unit_in(words), side, snapshot)
+    # A second name for the same role, as in `Strike (K)`, says nothing more.
+    synonyms = {other for names in NAMES.values() if name in names for other in names}
+    note = " ".join(n for n in notes if _letters(n) not in synonyms or _QUALIFIER.search(n))
+    qualifiers = tuple((str(found.lastgroup), found[0]) for found in _QUALIFIER.finditer(note))
+    rest = " ".join(word for word in re.findall(r"\w+", _QUALIFIER.sub(" ", note)) if word != "in")
+    unit = next((unit for unit in _UNITS if unit in dict(qualifiers)), None) or unit_in(bare)
+    return Heading(text, name, unit, side, snapshot, qualifiers, rest)
 
 
 def has_role(text: str, *roles: str) -> bool:
