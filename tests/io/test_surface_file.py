@@ -180,3 +180,14 @@ def test_faulty_cash_dividends_are_refused(changes, cause):
     np.savez("bad.npz", **{key: value for key, value in arrays.items() if value is not None})
     with pytest.raises(InputError, match=cause):
         load_surface("bad.npz")
+
+
+def test_a_stored_version_2_calibration_keeps_its_dates_prices_and_vegas():
+    """The figures are those of the release that wrote the file. Never regenerate it."""
+    path = Path(__file__).with_name("surface_v2_calibrated.npz")
+    call = otlsv_cli.Trade(strike=1.17, maturity="6m")
+    [value] = otlsv_cli.price(load_surface(path), [call])
+    assert value.trade.maturity == pytest.approx(184 / 365)
+    assert value.price == pytest.approx(0.023990155, rel=1e-5)
+    vegas = otlsv_cli.quote_vegas(path, [call])[0]
+    assert vegas == pytest.approx([-0.000376, -0.000088, 0.000514, 0.003166], abs=5e-6)
