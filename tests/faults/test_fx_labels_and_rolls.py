@@ -7,6 +7,7 @@ import pytest
 
 from otlsv_cli import InputError
 from otlsv_cli.io.config.load import load_config
+from otlsv_cli.io.fx.entries import find_smiles
 from otlsv_cli.io.market_data import read_market_data
 
 HERE = Path(__file__).parent
@@ -98,3 +99,15 @@ def test_init_drafts_the_labels(otlsv):
     assert line in Path("c.yaml").read_text(encoding="utf-8")
     with pytest.raises(InputError, match="MEANING is a placeholder"):
         read(PLAIN, labels={"平价": "MEANING"})
+
+
+@pytest.mark.parametrize("term", ["Term", ""])
+def test_tickers_under_the_same_headings_are_not_quotes(term):
+    rows = [
+        ["", "", "", term, "ATM", "25 RR", "25 BF"],
+        ["ATM", "25 RR", "25 BF", "", "Mid", "Mid", "Mid"],
+        ["USDMXNV1M Curncy", "USDMXN25R1M Curncy", "USDMXN25B1M Curncy", "1M", "11", "1.6", "0.3"],
+    ]
+    found = find_smiles(rows)
+    assert [(e.tenor, e.text) for e in found.entries] == [("1M", x) for x in rows[2][4:]]
+    assert found.ignored[0] == "ATM in column 1"

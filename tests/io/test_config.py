@@ -125,3 +125,14 @@ def test_a_bad_file_is_named(content, message):
     Path("c.yaml").write_bytes(content)
     with pytest.raises(InputError, match=message):
         load_config("c.yaml")
+
+
+def test_on_is_a_tenor_or_a_switch_and_a_number_needs_no_leading_zero():
+    Path("c.yaml").write_text(
+        "quotes: q.csv\nsolver: {correction: off}\n"
+        "market: {spot: 1, rate: {tenors: [ON, 1y], values: [0.05, 0.04]}, dividend: -.005}"
+    )
+    config = load_config("c.yaml")
+    assert config.market.rate.integral(1 / 365) == pytest.approx(0.05 / 365)
+    assert config.market.dividend.integral(1.0) == pytest.approx(-0.005)
+    assert config.settings.solver.correction is False

@@ -61,7 +61,7 @@ def test_span_and_unpacked_size_of_a_workbook(monkeypatch):
     book.save("q.xlsx")
     with pytest.raises(InputError, match="Delete stray cells"):
         read_tables(Path("q.xlsx"))
-    monkeypatch.setattr("otlsv_cli.io.tables.workbook.MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("otlsv_cli.io.tables.table.MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to over the limit"):
         read_tables(Path("q.xlsx"))
 

@@ -190,7 +190,7 @@ def test_parquet_limits_come_before_loading(monkeypatch):
     pq.write_table(pa.table({"strike": pa.repeat(1.0, 500_001)}), "q.parquet")
     with pytest.raises(InputError, match="500,000 rows"):
         read(file="q.parquet")
-    monkeypatch.setattr("otlsv_cli.io.tables.arrow.MAX_UNPACKED_BYTES", 100)
+    monkeypatch.setattr("otlsv_cli.io.tables.table.MAX_UNPACKED_BYTES", 100)
     with pytest.raises(InputError, match="unpacks to over"):
         read(file=parquet())
 

@@ -27,6 +27,7 @@ from otlsv_cli.io.config.sections import (
     QuotesSection,
     Rate,
     Section,
+    Switch,
     Tenor,
     check_rate,
 )
@@ -162,7 +163,7 @@ class SolverSection(Section):
     p: Annotated[float, Field(gt=1)] = SolverSettings.p
     algorithm: Literal["policy_iteration", "single_pass"] = SolverSettings.algorithm
     preconditioner: Literal["hessian", "none"] = SolverSettings.preconditioner
-    correction: bool = SolverSettings.correction
+    correction: Switch = SolverSettings.correction
     smoothing: Annotated[int, Field(ge=0, le=30)] = SolverSettings.smoothing
     tolerance_bp: Positive = SolverSettings.tolerance_bp
     price_tolerance: Positive | None = SolverSettings.price_tolerance
@@ -208,7 +209,7 @@ class ConfigSchema(Section):
     model: ModelKind = SolverSettings.model
     mixing: Mixing = 1.0
     exotics: Exotics | None = None
-    match_exotics: bool = False
+    match_exotics: Switch = False
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
     output: FileName | None = None

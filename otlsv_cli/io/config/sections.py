@@ -90,6 +90,13 @@ def _check_meaning(value: object) -> object:
 
 
 Words = Annotated[str, Field(pattern=r"\S")]
+
+
+def _switch(value: object) -> object:
+    return {"on": True, "off": False}.get(value.lower(), value) if isinstance(value, str) else value
+
+
+Switch = Annotated[bool, BeforeValidator(_switch)]
 Compounding = Literal["continuous", "act360", "act365", "annual"]
 
 
@@ -98,10 +105,10 @@ class FxSection(Section):
 
     delta: Annotated[DeltaType, _BY_NAME] | None = None
     forward_delta_after: Tenor | None = None
-    premium_adjusted: bool | None = None
+    premium_adjusted: Switch | None = None
     atm: Annotated[AtmType, _BY_NAME] | None = None
     forward_atm_after: Tenor | None = None
-    atm_premium_adjusted: bool | None = None  # left out: as the deltas are
+    atm_premium_adjusted: Switch | None = None  # left out: as the deltas are
     strangle: Annotated[StrangleType, _BY_NAME] | None = None
     unsigned_delta: Literal["call", "put"] | None = None
     domestic: Annotated[str, Field(pattern="^[A-Z]{3}$")] | None = None
@@ -253,7 +260,7 @@ Days = list[Annotated[date, BeforeValidator(as_date)]]
 class HolidaysSection(Section):
     closed: Days = Field(default_factory=list)
     open: Days = Field(default_factory=list)
-    complete: bool = False
+    complete: Switch = False
 
     @classmethod
     def from_shorthand(cls, data: object) -> object:

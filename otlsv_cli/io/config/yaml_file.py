@@ -38,9 +38,11 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-# YAML 1.1 takes 1e-6 for text.
+# YAML 1.1 takes 1e-6 and -.005 for text.
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
+    "tag:yaml.org,2002:float",
+    re.compile(r"[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$"),
+    "-+.0123456789",
 )
 
 
@@ -52,6 +54,12 @@ def _number(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> object:
     return loader.construct_yaml_int(node) if is_int else loader.construct_yaml_float(node)
 
 
+def _boolean(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> object:
+    """YAML 1.1 takes the tenor ON for true. As text, it is still true where a key is a switch."""
+    return node.value if node.value.lower() in ("on", "off") else loader.construct_yaml_bool(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:bool", _boolean)
 _Loader.add_constructor("tag:yaml.org,2002:int", _number)
 _Loader.add_constructor("tag:yaml.org,2002:float", _number)
 # Dates stay text, so that the schema can name the key of an impossible one.

@@ -7,10 +7,10 @@ Transposed: the same with a column for each tenor. Long: the columns tenor, delt
 import re
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import compress, zip_longest
 
 from otlsv_cli.io.fx.labels import Rows, is_ignored, parse_label, split_side
-from otlsv_cli.io.tables.cells import is_blank
+from otlsv_cli.io.tables.cells import is_blank, is_number
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.market.fx_smiles import ATM, Kind, Label
 
@@ -70,6 +70,7 @@ class _Heading:
     name: str
     label: Label | None
     side: str
+    is_repeat: bool = False  # it stands over text, and again over the quotes
 
 
 def find_smiles(rows: Rows) -> SmileTable | None:
@@ -244,16 +245,33 @@ def _find_headings(rows: Rows) -> tuple[int, list[_Heading]]:
     return start, headings if best else []
 
 
+def _without_tickers(headings: Sequence[_Heading], rows: Rows) -> list[_Heading]:
+    """Set aside a column of text, such as tickers, if one of numbers has the same heading."""
+    numeric = [
+        heading.label is not None and any(is_number(cell_at(row, i)) for row in rows)
+        for i, heading in enumerate(headings)
+    ]
+    quoted = {(h.label, side) for h in compress(headings, numeric) for side in (h.side, "mid")}
+    return [
+        _Heading(f"{h.name} in column {i + 1}", None, h.side, is_repeat=True)
+        if (h.label, h.side) in quoted and not numeric[i] and any(cell_at(row, i) for row in rows)
+        else h
+        for i, h in enumerate(headings)
+    ]
+
+
 def _wide(rows: Rows) -> SmileTable | None:
     """Read a row for each tenor, with a column for each quote."""
     start, headings = _find_headings(rows)
+    headings = _without_tickers(headings, rows[start:])
     names = [heading.name for heading in headings]
     others = [column for column, heading in enumerate(headings) if heading.label is None]
     if not others:
         return None
     tenor = _tenor_column(names)
     if tenor is None:
-        tenor = next((i for i in others if any(cell_at(row, i) for row in rows[start:])), others[0])
+        filled = (i for i in others if any(cell_at(row, i) for row in rows[start:]))
+        tenor = next((i for i in filled if not headings[i].is_repeat), others[0])
     entries = tuple(
         Entry(index, column, cell_at(row, tenor), heading.name, heading.label, heading.side, text)
         for index, row in enumerate(rows[start:], start)

@@ -16,8 +16,7 @@ from otlsv_cli.io.tables.fields import (
     list_text,
     record_rows,
 )
-from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, MAX_UNPACKED_BYTES, Table, too_long
-from otlsv_cli.io.text import MEGABYTE
+from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, Table, check_unpacked, too_long
 
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
@@ -42,12 +41,13 @@ def read_parquet(path: Path, data: bytes) -> list[Table]:
         leaves = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
         file = pq.ParquetFile(io.BytesIO(data), metadata=metadata, read_dictionary=leaves)
         table = file.read(use_threads=False)
-        columns, lists = [], []
+        columns, lists, size = [], [], 0
         for name, column in zip(table.column_names, table.columns, strict=True):
             for field, values in split_structs((name,), column):
                 if pa.types.is_nested(values.type) and not is_schedule(field[-1]):
                     lists.append(".".join(field))
                 else:
+                    check_unpacked(path, size := size + text_size(values))
                     columns.append((field, arrow_cells(values)))
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
@@ -68,6 +68,25 @@ def split_structs(field: Field, column: Any) -> list[tuple[Field, Any]]:
         return [(field, column)]
     children = zip(column.type, column.flatten(), strict=True)
     return [leaf for key, values in children for leaf in split_structs((*field, key.name), values)]
+
+
+def text_size(array: Any) -> int:
+    """Return the length that the texts shared within an Arrow array have when written out."""
+    import pyarrow as pa
+
+    kind = array.type
+    if isinstance(array, pa.ChunkedArray):
+        return sum(map(text_size, array.chunks))
+    if pa.types.is_dictionary(kind):
+        lengths = pa.array(map(len, arrow_cells(array.dictionary)), pa.int64())
+        return int(lengths.take(array.indices).sum().as_py() or 0)
+    if pa.types.is_struct(kind):
+        return sum(map(text_size, array.flatten()))
+    if pa.types.is_nested(kind) and hasattr(array, "values"):  # a list or a map
+        return text_size(array.values if pa.types.is_map(kind) else array.flatten())
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return sum(len(value.as_py() or "") for value in array)
+    return 0
 
 
 def arrow_cells(array: Any) -> list[str]:
@@ -101,8 +120,4 @@ def _check_size(path: Path, metadata: Any) -> None:
     schema = [metadata.schema.column(i) for i in range(metadata.num_columns)]
     # Values of a fixed length are written out in full, however well they packed.
     fixed = metadata.num_rows * sum(max(column.length or 0, 0) for column in schema)
-    if fixed + sum(chunk.total_uncompressed_size for chunk in chunks) > MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{path}: unpacks to over the limit of {MAX_UNPACKED_BYTES // MEGABYTE} MB. "
-            "Save only the rows and columns that are needed."
-        )
+    check_unpacked(path, fixed + sum(chunk.total_uncompressed_size for chunk in chunks))

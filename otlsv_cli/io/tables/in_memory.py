@@ -15,11 +15,19 @@ from typing import Any, Protocol
 import numpy as np
 
 from otlsv_cli.errors import InputError, listing
-from otlsv_cli.io.tables.arrow import arrow_cells, split_structs
+from otlsv_cli.io.tables.arrow import arrow_cells, split_structs, text_size
 from otlsv_cli.io.tables.cells import is_axis_label, typed_number
 from otlsv_cli.io.tables.fields import Field, days_text, head_fields, list_text, record_rows
 from otlsv_cli.io.tables.headings import has_role
-from otlsv_cli.io.tables.table import MAX_CELLS, MAX_ROWS, Row, Table, no_data, too_long
+from otlsv_cli.io.tables.table import (
+    MAX_CELLS,
+    MAX_ROWS,
+    Row,
+    Table,
+    check_unpacked,
+    no_data,
+    too_long,
+)
 
 
 class _DataFrame(Protocol):
@@ -32,6 +40,7 @@ class _DataFrame(Protocol):
 TableLike = _DataFrame | Mapping[Any, Any] | Iterable[Mapping[Any, Any]]
 
 _ROW_NUMBERS = "a quote's `line` is the number of its row in the table, from 1"
+_POLARS_TEXTS = ("String", "Categorical", "Enum")
 _MIDNIGHT = re.compile(r"T00:00(:00(\.0+)?)?$")
 _UNNAMED = re.compile(r"Unnamed: \d+_level_\d+")  # pandas' label for a gap in a header of two rows
 
@@ -74,6 +83,7 @@ def as_table(value: Any, name: str) -> Table:
     columns = _columns_of(value, name)
     length = max((len(array) for _, array in columns.named), default=0)
     _check_size(name, length, len(columns.named))
+    check_unpacked(name, sum(_text_size(array) for _, array in columns.named))
     fields = [field for key, array in columns.named for field in _cells_by_field((key,), array)]
     header = head_fields([field for field, _ in fields])
     if not (rows := record_rows(name, header, [cells for _, cells in fields])):
@@ -91,6 +101,13 @@ def _is_instance(value: object, library: str, *classes: str) -> bool:
 def _check_size(name: str, rows: int, columns: int) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise too_long(name)
+
+
+def _text_size(array: Any) -> int:
+    """Return the length of the shared texts that reading a column would copy for every row."""
+    if _is_instance(array, "polars", "Series") and str(array.dtype).startswith(_POLARS_TEXTS):
+        return int(array.cast(str).str.len_bytes().cast(int).sum())
+    return text_size(array) if _is_instance(array, "pyarrow", "Array", "ChunkedArray") else 0
 
 
 def _columns_of(table: Any, name: str) -> _Columns:

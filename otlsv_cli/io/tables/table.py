@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -50,11 +49,22 @@ TableSource = Path | Table  # a file, or a table that a Python caller gave
 
 def make_rows(name: object, lines: Iterable[tuple[int, Sequence[str]]]) -> tuple[Row, ...]:
     """Return the numbered lines as rows, trimmed and without the empty ones."""
-    trimmed = (Row(line, tuple(map(str.strip, cells))) for line, cells in lines)
-    rows = tuple(islice((row for row in trimmed if any(row.cells)), MAX_ROWS + 1))
-    if len(rows) > MAX_ROWS:
-        raise too_long(name)
-    return rows
+    rows, size = [], 0
+    for line, cells in lines:
+        check_unpacked(name, size := size + sum(map(len, cells)))  # many cells may share one text
+        if any(trimmed := tuple(map(str.strip, cells))):
+            rows.append(Row(line, trimmed))
+        if len(rows) > MAX_ROWS:
+            raise too_long(name)
+    return tuple(rows)
+
+
+def check_unpacked(name: object, size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"{name}: unpacks to over the limit of {MAX_UNPACKED_BYTES // MEGABYTE} MB. "
+            "Keep only the sheets, rows and columns that are needed, without long repeated texts."
+        )
 
 
 def check_widths(table: Table, header: Row, rows: Sequence[Row]) -> None:
