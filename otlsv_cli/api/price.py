@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from otlsv_cli.engines.book import (
 from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
-from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades
+from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades, unread_note
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
@@ -45,18 +45,20 @@ def price(
     accuracy: float = DEFAULT_ACCURACY,
     paths: int | None = None,
     seed: int = 0,
+    strict: bool = False,
 ) -> list[Valuation]:
     """Price trades, or a file of them, in order, under a calibration, a surface or its file.
 
     With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
-    If any trade cannot be priced, raise InputError or SolverError, naming it.
+    If any trade cannot be priced, raise InputError or SolverError, naming it. If `strict`, that
+    includes a row with a column that is not read; otherwise its `unread` lists the column.
     """
     request = Request(method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed)
     model = open_model(surface)
     if trades is None:
         book = reprice_quotes(model, request)
     else:
-        entries = open_book(model, trades)
+        entries = open_book(model, trades, strict=strict)
         warn_caller(book_warnings(entries))
         admitted_trades(model, entries, method)  # before any time is spent on the good ones
         book = price_entries(model, entries, request)
@@ -97,14 +99,21 @@ def _vegas(
     return vegas, [*book_warnings(entries), *warnings, *(sum_warnings(checked) if summed else ())]
 
 
-def open_book(model: CalibratedModel, trades: TradeSource) -> list[Entry]:
+def open_book(
+    model: CalibratedModel,
+    trades: TradeSource,
+    *,
+    strict: bool = False,
+    ignore: Collection[str] = (),
+) -> list[Entry]:
     if isinstance(trades, str | os.PathLike):
-        return read_trades(Path(trades), model.as_of)
+        return read_trades(Path(trades), model.as_of, strict=strict, ignore=ignore)
     book: Any = list(trades) if isinstance(trades, Iterable) and not is_table(trades) else trades
     if isinstance(book, list | tuple) and not book:
         return []
     if is_table(book):
-        return read_trades(as_table(book, "the trades table"), model.as_of)
+        table = as_table(book, "the trades table")
+        return read_trades(table, model.as_of, strict=strict, ignore=ignore)
     if not (isinstance(book, list) and all(isinstance(trade, Trade) for trade in book)):
         raise InputError(
             "trades: give a list of Trade objects, a table, or the path of a trade file."
@@ -122,7 +131,7 @@ def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Req
     for entry in entries:
         result = next(results) if isinstance(entry.trade, Trade) else entry.trade
         if isinstance(result, Valuation):
-            book.valuations.append(result)
+            book.valuations.append(replace(result, unread=entry.unread))
         else:
             kind = InputError if isinstance(result, InputError) else SolverError
             book.failures.append(kind(f"{entry.place}: {result}"))
@@ -199,6 +208,10 @@ def meaning_warnings(model: CalibratedModel, book: PricedBook, request: Request)
 
 def book_warnings(entries: Sequence[Entry]) -> list[str]:
     found = list(dict.fromkeys(warning for entry in entries for warning in entry.warnings))
+    if marked := [entry for entry in entries if entry.unread]:
+        more = f", and {len(marked) - 1} more" if marked[1:] else ""
+        headings = dict.fromkeys(heading for entry in marked for heading in entry.unread)
+        found.append(f"{marked[0].place}{more}: {unread_note(headings)}")
     counts = Counter(entry.trade.id for entry in entries if isinstance(entry.trade, Trade))
     if repeated := [name for name, count in counts.items() if name and count > 1]:
         found.append(f"these ids each name more than one trade: {listing(repeated)}.")

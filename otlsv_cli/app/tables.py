@@ -113,7 +113,9 @@ def price_table(valuations: Sequence[Valuation]) -> str:
         # A European priced by the PDE has next to no noise, so comparing its vols is enough.
         if "stderr" not in row and row.get("product") != "american":
             row.pop("market_price", None)
-    return terminal_table(rows, _TERM_FORMATS | _PRICE_FORMATS)
+        if "unread" in row:
+            row["unread"] = "; ".join(row["unread"])
+    return terminal_table(rows, _TERM_FORMATS | _PRICE_FORMATS | {"unread": "s"})
 
 
 def totals_table(totals: Sequence[Row]) -> str:
@@ -121,6 +123,8 @@ def totals_table(totals: Sequence[Row]) -> str:
     for row in totals:
         count = row["trades"] + len(row["left_out"]) + row["failed"]
         covered = f"partial, {row['trades']} of {count}" if row["partial"] else f"all {count}"
+        if row["unread"]:
+            covered += f", {len(row['unread'])} with unread columns"
         amount = format_cell(row["amount"], "z.9g" if row["total"] == "value" else "z.5g") or "-"
         error = format_cell(row["error"], ".1e") or "-"
         rows.append({"total": row["total"], "amount": amount, "+/-": error, "trades": covered})

@@ -190,7 +190,7 @@ class TimeParser:
     A text that cannot be read raises ValueError with a cause and a cure; the caller adds the place.
     """
 
-    per_year: int = 1  # of the unit that bare numbers count
+    per_year: float = 1  # of the unit that bare numbers count
     order: str | None = None  # of day and month; if None, each date must show its own
     tidy: Callable[[str], str] = str.strip
     read_number: Callable[[str], float | None] = _plain_number  # None if it is not one

@@ -1,7 +1,7 @@
 """From a config, and the files or tables that it names, to market data."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from otlsv_cli.dates.maturities import (
@@ -14,7 +14,8 @@ from otlsv_cli.dates.timestamps import needs_order, shared_orders
 from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.quotes.quote_file import read_quotes
-from otlsv_cli.io.tables.cells import Numbers, has_percent, plain
+from otlsv_cli.io.tables.cells import Numbers, cell_times, has_percent, is_blank, plain
+from otlsv_cli.io.tables.headings import TIME_UNITS, parse_heading
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Table, check_widths, no_data
 from otlsv_cli.io.trades.exotics import read_exotics
@@ -26,6 +27,7 @@ _HEADINGS = {
     "ex": ("ex", "exdate", "exdividend", "exdividenddate", "exdivdate"),
     "amount": ("amount", "cashamount", "dividend", "dividends"),
 }
+_QUALIFIERS = {"ex": (*TIME_UNITS, "date_format"), "amount": ("currency", "per_unit")}
 
 
 def read_market_data(config: Config) -> MarketData:
@@ -95,16 +97,20 @@ def _entries(config: Config) -> tuple[list[_Entry], list[str]]:
     if not rows:
         raise no_data(table.name)
     check_widths(table, header, rows)
-    roles = list(map(_role, header.cells))
+    roles = _roles(header.cells)
     ex, amount, numbers = roles.index("ex"), roles.index("amount"), Numbers(table)
+    for role, column in (("ex", ex), ("amount", amount)):
+        if words := parse_heading(header.cells[column]).left_over(*_QUALIFIERS[role]):
+            raise InputError(
+                f"{table.place(header.line)}: {words[:40]!r} in the heading "
+                f"{header.cells[column][:40]!r} cannot be read. Give dates or years under `ex`, "
+                "and under `amount` the cash for one share, in the currency of the spot."
+            )
     numeric = [text for row in rows if needs_order(text := plain(row.cells[ex]))]
     orders = shared_orders(numeric) if numeric else []
-    parser = TimeParser(
-        order=orders[0] if len(orders) == 1 else None,
-        tidy=plain,
-        read_number=lambda text: None if math.isnan(n := numbers.parse_or_nan(text)) else n,
-        numbered_dates=True,
-    )
+    heading = parse_heading(header.cells[ex])
+    order = heading.date_order or (orders[0] if len(orders) == 1 else None)
+    parser = cell_times(numbers, order, heading.unit)
     entries = [
         _Entry(table.place(row.line), row.cells[ex], row.cells[amount], parser, numbers)
         for row in rows
@@ -113,21 +119,31 @@ def _entries(config: Config) -> tuple[list[_Entry], list[str]]:
 
 
 def _role(heading: str) -> str | None:
-    letters = "".join(filter(str.isalpha, heading.lower()))
-    role = next((role for role, names in _HEADINGS.items() if letters in names), None)
-    return None if has_percent(heading) else role
+    name = parse_heading(heading).name
+    return next((role for role, names in _HEADINGS.items() if name in names), None)
+
+
+def _roles(cells: Sequence[str]) -> list[str | None]:
+    """A column in percent is a yield, and may stand beside the amount."""
+    return [None if parse_heading(cell).says("percent") else _role(cell) for cell in cells]
 
 
 def _header(table: Table) -> int | None:
     for i, row in enumerate(table.rows):
-        if sorted(filter(None, map(_role, row.cells))) == sorted(_HEADINGS):
+        if sorted(filter(None, _roles(row.cells))) == sorted(_HEADINGS):
             return i
     return None
 
 
 def _unused(table: Table, start: int) -> Iterator[str]:
     header = table.rows[start]
-    if others := [repr(cell[:40]) for cell in header.cells if cell and not _role(cell)]:
+    roles, rows = _roles(header.cells), table.rows[start + 1 :]
+    filled = {i for row in rows for i, cell in enumerate(row.cells) if not is_blank(cell)}
+    currency = parse_heading(header.cells[roles.index("amount")]).says("currency")
+    if currency and currency.isalpha():
+        yield f"{table.place(header.line)}: {currency.upper()} is taken to be the spot's currency."
+    unused = (i for i, role in enumerate(roles) if not role and i in filled)
+    if others := [repr(header.cells[i][:40] or f"column {i + 1}") for i in unused]:
         yield (
             f"{table.place(header.line)}: these columns are not used: {', '.join(others)}. Every "
             "row is taken for a cash dividend of this underlying, in the currency of its spot. "

@@ -38,6 +38,7 @@ class Exotic:
     place: str = "exotics"  # what messages call it
     warnings: tuple[str, ...] = ()  # about how it was read
     expiry: Expiry | None = None  # as written, if no other term of the trade depends on the date
+    unread: tuple[str, ...] = ()  # the columns of its row that its trade takes no account of
 
     def rolled(self, as_of: ValuationTime) -> Self | None:
         """Return the same quote at a later valuation time, or None if it has expired."""
@@ -55,7 +56,8 @@ class Exotic:
 def describe_quote(exotic: Exotic) -> dict[str, Any]:
     """Return an exotic's terms and its quote, as the summary and `otlsv check` list them."""
     quote = {"market_price": exotic.price, "bid": exotic.bid, "ask": exotic.ask}
-    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight}
+    unread = {"unread": list(exotic.unread)} if exotic.unread else {}
+    return term_sheet(exotic.trade) | quote | {"weight": exotic.weight} | unread
 
 
 @dataclass(frozen=True, eq=False)

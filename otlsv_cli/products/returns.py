@@ -107,13 +107,20 @@ def _cliquet_warning(trade: Terms) -> str | None:
     floor, cap = _limits(trade, _GLOBAL)
     if highest <= floor or lowest >= cap or lowest == highest or floor == cap:
         return "its floors and caps leave it the same payoff on every path. Check them."
-    return _warn_of_running_period(trade)
+    notes = [_warn_of_running_period(trade)]
+    if lowest == floor == -math.inf:
+        notes.append(
+            "with no floor it is a sum of raw returns, losses included, and not a strip of calls. "
+            "Give a `local_floor` of 0 for that strip, or of -100% if there is no floor."
+        )
+    return " ".join(filter(None, notes)) or None
 
 
 CLIQUET = Product(
     name="cliquet",
     spellings=("ratchet",),
-    pays="The clipped sum of the clipped returns between fixings, the first from today",
+    pays="The sum of the returns between fixings, starting today. The local floor and cap limit "
+    "each return, and the global ones limit the sum",
     required=(FIXINGS,),
     optional=(*_LOCAL, *_GLOBAL, DATES, _ACCRUED_RETURNS, LAST_FIXING, PAYMENT),
     check=_check_cliquet,
@@ -125,7 +132,7 @@ CLIQUET = Product(
 
 def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
     """Return the rule for the variance per year over the swap's whole life, or for its root."""
-    years, accrued = _past_years(trade) + trade.maturity, _ACCRUED_SQUARES.of(trade, default=0.0)
+    years, accrued = past_years(trade) + trade.maturity, _ACCRUED_SQUARES.of(trade, default=0.0)
 
     def payoff(path: Path) -> None:
         returns = log((path.spots[1:] + path.dividends[1:]) / path.spots[:-1])
@@ -141,7 +148,7 @@ def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
     )
 
 
-def _past_years(trade: Terms) -> float:
+def past_years(trade: Terms) -> float:
     period = trade.maturity / len(fixing_dates(trade))
     return _ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
 
@@ -168,7 +175,7 @@ def _check_swap(trade: Terms) -> None:
 
 def _swap_warning(trade: Terms) -> str | None:
     if accrued := _ACCRUED_SQUARES.of(trade, default=0.0):
-        vol = math.sqrt(accrued / _past_years(trade))
+        vol = math.sqrt(accrued / past_years(trade))
         if not _LIKELY_VOLS[0] <= vol <= _LIKELY_VOLS[1]:
             return (
                 f"its past has a vol of {vol:.1%}. `accrued` is the sum of the squared log returns "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Ending, Leg, Product
 from otlsv_cli.products.paths import Cashflows
@@ -63,6 +64,24 @@ GEARING = Term(
 _MAX_LEVEL_RATIO = 5.0  # between an autocall's level and its strike, either way
 _MAX_COUPON = 0.5
 _MAX_GEARING = 10.0
+
+_MAX_ROLL = 5 / 365  # how far weekends, holidays and the lengths of months move a fixing
+
+
+def coupon_period(trade: Terms) -> float:
+    """Return the years for which each fixing earns a coupon that is quoted per annum."""
+    dates, has_begun = fixing_dates(trade), PAST_FIXINGS.of(trade, default=0)
+    times = np.array(dates if has_begun else (0.0, *dates))
+    for period in (1 / 12, 1 / 4, 1 / 2, 1.0):
+        drift = times - times[0] - period * np.arange(len(times))
+        if len(times) > 1 and np.abs(drift).max() <= _MAX_ROLL:
+            return period
+    if has_begun or np.ptp(np.diff(times)) > SAME_TIME:
+        raise InputError(
+            "coupon: it is per annum, but the fixings do not show one length of period. "
+            "Give the coupon for each fixing, under `coupon`."
+        )
+    return dates[0]
 
 
 def _redemptions(trade: Terms) -> list[float]:

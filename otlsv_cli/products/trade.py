@@ -200,6 +200,7 @@ class Valuation:
     gamma_error: float | None = None
     theta_error: float | None = None
     v0_sensitivity_error: float | None = None
+    unread: tuple[str, ...] = ()  # the columns of its row that the price takes no account of
 
     @property
     def value(self) -> float | None:

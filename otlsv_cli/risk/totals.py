@@ -16,6 +16,7 @@ class Total:
     error: float | None  # the sum of those that are known: trades share paths, so none cancels
     trades: int  # in the sum
     left_out: tuple[str, ...]  # the ids of swaps, and of trades that lack this Greek
+    unread: tuple[str, ...] = ()  # the ids of trades that were priced without one of their columns
 
 
 def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
@@ -32,10 +33,13 @@ def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
 
 def total_records(book: Sequence[Valuation], failed: int) -> list[dict[str, object]]:
     """Return a row for each total. `failed` counts the trades that have no price."""
-    return [
-        {"total": name, **vars(total), "failed": failed, "partial": bool(failed or total.left_out)}
-        for name, total in totals(book).items()
-    ]
+    rows = []
+    for name, total in totals(book).items():
+        row = {"total": name, **vars(total), "failed": failed}
+        row["partial"] = bool(failed or total.left_out or total.unread)
+        row["unread"] = row.pop("unread")  # last, since scripts may count on the others' places
+        rows.append(row)
+    return rows
 
 
 def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
@@ -48,6 +52,8 @@ def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
         notes.append(
             f"every total is partial: a swap's price is a level, not a value: {listing(swaps)}."
         )
+    if ids := [value.id for value in book if value.unread]:
+        notes.append(f"every total is partial: a column is unread for {listing(ids)}.")
     summed = [value for value in book if not _is_level(value)]
     notes += [
         f"the total {greek} is partial: it is withheld for {listing(ids)}."
@@ -87,4 +93,5 @@ def _total(book: list[Valuation], measure: str, error: str) -> Total:
         math.fsum(errors) if errors else None,
         len(amounts),
         tuple(left_out),
+        tuple(value.id for value in book if value.unread),
     )

@@ -181,7 +181,7 @@ def test_a_cell_refuses_its_row_unless_it_changes_nothing(row, heading, harmless
     said, plain = with_column(row, heading, harmless)
     assert isinstance(plain.trade, Trade)
     assert said.trade == replace(plain.trade, id="1")
-    assert said.warnings == ()
+    assert said.warnings == said.unread == ()
     bad, good = with_column(row, heading, harmful)
     assert isinstance(bad.trade, InputError)
     assert good.trade == plain.trade
@@ -228,21 +228,24 @@ def test_side_and_style_still_serve_for_the_type_and_the_product():
 
 
 def test_unknown_columns_are_named_once_by_the_command_and_the_function(price):
-    with_column("vanilla", "Desk,Notional (USD)", "FX,10")
+    with_column("vanilla", "Rating,Notional (USD)", "FX,10")
     result = price("--trades", "book.csv")
-    assert (result.exit_code, result.stderr.count("not used: 'Desk'.")) == (0, 1)
+    assert (result.exit_code, result.stderr.count("not used: 'Notional (USD)', 'Rating'.")) == (
+        0,
+        1,
+    )
     assert "'Notional (USD)' is read as units of the underlying" in result.stderr
-    with_column("vanilla", "Desk", "FX")
-    with pytest.warns(UserWarning, match="not used: 'Desk'") as told:
+    with_column("vanilla", "Rating", "FX")
+    with pytest.warns(UserWarning, match="not used: 'Rating'") as told:
         otlsv_cli.price(FLAT, "book.csv")
     assert [warning.filename for warning in told] == [__file__]
 
 
 def test_a_file_of_exotics_is_held_to_the_same(otlsv, write_config):
     config, header = write_config(exotics="touches.csv"), "product,maturity,upper,price"
-    Path("touches.csv").write_text(f"{header},broker,notional\nOT,6m,110,0.5,X,1000")
+    Path("touches.csv").write_text(f"{header},rating,notional\nOT,6m,110,0.5,X,1000")
     warnings = str(json.loads(otlsv("check", config, "--json").stdout)["warnings"])
-    assert "not used: 'broker'" in warnings
+    assert "not used: 'rating'" in warnings
     assert "the notional and the side are not used" in warnings
     Path("touches.csv").write_text(f"{header},knocked\nOT,6m,110,0.5,yes")
     assert "line 2: knocked: its price no longer depends" in otlsv("check", config).stderr

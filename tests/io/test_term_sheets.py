@@ -26,7 +26,7 @@ def read(cells, today=TODAY):
     lines = (",".join(f'"{text}"' for text in row) for row in (cells, cells.values()))
     Path("book.csv").write_text("\n".join(lines))
     [entry] = read_trades(Path("book.csv"), today)
-    assert entry.warnings == ()
+    assert entry.warnings == entry.unread == ()
     return entry.trade
 
 
@@ -132,7 +132,7 @@ def test_what_is_read(cells, terms):
         (ASIAN | {"dates": "6m;1y", "fixings": "weekly"}, "the dates are not weekly"),
         (ASIAN | {"dates": "2026-12-05;1y"}, "or give 1 under `past_fixings`"),
         (ASIAN | {"fixings": "12", "frequency": "weekly"}, "frequency: 'weekly' cannot"),
-        (ASIAN | {"fixings": "continuous"}, "fixings: missing"),
+        (ASIAN | {"fixings": "continuous"}, "only on discrete fixings"),
         (ASIAN | {"barrier style": "european"}, "fixings: missing"),
         (
             ASIAN

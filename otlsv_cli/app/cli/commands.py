@@ -256,6 +256,9 @@ def price(
     totals: Annotated[
         Path | None, _option("FILE", "Write the book's totals here, as .csv or .json.")
     ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="Refuse a row that has a column which is not read.")
+    ] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print the results as CSV.")] = False,
     as_json: JsonFlag = False,
     quiet: Annotated[
@@ -280,7 +283,7 @@ def price(
         seed=seed,
     )
     output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
-    run(surface, trades, flags, request, output)
+    run(surface, trades, flags, request, output, strict=strict)
 
 
 @command

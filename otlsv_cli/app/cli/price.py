@@ -67,7 +67,15 @@ class Output:
                 raise InputError(f"{other} and {flag} both name {path}. Give each its own file.")
 
 
-def run(surface: Path, trades: Path | None, flags: Flags, request: Request, output: Output) -> None:
+def run(
+    surface: Path,
+    trades: Path | None,
+    flags: Flags,
+    request: Request,
+    output: Output,
+    *,
+    strict: bool,
+) -> None:
     if output.as_csv and output.as_json:
         raise InputError("--csv and --json are both given. Choose one.")
     if trades and flags:
@@ -77,7 +85,7 @@ def run(surface: Path, trades: Path | None, flags: Flags, request: Request, outp
         vega_record(model)  # refuses a surface that cannot give vegas, before any pricing
     output.check_files([*calibration_files(surface), trades])
     with announce_compiling(None if output.quiet else log):
-        book = _price(model, trades, flags, request, quiet=output.quiet)
+        book = _price(model, trades, flags, request, quiet=output.quiet, strict=strict)
         if output.as_json:
             print_json([record(value) for value in book.valuations])
         elif output.as_csv:
@@ -96,10 +104,16 @@ def run(surface: Path, trades: Path | None, flags: Flags, request: Request, outp
 
 
 def _price(
-    model: CalibratedModel, trades: Path | None, flags: Flags, request: Request, *, quiet: bool
+    model: CalibratedModel,
+    trades: Path | None,
+    flags: Flags,
+    request: Request,
+    *,
+    quiet: bool,
+    strict: bool,
 ) -> api.PricedBook:
     if trades or flags:
-        entries = api.open_book(model, trades or [_trade_from_flags(flags, model)])
+        entries = api.open_book(model, trades or [_trade_from_flags(flags, model)], strict=strict)
         warn(*api.book_warnings(entries))
         with pricing_progress(quiet=quiet):
             book = api.price_entries(model, entries, request)

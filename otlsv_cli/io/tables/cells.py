@@ -184,5 +184,5 @@ def cell_times(numbers: Numbers, order: str | None = None, unit: str | None = No
     def read_number(text: str) -> float | None:
         return numbers.parse(text) if is_number(text) and not has_percent(text) else None
 
-    per_year = PER_YEAR.get(unit or "", 1)
+    per_year = 365 / 7 if unit == "weeks" else PER_YEAR.get(unit or "", 1)
     return TimeParser(per_year, order, tidy=plain, read_number=read_number, numbered_dates=True)

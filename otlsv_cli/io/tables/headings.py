@@ -93,6 +93,7 @@ _UNITS = {
     "years": r"years|yrs|yearfrac|^yte$",
     "coin": r"btc|eth\b",
 }
+TIME_UNITS = ("trading_days", "days", "weeks", "months", "years")
 _CURRENCIES = (
     "usd eur jpy gbp chf aud nzd cad sek nok dkk cny cnh hkd sgd krw inr twd thb idr myr php try "
     "zar mxn brl clp cop pen pln czk huf ron ils rub sar aed"
@@ -148,6 +149,12 @@ class Heading:
     def says(self, qualifier: str) -> str | None:
         """Return the words in which it gives this qualifier, if it does."""
         return dict(self.qualifiers).get(qualifier)
+
+    @property
+    def date_order(self) -> str | None:
+        """The order of day and month in a format such as `dd/mm/yyyy`."""
+        order = "".join(dict.fromkeys(re.findall("[dmy]", self.says("date_format") or "")))
+        return order if order in ("dmy", "mdy") else None
 
     def left_over(self, *honoured: str) -> str:
         """Return the words that a reader would ignore, if it honours only these qualifiers."""

@@ -19,6 +19,7 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import is_type, typed_number
 from otlsv_cli.io.tables.fields import (
     RECORD_NUMBERS,
+    UNREAD_LISTS,
     Field,
     head_fields,
     is_schedule,
@@ -92,6 +93,7 @@ class _Record(NamedTuple):
     fields: Fields
     context: _Context
     line: int  # 0 if it is not an object of its own
+    lists: tuple[str, ...] = ()  # the keys of those of its members that no field holds
 
     @property
     def is_quote(self) -> bool:
@@ -150,6 +152,8 @@ def _table(
     lines = [record.line for record in records]
     has_lines = all(lines) and len(set(lines)) == len(lines)
     rows = record_rows(path, list(columns), columns.values(), lines if has_lines else None)
+    if lists := dict.fromkeys(key for record in records for key in record.lists):
+        notes += (f"{UNREAD_LISTS}: {', '.join(lists)}",)
     table = Table(name, rows, sheet=sheet, column_word="field", notes=notes)
     if has_lines:
         return table
@@ -225,7 +229,7 @@ def _find_records(node: Any, context: _Context) -> list[_Record]:
         ]
     if (columns := _indexed_columns(node)) is not None:
         return _column_records(columns, context)
-    own = _Record(dict(_flatten(node)), context, node.line)
+    own = _Record(dict(_flatten(node)), context, node.line, tuple(_list_keys(node)))
     has_sides = any(isinstance(v, dict | list) and _SIDE.fullmatch(k) for k, v in node.items())
     has_strike = any(_is_strike(name) and text[:1].isdigit() for name, text in own.fields.items())
     if own.is_quote and has_strike and not has_sides:
@@ -267,6 +271,14 @@ def _flatten(node: dict[str, Any], parents: Field = ()) -> Iterator[tuple[Field,
             yield (*parents, key), _text(value)
         elif is_schedule(key):
             yield (*parents, key), list_text(map(_text, value))
+
+
+def _list_keys(node: dict[str, Any]) -> Iterator[str]:
+    for key, value in node.items():
+        if isinstance(value, dict):
+            yield from _list_keys(value)
+        elif isinstance(value, list) and value and not is_schedule(key):
+            yield key[:100]
 
 
 def _text(value: object) -> str:

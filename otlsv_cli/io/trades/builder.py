@@ -15,11 +15,16 @@ from typing import Any
 from otlsv_cli.dates.maturities import ValuationTime, parse_tenor
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import is_blank, is_number, is_type, parse_is_call, plain
-from otlsv_cli.io.trades.cells import CellReader, Cells, read_cell
+from otlsv_cli.io.tables.headings import parse_heading
+from otlsv_cli.io.trades.cells import CellReader, Cells, left_over_error, read_cell
 from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
 from otlsv_cli.io.trades.variations import (
     AMERICAN,
     BERMUDAN,
+    BOOKKEEPING,
+    LAST_PAYMENT,
+    NO_SUCH_TERM,
+    UNKNOWN_COLUMN,
     VARIATION_OF_TERM,
     YES,
     Cell,
@@ -27,10 +32,13 @@ from otlsv_cli.io.trades.variations import (
     describes,
     says_touched,
 )
+from otlsv_cli.io.trades.vocabulary import is_understood
 from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.schedules import AT_EXPIRY, COUNTS, KNOCKED, per_year, spelt_out
+from otlsv_cli.products.returns import past_years
+from otlsv_cli.products.schedules import AT_EXPIRY, CONTINUOUS, COUNTS, KNOCKED, per_year, spelt_out
+from otlsv_cli.products.structured import coupon_period
 from otlsv_cli.products.table import PRODUCTS, TERMS
-from otlsv_cli.products.terms import DATES, MATURITY, TYPE
+from otlsv_cli.products.terms import ACCRUED, DATES, FIXINGS, MATURITY, TYPE
 from otlsv_cli.products.trade import TIMES, Trade, check_term, given_terms, is_in_years
 
 # The headings under which a row may state a term. The wider patterns of `variations` can only
@@ -56,13 +64,28 @@ _ANY_TIME = replace(MATURITY, name="", sign="any")
 class TradeReader(CellReader):
     """Reads a whole row, and checks each of its cells against the trade that results."""
 
-    def trade(self, cells: Cells, position: int | None, extras: Sequence[Extra] = ()) -> Trade:
-        """An error starts with the names of the terms at fault."""
+    def trade(self, cells: Cells, position: int | None) -> Trade:
+        return self.read(cells, position)[0]
+
+    def read(
+        self, cells: Cells, position: int | None, extras: Sequence[Extra] = ()
+    ) -> tuple[Trade, tuple[str, ...]]:
+        """Return the trade, and the headings of the cells that it does not account for.
+
+        An error starts with the names of the terms at fault.
+        """
         spelling = read_cell(cells, "product", str)
         if spelling is None and "product" in cells:
             raise InputError(f"product: missing. Write one of {', '.join(PRODUCTS)}.")
-        extras = list(filter(_is_filled, extras))
         product, named = product_in(spelling, extras)
+        extras = list(filter(_is_filled, (_for_product(extra, product) for extra in extras)))
+        unread = [
+            heading.text
+            for role, heading in self.headings.items()
+            if role != "id" and not _is_empty(cells[role]) and not self.check_heading(role, product)
+        ]
+        for extra in extras:
+            _check_second_column(extra)
         # A cell for a term that this product lacks is allowed, if it agrees with the trade.
         foreign = [
             role for role in cells if role in VARIATION_OF_TERM and role not in product.terms
@@ -74,20 +97,47 @@ class TradeReader(CellReader):
         own = _with_stated(own, product, named, extras)
         tenor = parse_tenor(plain(cells.get(MATURITY.name, "")))
         name = cells.get("id") or (str(position) if position else None)
-        trade = self._build(own, product, tenor, name)
+        trade = self._per_period(self._build(own, product, tenor, name), own)
+        if own.get(FIXINGS.name) != cells.get(FIXINGS.name):
+            _check_bare_frequency(own.get(FIXINGS.name, ""), trade, tenor)
         _check_name(spelling or "", named, trade)
         if TYPE.name not in product.terms and (text := read_cell(cells, TYPE.name, str)):
             self._check_unused_type(text, trade)
         if text := read_cell(own, KNOCKED.name, str):  # it may say which way: `knocked out`
             extras.append(Extra(KNOCKED.name, VARIATION_OF_TERM[KNOCKED.name], text))
-        for heading, variation, text in extras:
-            cell = self._cell(heading, text, trade, tenor)
-            if not (variation.is_usual(text) or variation.agrees(cell)):
-                raise InputError(
-                    f"{heading}: {text[:40]!r} cannot be priced for this {trade.product}: "
-                    f"{variation.priced}. {variation.cure}."
-                )
-        return replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
+        unread += [extra.heading for extra in extras if not self._confirms(extra, trade, tenor)]
+        trade = replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
+        return trade, tuple(unread)
+
+    def _confirms(self, extra: Extra, trade: Trade, tenor: float | None) -> bool:
+        """Whether the trade accounts for a cell. Refuse one that it contradicts."""
+        heading, variation, text = extra
+        cell = self._cell(heading, text, trade, tenor)
+        agrees = variation.is_usual(text) or variation.agrees(cell)
+        if agrees is None:
+            return False
+        if not agrees:
+            if variation.name == "barrier" and not cell.has("upper"):
+                variation = NO_SUCH_TERM
+            raise InputError(
+                f"{heading}: {text[:40]!r} cannot be priced for this {trade.product}: "
+                f"{variation.priced}. {variation.cure}."
+            )
+        return variation is BOOKKEEPING or is_understood(heading)
+
+    def _per_period(self, trade: Trade, cells: Cells) -> Trade:
+        """Convert the terms whose headings say that they are rates per year."""
+        terms: dict[str, Any] = {}
+        for name, years in (("coupon", coupon_period), (ACCRUED.name, past_years)):
+            if not (self.says(name, "per_annum") and (rate := getattr(trade, name))):
+                continue
+            in_percent = self._is_percentage(name, cells[name])
+            if name == ACCRUED.name and in_percent:
+                raise InputError(f"{name}: a percentage may be a vol. Give a variance, as 0.04.")
+            if rate >= 1 and not in_percent:
+                raise InputError(f"{name}: {rate:g} a year is {rate:.0%}. Write 8% or 0.08 for 8%.")
+            terms[name] = rate * years(trade)
+        return replace(trade, **terms) if terms else trade
 
     def _build(
         self, cells: Cells, product: Product, tenor: float | None, name: str | None
@@ -101,6 +151,11 @@ class TradeReader(CellReader):
             if isinstance(word := given[key], str):
                 check_term(product, DATES.name, given[DATES.name])
                 given |= spelt_out(key, word, given, tenor)
+                if TERMS[key] in product.needed and not (given[key] or given[DATES.name]):
+                    raise InputError(
+                        f"{key}: this {product.name} is priced only on discrete fixings, so not as "
+                        f"{word[:40]!r}. Give a count, a frequency such as daily, or `dates`."
+                    )
         return Trade(id=name, product=product.name, **_without_defaults(given))
 
     def _pays_on_delivery(self, trade: Trade) -> bool:
@@ -119,7 +174,7 @@ class TradeReader(CellReader):
     def _cell(self, heading: str, text: str, trade: Trade, tenor: float | None = None) -> Cell:
         number = _or_nan(self.numbers.parse, text)
         years = _or_nan(partial(self.years, _ANY_TIME), text)
-        return Cell(heading, letters(text), number, years, trade, tenor)
+        return Cell(heading, letters(text), number, years, trade, tenor, self.pair)
 
     def _check_unused_type(self, text: str, trade: Trade) -> None:
         """Books call a touch above the spot a call, and one below it a put."""
@@ -211,7 +266,8 @@ def _statements(extra: Extra) -> Iterator[tuple[str, str]]:
         yield "monitoring", extra.text
     if _STYLE.fullmatch(heading) and (is_periodic or re.fullmatch(AT_EXPIRY, word)):
         yield "monitoring", extra.text
-    if _FIXING_FREQUENCY.fullmatch(heading) and is_periodic:
+    is_count = "freq" in heading and (word.isdigit() or re.fullmatch(CONTINUOUS, word))
+    if _FIXING_FREQUENCY.fullmatch(heading) and (is_periodic or is_count):
         yield "fixings", extra.text
     if _WHEN.fullmatch(heading):
         yield "pay", extra.text
@@ -232,8 +288,34 @@ def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Prod
     return None
 
 
+def _for_product(extra: Extra, product: Product) -> Extra:
+    if "target" in product.terms and re.search(LAST_PAYMENT.headings, letters(extra.heading)):
+        return extra._replace(variation=LAST_PAYMENT)
+    return extra
+
+
 def _is_filled(extra: Extra) -> bool:
+    if extra.variation in (UNKNOWN_COLUMN, BOOKKEEPING):  # an error there spoils no known term
+        return not is_blank(plain(extra.text)) or letters(extra.text) == "none" or "#" in extra.text
+    if extra.variation is LAST_PAYMENT and letters(extra.text) == "none":
+        return True
     return read_cell({extra.heading: extra.text}, extra.heading, str) is not None
+
+
+def _check_second_column(extra: Extra) -> None:
+    """Refuse a term that has a column already, and another with more words in its heading."""
+    heading = parse_heading(extra.heading)
+    if heading.rest and extra.variation is UNKNOWN_COLUMN and heading.name in TERMS:
+        raise left_over_error(heading, heading.rest, heading.name)
+
+
+def _check_bare_frequency(text: str, trade: Trade, tenor: float | None) -> None:
+    """A number under `frequency` may be in all or a year, which are the same for a year's trade."""
+    if is_number(text) and not trade.dates and abs((tenor or trade.maturity) - 1) > 1 / 52:
+        raise InputError(
+            f"fixings: a frequency of {text} may be that many in all, or that many a year. "
+            "Write a word such as monthly, or give the count under `fixings` instead."
+        )
 
 
 def _check_name(spelling: str, named: Description, trade: Trade) -> None:

@@ -22,6 +22,7 @@ from otlsv_cli.io.tables.cells import (
     parse_is_call,
     plain,
 )
+from otlsv_cli.io.tables.headings import TIME_UNITS, Heading
 from otlsv_cli.io.tables.table import Table
 from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.io.trades.names import letters
@@ -32,10 +33,20 @@ from otlsv_cli.io.trades.variations import (
     TODAY,
     UNTOUCHED,
     VARIATION_OF_TERM,
+    currency_of,
     says_touched,
 )
 from otlsv_cli.products.declaration import Product
-from otlsv_cli.products.schedules import COUNTS, KNOCKED, PAY, WINDOW_END, WINDOW_START, split_times
+from otlsv_cli.products.schedules import (
+    COUNTS,
+    KNOCKED,
+    PAY,
+    WINDOW_END,
+    WINDOW_START,
+    per_year,
+    split_times,
+)
+from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.terms import DATES, NOTIONAL, PAST_FIXINGS, PAYMENT, SIDE, TYPE, Term
 
 T = TypeVar("T")
@@ -51,6 +62,32 @@ _SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
 # The term that accounts for past dates, if it is neither `past_fixings` nor `knocked`.
 _PAST_SUMMARIES = {"lookback": "past_extreme", "tarf": "accrued"}
 
+# The qualifiers of a heading that are honoured: by the kind of its term, and for some roles more.
+_MONEY = ("pips", "per_unit")
+_QUALIFIERS = {
+    "amount": ("percent", "currency", "level"),
+    "share": ("percent", "decimal", "basis_points"),
+    "time": (*TIME_UNITS, "date_format"),
+    "schedule": (*TIME_UNITS, "date_format"),
+    "count": ("count",),
+    "word": (),
+}
+_OWN_QUALIFIERS = {
+    **dict.fromkeys(("rebate", "target"), _MONEY),
+    **dict.fromkeys(("price", "bid", "ask"), (*_MONEY, "decimal")),
+    **dict.fromkeys(SIZES, ("count",)),
+    "coupon": ("per_annum", "per_period"),
+    "monitoring": TIME_UNITS,
+}
+_ACCRUED_QUALIFIERS = {"tarf": _MONEY, "variance_swap": ("per_annum",)}
+_SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", "pips", "level", "count"}
+# Brackets may list the words of a column, as in `Side (B/S)`.
+_LEGEND = re.compile(r"((c|p|call|put|b|s|l|buy|sell|long|short|y|n|yes|no|hit|maturity|or) ){2,}")
+_CURRENCY_SIGNS = {"$": "usd", "€": "eur", "£": "gbp", "¥": "jpy"}
+# By the pair's second currency. Dealers differ on the others.
+_PIP_CURRENCIES = "usd eur gbp chf aud nzd cad sgd hkd nok sek dkk pln zar mxn"
+_PIPS = dict.fromkeys(_PIP_CURRENCIES.split(), 1e-4) | {"jpy": 0.01}
+
 
 @dataclass(frozen=True)
 class CellReader:
@@ -59,12 +96,46 @@ class CellReader:
     numbers: Numbers
     as_of: ValuationTime | None
     date_order: str | None = None
-    units: Mapping[str, str | None] = field(default_factory=dict)  # from the headings, by role
+    headings: Mapping[str, Heading] = field(default_factory=dict)  # by role
 
     @classmethod
     def without_table(cls, name: str, as_of: ValuationTime | None) -> Self:
         """For flags and a config, whose numbers have a decimal point."""
         return cls(Numbers(Table(name, ()), "point"), as_of)
+
+    @property
+    def pair(self) -> str:
+        return self.as_of.pair.name.lower() if self.as_of and self.as_of.pair else ""
+
+    def says(self, role: str, qualifier: str) -> str | None:
+        return self.headings[role].says(qualifier) if role in self.headings else None
+
+    def check_heading(self, role: str, product: Product) -> bool:
+        """Refuse a heading that says more than is honoured. Return False if that is unknown."""
+        heading, term = self.headings[role], product.terms.get(role) or TERMS.get(role)
+        kind = term.kind if term else "word" if role == "product" else "amount"
+        honoured = {*_QUALIFIERS[kind], *_OWN_QUALIFIERS.get(role, ())}
+        if role == "accrued":
+            honoured.update(_ACCRUED_QUALIFIERS.get(product.name, ()))
+        if term and term.share_of and heading.says("percent"):
+            honoured.add("of_strike")
+        said = dict(heading.qualifiers).keys()
+        if len(said & _SCALES) > 1 or said >= {"per_annum", "per_period"}:
+            honoured.clear()
+        words = heading.left_over(*honoured)
+        if words and not (kind == "word" and _LEGEND.fullmatch(f"{words} ")):
+            raise left_over_error(heading, words, role)
+        if not (currency := heading.says("currency")):
+            return True
+        if not self.pair:  # a level is in the spot's currency, but a sum of money need not be
+            return role not in (*_OWN_QUALIFIERS, "notional", "accrued")
+        own = currency_of("notional" if role in SIZES else role, product, self.pair)
+        if _CURRENCY_SIGNS.get(currency, currency) != own:
+            raise InputError(
+                f"{heading.text[:40]}: for this {product.name} it is read only in {own.upper()}. "
+                f"Give it in that currency under `{role}`, or remove the trade."
+            )
+        return True
 
     def term(self, cells: Cells, product: Product, term: Term, given: Mapping[str, Any]) -> object:
         """Return a term's value, or None if it is left out. `given` holds the earlier terms."""
@@ -86,6 +157,8 @@ class CellReader:
                 return read_cell(cells, term.name, partial(self.years, term))
             case "schedule":
                 return read_cell(cells, term.name, partial(self._schedule, cells, product))
+            case "count" if is_number(text) and any(self.says(term.name, u) for u in TIME_UNITS):
+                return read_cell(cells, term.name, partial(self._frequency, term.name))
             case "count" if term.name in COUNTS and not is_number(text):
                 return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
@@ -110,7 +183,7 @@ class CellReader:
         return is_optional and bool(re.fullmatch(words, letters(text)))
 
     def _is_percentage(self, role: str, text: str) -> bool:
-        return self.units.get(role) == "percent" or has_percent(text)
+        return bool(self.says(role, "percent")) or has_percent(text)
 
     def _schedule(self, cells: Cells, product: Product, text: str) -> tuple[float, ...]:
         """Return the times to come. Those that are past need a term which accounts for them."""
@@ -136,10 +209,21 @@ class CellReader:
         """Read a number. Only a share of something known may be a percentage."""
 
         def parse(text: str) -> float:
-            in_percent = self.units.get(role) == "percent"
-            if (in_percent or has_percent(text)) and not is_share:
+            if self._is_percentage(role, text) and not is_share:
                 raise ValueError(f"{text[:40]} is a percentage. Give it in the spot's currency")
-            return self.numbers.parse(text) / (100 if in_percent and not has_percent(text) else 1)
+            number = self.numbers.parse(text)
+            if self.says(role, "pips") and number:
+                if is_share or self.pair[3:] not in _PIPS:
+                    raise ValueError(
+                        "the size of a pip is known only for amounts in the major currencies, on "
+                        f"a surface with market.pair. Give it as a decimal, under `{role}`"
+                    )
+                return number * _PIPS[self.pair[3:]]
+            if has_percent(text):
+                return number
+            if self.says(role, "percent"):
+                return number / 100
+            return number / 10_000 if self.says(role, "basis_points") else number
 
         return read_cell(cells, role, parse)
 
@@ -148,8 +232,21 @@ class CellReader:
             raise ValueError(f"{text[:40]} is not a count. Give a whole number")
         return int(number)
 
+    def _frequency(self, role: str, text: str) -> str:
+        """Return the time between dates as a frequency. An unusual one may be a count instead."""
+        count, unit = self._count(text), str(self.headings[role].unit)
+        week = {"days": 7, "trading_days": 5}.get(unit)
+        word = f"{count // week}w" if week and not count % week else f"{count}{unit[0]}"
+        if not per_year(word := word.replace("t", "bd")):
+            raise ValueError(
+                f"{count} may be the number of dates or the time between them. Give a count or a "
+                f"frequency such as weekly under `{role}`, or list the `dates`"
+            )
+        return word
+
     def expiry(self, name: str, text: str) -> Expiry:
-        times = cell_times(self.numbers, self.date_order, self.units.get(name))
+        heading = self.headings.get(name, Heading(name))
+        times = cell_times(self.numbers, heading.date_order or self.date_order, heading.unit)
         return times.expiry(text, self.as_of)
 
     def years(self, term: Term, text: str) -> float:
@@ -178,6 +275,13 @@ class CellReader:
                 "Correct it, or remove the trade"
             )
         return years
+
+
+def left_over_error(heading: Heading, words: str, role: str) -> InputError:
+    return InputError(
+        f"{heading.text[:40]}: {words[:40]!r} in this heading cannot be read. Convert the cells to "
+        f"a plain `{role}` and head them so, or remove the trade if it has no such equivalent."
+    )
 
 
 def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:

@@ -40,7 +40,9 @@ def read_exotics(config: Config, as_of: ValuationTime | None) -> tuple[Exotic, .
 
 
 def _exotic(row: "TradeRow", position: int) -> Exotic:
-    trade = row.trade(position)
+    from otlsv_cli.io.trades.trade_file import unread_note
+
+    trade, unread = row.read(position)
     product = product_of(trade)
     if not product.quoted_against:
         raise InputError(
@@ -76,7 +78,8 @@ def _exotic(row: "TradeRow", position: int) -> Exotic:
     if weight is not None and weight <= 0:
         raise InputError(f"weight: {weight:g} is not above 0. Raise it, or remove the quote.")
     expiry = _rollable_expiry(row, trade)
-    return Exotic(trade, price, bid, ask, weight or 1.0, row.place, row.warnings, expiry)
+    warnings = (*row.warnings, *([f"{row.place}: {unread_note(unread)}"] if unread else ()))
+    return Exotic(trade, price, bid, ask, weight or 1.0, row.place, warnings, expiry, unread)
 
 
 def _rollable_expiry(row: "TradeRow", trade: Trade) -> Expiry | None:

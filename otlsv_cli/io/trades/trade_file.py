@@ -1,7 +1,6 @@
 """A table of trades: finding its header, what each column holds, and its rows."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,11 +17,11 @@ from otlsv_cli.io.trades.builder import TradeReader, in_years
 from otlsv_cli.io.trades.cells import SIZES, Cells, is_side
 from otlsv_cli.io.trades.names import describe, find_product, letters
 from otlsv_cli.io.trades.variations import (
-    PRODUCT_WORDS,
+    BOOKKEEPING,
+    NO_SUCH_TERM,
     UNKNOWN_COLUMN,
     Extra,
     Variation,
-    is_scaled,
     variation_of,
 )
 from otlsv_cli.products.schedules import split_times
@@ -58,6 +57,7 @@ class Entry:
     trade: Trade | InputError
     id_may_be_garbled: bool = False  # it was read in a code page that may not be the file's
     warnings: tuple[str, ...] = ()  # about how its file was read
+    unread: tuple[str, ...] = ()  # the headings of filled cells that the trade may not reflect
 
 
 @dataclass(frozen=True)
@@ -70,10 +70,11 @@ class TradeRow:
     extras: tuple[Extra, ...] = ()
     warnings: tuple[str, ...] = ()  # about its sheet and its file
 
-    def trade(self, position: int) -> Trade:
+    def read(self, position: int) -> tuple[Trade, tuple[str, ...]]:
+        """Return the trade, and the headings of its unread cells."""
         if self.fault:
             raise InputError(self.fault)
-        return self.reader.trade(self.cells, position, self.extras)
+        return self.reader.read(self.cells, position, self.extras)
 
 
 def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
@@ -84,25 +85,47 @@ def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
         return Entry(place, error)
 
 
-def read_trades(path: TableSource, as_of: ValuationTime | None) -> list[Entry]:
-    """Return an entry for every row. Raise InputError only if the whole file is of no use."""
+def read_trades(
+    path: TableSource,
+    as_of: ValuationTime | None,
+    *,
+    strict: bool = False,
+    ignore: Collection[str] = (),
+) -> list[Entry]:
+    """Return an entry for every row. Raise InputError only if the whole file is of no use.
+
+    If `strict`, a row with an unread cell is refused. Columns headed as in `ignore` are passed
+    over, unless they are read as terms.
+    """
     entries = []
-    for position, row in enumerate(read_rows(path, as_of), 1):
+    for position, row in enumerate(read_rows(path, as_of, ignore=ignore), 1):
         try:
-            entries.append(
-                Entry(row.place, row.trade(position), row.id_may_be_garbled, row.warnings)
-            )
+            trade, unread = row.read(position)
+            if strict and unread:
+                raise InputError(f"{unread_note(unread)} Or else price without strict.")
+            entries.append(Entry(row.place, trade, row.id_may_be_garbled, row.warnings, unread))
         except InputError as error:
             entries.append(Entry(row.place, error, warnings=row.warnings))
     return entries
 
 
+def unread_note(headings: Collection[str]) -> str:
+    return (
+        f"these columns are not used: {', '.join(map(repr, headings))}. If one would change a "
+        "payoff, the price is without it. Remove it, or head it `comment` if it would not."
+    )
+
+
 def read_rows(
-    path: TableSource, as_of: ValuationTime | None, *, quoted: bool = False
+    path: TableSource,
+    as_of: ValuationTime | None,
+    *,
+    quoted: bool = False,
+    ignore: Collection[str] = (),
 ) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
-    found = [(t, None if t.hidden else _find_columns(t, quoted=quoted)) for t in tables]
+    found = [(t, None if t.hidden else _find_columns(t, ignore, quoted=quoted)) for t in tables]
     skipped = [_why_skipped(table) for table, layout in found if not layout]
     if not any(layout for _, layout in found):
         if any(table.hidden for table in tables):
@@ -131,10 +154,11 @@ class _Columns:
     body: tuple[Row, ...]
     columns: dict[str, int]  # by role
     headings: dict[str, Heading]  # likewise
-    others: dict[int, Variation | None]  # the columns of no role; None where a heading is unknown
+    others: dict[int, Variation]  # the columns of no role
+    lists: tuple[Extra, ...]  # for each column of lists, whose cells the table does not hold
 
 
-def _find_columns(table: Table, *, quoted: bool) -> _Columns | None:
+def _find_columns(table: Table, ignore: Collection[str], *, quoted: bool) -> _Columns | None:
     """Take for the header the row that names the most roles, a maturity among them."""
     roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
     candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_MAX_HEADER_ROW]]
@@ -162,12 +186,21 @@ def _find_columns(table: Table, *, quoted: bool) -> _Columns | None:
             found = next((i for i in free if _mostly(_is_buy_or_sell, body, i)), None)
         if found is not None:
             columns[role] = found
+    ignored = set(map(letters, ignore))
     others = {
-        i: variation_of(heading.text)
-        for i, heading in enumerate(headings)
-        if i not in columns.values() and (heading.text or _filled(body, i))
+        i: BOOKKEEPING if i == 0 and _is_row_count(h, _filled(body, i)) else variation_of(h.text)
+        for i, h in enumerate(headings)
+        if i not in columns.values() and letters(h.text or f"column {i + 1}") not in ignored
     }
-    return _Columns(header, body, columns, {r: headings[i] for r, i in columns.items()}, others)
+    notes = (note for note in table.notes if note.startswith(UNREAD_LISTS))
+    names = (name for note in notes for name in note.partition(": ")[2].split(", "))
+    lists = tuple(
+        Extra(name, UNKNOWN_COLUMN, "a list")
+        for name in names
+        if letters(name) not in ignored and variation_of(name) is not BOOKKEEPING
+    )
+    by_role = {role: headings[i] for role, i in columns.items()}
+    return _Columns(header, body, columns, by_role, others, lists)
 
 
 def is_header(cells: Sequence[str]) -> bool:
@@ -180,13 +213,18 @@ def _roles_named(roles: dict[str, tuple[str, ...]], headings: list[Heading]) -> 
     return len(found) if "maturity" in found else 0
 
 
+def _is_row_count(heading: Heading, cells: list[str]) -> bool:
+    """Whether a column numbers the rows, as the index that pandas writes does."""
+    counts = ([str(n + first) for n in range(len(cells))] for first in (0, 1))
+    return heading.name in ("", "unnamed0", "index") and cells in counts
+
+
 def _is_qualified(heading: Heading) -> bool:
-    """Whether its brackets make a term another thing, as in `Fixings (past)` or `Notional (mm)`."""
-    if heading.name in (*_ROLES["notional"], *_ROLES["quantity"]):
-        return is_scaled(heading.text)
-    roles = ("fixings", "lower", "upper", "payment", "rebate", "dates")
-    is_term = any(heading.name in _ROLES[role] for role in roles)
-    return is_term and variation_of(heading.text) is not variation_of(heading.name)
+    """Whether its brackets make a term another one, as in `Fixings (past)` or `Payment (days)`."""
+    is_term = heading.name in (*_ROLES["fixings"], *_ROLES["payment"])
+    variation = variation_of(heading.text)
+    is_other = variation.name in ("past_fixings", "lag")
+    return is_term and is_other and variation is not variation_of(heading.name)
 
 
 def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
@@ -208,6 +246,7 @@ def _is_buy_or_sell(text: str) -> bool:
 def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> int | None:
     for name in known:
         matches = [i for i, heading in headings.items() if heading.name == name]
+        matches = [i for i in matches if not headings[i].rest] or matches
         if len(matches) > 1:
             raise InputError(
                 f"{place}: columns {matches[0] + 1} and {matches[1] + 1} are both headed "
@@ -219,7 +258,7 @@ def _column(place: str, headings: dict[int, Heading], known: Sequence[str]) -> i
 
 
 def _holds_products(rows: Sequence[Row], column: int, heading: Heading) -> bool:
-    if variation := variation_of(heading.text):
+    if (variation := variation_of(heading.text)) not in (UNKNOWN_COLUMN, BOOKKEEPING):
         # Styles alone are of the exercise or the barrier, and a barrier's kind is empty for a
         # vanilla. Both are read beside the product.
         words = {cell.casefold() for cell in _filled(rows, column)}
@@ -249,28 +288,22 @@ def _is_not_a_trade(row: Row, header: Row) -> bool:
 
 def _column_warnings(table: Table, layout: _Columns) -> Iterator[str]:
     place = table.place(layout.header.line)
-    if unknown := [_label(layout, i) for i, variation in layout.others.items() if not variation]:
-        yield (
-            f"{place}: these columns are not used: {', '.join(map(repr, unknown))}. If one would "
-            "change a payoff, the prices are without it. Rename or remove them."
-        )
     notional = layout.headings.get("notional")
-    if notional and letters(notional.text) != notional.name:
+    if notional and notional.says("currency"):
         yield f"{place}: {notional.text!r} is read as units of the underlying, not as a currency."
 
 
 def _label(layout: _Columns, column: int) -> str:
-    return " ".join(layout.header.cells[column].split())[:40] or f"column {column + 1}"
+    return " ".join(layout.header.cells[column].split())[:101] or f"column {column + 1}"
 
 
 def _extras(layout: _Columns, row: Row) -> Iterator[Extra]:
     for i, variation in layout.others.items():
         text = row.cells[i] if i < len(row.cells) else ""
-        # A column whose heading failed may be any term, but an error in an unknown one is harmless.
-        if text and is_error_cell(heading := layout.header.cells[i]):
-            yield Extra(f"the heading of column {i + 1}", UNKNOWN_COLUMN, heading)
-        elif text and (variation or re.fullmatch(PRODUCT_WORDS, letters(text))):
-            yield Extra(_label(layout, i), variation or UNKNOWN_COLUMN, text)
+        if text and is_error_cell(heading := layout.header.cells[i]):  # it may be any term
+            yield Extra(f"the heading of column {i + 1}", NO_SUCH_TERM, heading)
+        elif text:
+            yield Extra(_label(layout, i), variation, text)
 
 
 def _rows(
@@ -282,10 +315,8 @@ def _rows(
         {role: row.cells[i] if i < len(row.cells) else "" for role, i in layout.columns.items()}
         for row in layout.body
     ]
-    units = {role: heading.unit for role, heading in layout.headings.items()}
-    reader = TradeReader(Numbers(table), as_of, _date_order(records), units)
-    lists = (f"{table.name}: {note}." for note in table.notes if note.startswith(UNREAD_LISTS))
-    warnings = (*skipped, *lists, *_column_warnings(table, layout))
+    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings)
+    warnings = (*skipped, *_column_warnings(table, layout))
     for row, cells in zip(layout.body, records, strict=True):
         fault = None
         # Between spaces an empty cell leaves no trace, and would shift the cells after it.
@@ -295,7 +326,7 @@ def _rows(
                 "and put quotation marks round any that holds the separator."
             )
         id_may_be_garbled = table.legacy and not cells.get("id", "").isascii()
-        extras = tuple(_extras(layout, row))
+        extras = (*_extras(layout, row), *layout.lists)
         yield TradeRow(
             table.place(row.line), cells, reader, fault, id_may_be_garbled, extras, warnings
         )

@@ -2,6 +2,7 @@
 
 A product that declares a `Term` has that term's own headings read. For other products, and under
 other headings, the cell is not read, so it must agree with the trade or else the row is refused.
+A cell that can be neither confirmed nor refuted is listed as unread.
 """
 
 import re
@@ -10,7 +11,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.io.tables.headings import parse_heading
 from otlsv_cli.io.trades.names import describe, letters, watches_only_expiry
+from otlsv_cli.io.trades.vocabulary import UNPRICED, is_bookkeeping
+from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import (
     AT_EXPIRY,
     CONTINUOUS,
@@ -38,7 +42,6 @@ PRODUCT_WORDS = (
 # Patterns of headings.
 _PAST = "past|previous|prior|realised|realized|observed|running|historic|known|elapsed|done"
 _BARRIER = "barrier|knock|^k[io](level|price|rate|type|style|[12]|$)|^(lower|upper)"
-_SCALED = re.compile(r"[(\[].*(\b(k|m|mm|mn|mio|mln|bn)\b|000|thousand|illion)", re.IGNORECASE)
 
 _FIXED_ONCE = ("european", "digital", "forward_start")  # nothing is watched before maturity
 _WATCHED = "the spot is looked at as `monitoring`, `fixings` or `dates` says, or else continuously"
@@ -54,6 +57,7 @@ class Cell:
     years: float  # NaN if it is not a time
     trade: Trade
     tenor: float | None = None  # the years in the maturity's label, if it has one
+    pair: str = ""  # the surface's two currencies, as `eurusd`, if it names them
 
     def says(self, pattern: str) -> bool:
         return bool(re.fullmatch(pattern, self.word))
@@ -79,7 +83,8 @@ class Variation:
     headings: str  # a pattern, searched for in a heading's letters and digits
     priced: str  # what is priced when the cell is empty
     usual: str = ""  # a pattern of the words that mean the same as an empty cell
-    agrees: Callable[[Cell], bool] = lambda cell: False  # whether it is true of this trade
+    # Whether it is true of this trade; None if that cannot be told.
+    agrees: Callable[[Cell], bool | None] = lambda cell: False
     cure: str = "Clear the cell to price it that way, or remove the trade"
 
     def is_usual(self, text: str) -> bool:
@@ -94,16 +99,35 @@ class Extra(NamedTuple):
     text: str
 
 
-def variation_of(heading: str) -> Variation | None:
+def variation_of(heading: str) -> Variation:
+    if is_bookkeeping(heading):
+        return BOOKKEEPING
     text = letters(heading[:100])
-    if text.endswith(("ccy", "currency")) and "quanto" not in text:
-        return None  # it may well be the spot's, which a surface does not name
-    return next((each for each in VARIATIONS if re.search(each.headings, text)), None)
+    return next((each for each in VARIATIONS if re.search(each.headings, text)), UNKNOWN_COLUMN)
 
 
-def is_scaled(heading: str) -> bool:
-    """Whether a heading says that its column is in thousands or millions."""
-    return bool(_SCALED.search(heading[:100]))
+def currency_of(term: str, product: Product, pair: str) -> str:
+    """Return the currency of a term: the spot's, but for the notional of an option."""
+    return pair[:3] if term == "notional" and product.size == "option" else pair[3:]
+
+
+def _matches_currency(cell: Cell) -> bool | None:
+    heading, product = letters(cell.heading), product_of(cell.trade)
+    term = "notional" if re.search("notional|nominal", heading) else "payout"
+    # For a call or a put, a payout in the other currency may be a quanto or a mere conversion.
+    is_payout = bool(re.search("payout|payoff|rebate|touch|digital|binary", heading))
+    if cell.says("domestic|foreign"):
+        return cell.word[:3] == currency_of(term, product, "fordom")
+    if cell.pair and cell.word == currency_of(term, product, cell.pair):
+        return True
+    if is_payout or (cell.pair and re.search("notional|nominal|pay|settle", heading)):
+        return False
+    return None
+
+
+def _unless_product_word(agrees: bool | None) -> Callable[[Cell], bool | None]:
+    """Return the test of a column that says nothing of the payoff, unless its cell does."""
+    return lambda cell: describes(cell) if cell.says(PRODUCT_WORDS) else agrees
 
 
 def _says_none(cell: Cell) -> bool:
@@ -222,7 +246,8 @@ def _matches_exercise(cell: Cell) -> bool:
 
 
 def _matches_notional(cell: Cell) -> bool:
-    return not is_scaled(cell.heading) and cell.number in (1, cell.trade.notional)
+    is_scaled = parse_heading(cell.heading).left_over("currency", "count")
+    return not is_scaled and cell.number in (1, cell.trade.notional)
 
 
 def _matches_barrier(cell: Cell) -> bool:
@@ -270,8 +295,39 @@ def _of_the_past(name: str, headings: str) -> Variation:
     )
 
 
+NO_SUCH_TERM = Variation("unpriced", UNPRICED, "otlsv has no such term for it", agrees=_says_none)
+# Only of a tarf, for which `none` is a choice and not an empty cell.
+LAST_PAYMENT = Variation(
+    "last_payment",
+    "(target|knockout|^ko|redemption)(type|style|payment|payout|settlement)"
+    "|^(last|final)(payment|payout|gain|coupon)(type|style)?$",
+    "the gain that reaches the target is capped at it, which books call `exact` or `part gain`",
+    "exact|capped|part(ial)?(gain|payment)",
+    _matches_payment,
+)
 # The first whose pattern fits a heading is its variation, so narrow patterns come first.
 VARIATIONS = (
+    NO_SUCH_TERM,
+    Variation(
+        "currency",
+        "^(?!.*quanto).*(ccy|currency)$",
+        "it pays in the spot's currency, and an option's notional is in units of the underlying",
+        agrees=_matches_currency,
+        cure="If that is what the cell means, clear it; or else remove the trade",
+    ),
+    Variation(
+        "underlying",
+        "^(underlying|(ccy|currency)?pair)$",
+        "",
+        agrees=lambda cell: cell.word == cell.pair or None,
+    ),
+    Variation(
+        "days",
+        "^(days(to(expiry|expiration|maturity))?|dte|dtm|(maturity|expiry)days)$",
+        "its maturity is another number of calendar days from the valuation date",
+        agrees=lambda cell: abs(cell.number - 365 * cell.trade.maturity) <= 1,
+        cure="Correct one of them, or clear this cell",
+    ),
     Variation(
         "pay",
         "(pay|paid|settle|rebate).*(at|on)(maturity|expir)|^deferred|^pay(at|on|when)?$"
@@ -421,14 +477,14 @@ VARIATIONS = (
         cure="Give it under the name of one of the product's terms, or clear the cell",
     ),
 )
-# For one of the `PRODUCT_WORDS` in a column whose heading fits no pattern.
 UNKNOWN_COLUMN = Variation(
     "unnamed",
     "",
     "only its product and terms count",
-    agrees=describes,
+    agrees=_unless_product_word(None),
     cure="Say it under `product` or `exercise` and clear the cell, or remove the trade",
 )
+BOOKKEEPING = replace(UNKNOWN_COLUMN, name="bookkeeping", agrees=_unless_product_word(True))
 VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
 _FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection"
