@@ -143,8 +143,9 @@ AUTOCALL = Product(
     name="autocall",
     spellings=("autocallable",),
     pays=(
-        "1 + i `coupon` at the first fixing i at or above `trigger`; or else at maturity 1, "
-        "or spot / `strike` if below `protection`"
+        "1 + i \u00d7 `coupon` at the first fixing i at which the spot is at or above `trigger`. "
+        "If there is none, it pays 1 at maturity, or spot / `strike` if the spot is below "
+        "`protection`"
     ),
     required=(STRIKE, FIXINGS, TRIGGER, COUPON, PROTECTION),
     optional=(DATES, PAST_FIXINGS),

@@ -130,6 +130,10 @@ def test_a_currency_that_cannot_be_checked_is_refused_or_marked():
     assert read(KO | {"rebate (EUR)": "1", "ccy": "EUR"}).unread == ("rebate (EUR)", "ccy")
 
 
+def test_a_rebate_with_its_time_of_payment_draws_no_warning():
+    assert warning_on(read(KO | {"rebate": "3", "pay": "maturity"}).trade) is None
+
+
 def test_named_columns_are_ignored():
     entry = read(CALL | {"Risk Bucket": "7"}, strict=True, ignore=["risk_bucket"])
     assert entry == read(CALL)
@@ -140,7 +144,8 @@ def test_no_random_qualifier_or_term_is_ignored_unmarked():
     words = "European inverse net gross forward lagged capped daily mm weeks pips bp % p.a. EUR max"
     terms = "kicker haircut rebate barrier coupon strike cap fixing payment notional window style"
     forms = ("{} ({})", "{} [{}]", "{} {}", "{}_{}")
-    books = (CALL, KO | {"rebate": "3", "monitoring": "12"}, DIGITAL, NOTE, TARF, SWAP, ASIAN)
+    note = NOTE | {"strike": "90"}  # so that a percentage differs from a level
+    books = (CALL, KO | {"rebate": "3", "monitoring": "12"}, DIGITAL, note, TARF, SWAP, ASIAN)
     for _ in range(1500):
         cells, form, word = rng.choice(books), rng.choice(forms), rng.choice(words.split())
         term = rng.choice([name for name in cells if name != "product"])
