@@ -91,6 +91,8 @@ def test_a_pip_depends_on_the_pair():
         (instead(ASIAN, "fixings", "frequency", "12") | {"maturity": "2"}, "that many a year"),
         (instead(ASIAN, "fixings", "fixing frequency", "continuous"), "only on discrete fixings"),
         (CALL | {"strike (forward)": "101"}, "'forward' in this heading"),
+        (KO | {"upper barrier (European)": "130"}, "'european' in this heading"),
+        (CALL | {"product": "UO", "barrier (%)": "130"}, "130% is a percentage"),
         (CALL | {"days": "252"}, "another number of calendar days"),
         (CALL | {"notional (USD)": "5"}, "read only in EUR"),
         (CALL | {"notional currency": "USD"}, "notional currency: 'USD' cannot"),
@@ -134,6 +136,10 @@ def test_a_rebate_with_its_time_of_payment_draws_no_warning():
     assert warning_on(read(KO | {"rebate": "3", "pay": "maturity"}).trade) is None
 
 
+def test_none_may_be_a_choice():
+    assert read(TARF | {"target rule": "none", "cap": "none"}).unread == ("target rule",)
+
+
 def test_named_columns_are_ignored():
     entry = read(CALL | {"Risk Bucket": "7"}, strict=True, ignore=["risk_bucket"])
     assert entry == read(CALL)
@@ -149,7 +155,7 @@ def test_no_random_qualifier_or_term_is_ignored_unmarked():
     for _ in range(1500):
         cells, form, word = rng.choice(books), rng.choice(forms), rng.choice(words.split())
         term = rng.choice([name for name in cells if name != "product"])
-        if rng.random() < 0.5 and (word != "%" or "(" in form):
+        if rng.random() < 0.5:
             changed = instead(cells, term, heading := form.format(term, word), cells[term])
         else:  # a second column, which may repeat one of the row's own values
             word = "".join(rng.choices("bcdfghjklmnpqrstvwxz", k=6))

@@ -14,7 +14,14 @@ from typing import Any
 
 from otlsv_cli.dates.maturities import ValuationTime, parse_tenor
 from otlsv_cli.errors import InputError
-from otlsv_cli.io.tables.cells import is_blank, is_number, is_type, parse_is_call, plain
+from otlsv_cli.io.tables.cells import (
+    has_percent,
+    is_blank,
+    is_number,
+    is_type,
+    parse_is_call,
+    plain,
+)
 from otlsv_cli.io.tables.headings import parse_heading
 from otlsv_cli.io.trades.cells import CellReader, Cells, left_over_error, read_cell
 from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
@@ -58,6 +65,9 @@ _WHEN = re.compile(
 )
 _STATE = re.compile("(is|has|barrier|k[io])?(knocked(in|out)?|touched|breached|hit|status|state)")
 
+_TERM_OF_HEADING = {
+    letters(heading): name for name, term in TERMS.items() for heading in (name, *term.headings)
+}
 _ANY_TIME = replace(MATURITY, name="", sign="any")
 
 
@@ -78,7 +88,7 @@ class TradeReader(CellReader):
         if spelling is None and "product" in cells:
             raise InputError(f"product: missing. Write one of {', '.join(PRODUCTS)}.")
         product, named = product_in(spelling, extras)
-        extras = list(filter(_is_filled, (_for_product(extra, product) for extra in extras)))
+        extras = list(filter(_is_filled, (_as_meant(extra, product) for extra in extras)))
         unread = [
             heading.text
             for role, heading in self.headings.items()
@@ -288,25 +298,32 @@ def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Prod
     return None
 
 
-def _for_product(extra: Extra, product: Product) -> Extra:
-    if "target" in product.terms and re.search(LAST_PAYMENT.headings, letters(extra.heading)):
-        return extra._replace(variation=LAST_PAYMENT)
-    return extra
+def _as_meant(extra: Extra, product: Product) -> Extra:
+    """Return the cell with the meaning that its product and its whole heading give it."""
+    heading, variation, text = extra
+    if "target" in product.terms and re.search(LAST_PAYMENT.headings, letters(heading)):
+        variation = LAST_PAYMENT
+    elif letters(text) == "none" and variation is not BOOKKEEPING and not is_understood(heading):
+        variation = UNKNOWN_COLUMN
+    if parse_heading(heading).says("percent") and is_number(text) and not has_percent(text):
+        text += "%"
+    return Extra(heading, variation, text)
 
 
 def _is_filled(extra: Extra) -> bool:
+    if extra.variation in (UNKNOWN_COLUMN, LAST_PAYMENT) and letters(extra.text) == "none":
+        return True  # it may be one of the column's choices
     if extra.variation in (UNKNOWN_COLUMN, BOOKKEEPING):  # an error there spoils no known term
-        return not is_blank(plain(extra.text)) or letters(extra.text) == "none" or "#" in extra.text
-    if extra.variation is LAST_PAYMENT and letters(extra.text) == "none":
-        return True
+        return not _is_empty(extra.text)
     return read_cell({extra.heading: extra.text}, extra.heading, str) is not None
 
 
 def _check_second_column(extra: Extra) -> None:
-    """Refuse a term that has a column already, and another with more words in its heading."""
+    """Refuse a second column for a term, if its heading has more words."""
     heading = parse_heading(extra.heading)
-    if heading.rest and extra.variation is UNKNOWN_COLUMN and heading.name in TERMS:
-        raise left_over_error(heading, heading.rest, heading.name)
+    term = _TERM_OF_HEADING.get(heading.name)
+    if term and heading.rest and extra.variation.name != "past_fixings":
+        raise left_over_error(heading, heading.rest, term)
 
 
 def _check_bare_frequency(text: str, trade: Trade, tenor: float | None) -> None:

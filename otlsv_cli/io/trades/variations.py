@@ -299,7 +299,8 @@ NO_SUCH_TERM = Variation("unpriced", UNPRICED, "otlsv has no such term for it", 
 # Only of a tarf, for which `none` is a choice and not an empty cell.
 LAST_PAYMENT = Variation(
     "last_payment",
-    "(target|knockout|^ko|redemption)(type|style|payment|payout|settlement)"
+    "(knockout|^ko|redemption)(type|style|payment|payout|settlement)"
+    "|target(type|style|pay|settle|hit|reached|knockout|ko)|(at|on)target"
     "|^(last|final)(payment|payout|gain|coupon)(type|style)?$",
     "the gain that reaches the target is capped at it, which books call `exact` or `part gain`",
     "exact|capped|part(ial)?(gain|payment)",

@@ -65,4 +65,5 @@ def is_bookkeeping(heading: str) -> bool:
 
 def is_understood(heading: str) -> bool:
     """Whether every word of a heading is known."""
-    return len(heading) <= 100 and not _WORD.sub("", letters(heading))
+    is_plain = len(heading) <= 100 and not parse_heading(heading).says("currency")
+    return is_plain and not _WORD.sub("", letters(heading))
