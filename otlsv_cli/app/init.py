@@ -175,8 +175,10 @@ class Draft:
         implied = inspect_quotes(quotes).implied_dividends
         if not (proposals := propose_dividends(implied, quotes.as_of)):
             return []
-        self.open_points.append("market.cash_dividends: the ex dates of those that parity shows")
-        text = "To settle: parity shows these dividends. Give each its true ex date and amount."
+        self.open_points.append(
+            "market.cash_dividends: the true ex dates of the dividends that the prices imply"
+        )
+        text = "To settle: the prices imply these dividends. Give each its true ex date and amount."
         return [*_comment(text), *(f"  # {line}" for line in dividend_yaml(proposals))]
 
     def _ambiguity_lines(self, section: str) -> list[str]:

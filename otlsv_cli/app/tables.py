@@ -80,16 +80,18 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
-def terminal_table(rows: Sequence[Row], formats: Formats) -> str:
+def terminal_table(
+    rows: Sequence[Row], formats: Formats, headings: Mapping[str, str] = _TERMINAL_HEADINGS
+) -> str:
     """Return a table as lines of right-aligned columns."""
     table = make_table(rows, formats)
-    lines = [[_TERMINAL_HEADINGS.get(key, key.replace("_", " ")) for key in table.formats]]
+    lines = [[headings.get(key, key.replace("_", " ")) for key in table.formats]]
     lines += [["-" if cell is None else printable(cell) for cell in row] for row in table.rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
 
 
-def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float) -> str:
+def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float, *, from_mid: bool) -> str:
     smiles = defaultdict(list)
     for quote in sorted(quotes, key=lambda quote: quote.maturity):
         if quote.status != "dropped":
@@ -98,7 +100,9 @@ def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float) -> str:
     for maturity, smile in smiles.items():
         matched = sum(abs(quote.miss_bp or 0) <= tolerance_bp for quote in smile)
         rows.append({"maturity": maturity, "matched": matched, **error_figures(smile)})
-    return terminal_table(rows, {"maturity": "s", "quotes": "d", "matched": "d"} | ERROR_FORMATS)
+    formats = {"maturity": "s", "quotes": "d", "matched": "d"} | ERROR_FORMATS
+    headings = {"max_error_bp": "max bp from mid", "rms_error_bp": "rms bp from mid"}
+    return terminal_table(rows, formats, headings if from_mid else {})
 
 
 def exotic_table(exotics: Sequence[Row]) -> str:

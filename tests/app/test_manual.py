@@ -41,7 +41,9 @@ def test_the_tutorial_gives_what_it_says(follow):
     _, checked, calibrated, pde, monte_carlo, *_ = follow("docs/guides/first-calibration.md")
     assert "0.0400    0.0150" in checked
     assert "line 69 (4500 put)" in checked
-    assert "best_fit: 104 of 224" in calibrated
+    assert "best_fit: 103 of 104 quotes matched" in calibrated
+    assert "Left out before the fit: 120 of the 224 quotes read" in calibrated
+    assert "Error of the saved model, from the mid: max 112" in calibrated
     assert f"Inside their bid and ask: {103 / 104:.2%}" in calibrated
     prices = [float(re.search(r"(?:pde|mc) +([\d.]+)", out)[1]) for out in (pde, monte_carlo)]
     assert prices == [pytest.approx(293, abs=1), pytest.approx(prices[0], rel=0.009)]
@@ -52,6 +54,7 @@ def test_the_fx_walk_gives_what_it_says(follow):
     assert "# premium_adjusted: false" in Path("eurusd_broker.yaml").read_text("utf-8")
     assert re.search(r"1.00274 +2027-06-18 +2027-06-22 +1.1825 ", checked)
     assert "calibrated: 25 of 25" in calibrated
+    assert "(foreign rate " in calibrated
     assert all("1.00274" in out for out in priced)
     prices = [float(re.search(r"pde +([\d.]+)", out)[1]) for out in priced]
     assert prices == pytest.approx([0.0367, 0.0107], abs=1e-4)

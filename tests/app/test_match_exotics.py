@@ -37,7 +37,7 @@ def test_the_closing_table_shows_each_exotic_before_and_after(matched):
     result = matched.result
     assert result.exit_code == 0
     assert "matching exotics: solve" in result.stderr
-    assert "best_fit: 4 of 4 quotes fitted" in result.stdout
+    assert "best_fit: 4 of 4 quotes matched" in result.stdout
     assert "Exotics: 2 of 3 matched, 1 impossible" in result.stdout
     assert "price before  error before  model price  price error" in result.stdout
     rows = [line.split() for line in result.stdout.splitlines() if "_touch" in line]

@@ -47,7 +47,7 @@ def read(text, **fx):
 def test_a_year_of_366_days_keeps_its_spot_delta():
     quotes = read_market_data(load_config(HERE / "fx_rolled_year.yaml")).options()[0]
     assert quotes.strike[[0, 2]] == pytest.approx([1.2034, 1.5410], abs=5e-4)
-    assert "2027-03-03: taken for a rolled expiry" in " ".join(quotes.notes)
+    assert "2027-03-03: expires only days after quotes.fx." in " ".join(quotes.notes)
 
 
 @pytest.mark.parametrize(

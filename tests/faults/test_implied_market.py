@@ -67,9 +67,12 @@ def test_a_sensible_rate_is_not_to_be_left_out():
 def test_the_closing_lines_state_an_implied_market():
     assert _market_lines(job(chain(0.03, 0.01))) == [
         "Spot 100 from the first forwards; rate 3.00% from put-call parity",
-        "Carry 1.00% (dividend yield 2.00%) from put-call parity",
+        "Carry 1.00% (dividend yield 2.00%) from put-call parity, "
+        "between the first and last expiries",
     ]
     assert _market_lines(job(chain(0), CURVES)) == []
+    stale = job(chain(0.03, 0.01, times=[0.003, 1]), {"spot": 102})
+    assert _market_lines(stale)[1].startswith("Carry 1.00% (dividend yield 2.00%)")
 
 
 @pytest.mark.parametrize(("spot", "is_stale"), [(99.2, True), (100.8, True), (99.9, False)])

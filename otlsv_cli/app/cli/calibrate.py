@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import asdict, replace
 from pathlib import Path
 
+import numpy as np
 import typer
 
 from otlsv_cli.api.calibrate import ConfiguredJob, is_accepted, load_job, run_job
@@ -121,18 +122,19 @@ def _failed(report: Path) -> Path:
 
 def _result_lines(result: Calibration, job: ConfiguredJob) -> list[str]:
     summary = result.summary
-    fitted = f"{summary['quotes_fitted']} of {summary['quotes_read']} quotes fitted"
-    if job.prepared.drops_only_parity_duplicates:
-        fitted = f"{summary['quotes_fitted']} quotes fitted, one at every strike,"
+    fitted, has_spreads = summary["quotes_fitted"], summary["share_inside_spread"] is not None
     lines = [
-        maturity_table(result.quotes, summary["tolerance_bp"]),
+        maturity_table(result.quotes, summary["tolerance_bp"], from_mid=has_spreads),
         "",
-        f"{result.status}: {fitted} "
+        f"{result.status}: {fitted - summary['quotes_missed']} of {fitted} quotes matched "
         f"in {summary['seconds']:.2f} s (HJB solves: {summary['evaluations']})",
-        f"Error of the saved model: max {summary['max_error_bp']:.2f} bp, "
-        f"rms {summary['rms_error_bp']:.2f} bp, "
-        f"measured to {summary['pricing_uncertainty_bp']:.2f} bp",
+        *_spread_lines(summary),
+        f"Error of the saved model{', from the mid' if has_spreads else ''}: "
+        f"max {summary['max_error_bp']:.2f} bp, "
+        f"rms {summary['rms_error_bp']:.2f} bp "
+        f"(numerical uncertainty {summary['pricing_uncertainty_bp']:.2f} bp)",
         *noise_lines(summary),
+        *_dropped_lines(job),
         *_market_lines(job),
         *_quote_lines(summary),
         f"Model: {summary['model']}",
@@ -149,6 +151,23 @@ def _result_lines(result: Calibration, job: ConfiguredJob) -> list[str]:
     return lines + _exotic_lines(summary)
 
 
+def _spread_lines(summary: Row) -> list[str]:
+    if (share := summary["share_inside_spread"]) is None:
+        return []
+    miss = f"; the largest miss is {summary['max_miss_bp']:.2f} bp of vol" if share < 1 else ""
+    return [f"Inside their bid and ask: {share:.2%}{miss}"]
+
+
+def _dropped_lines(job: ConfiguredJob) -> list[str]:
+    prepared = job.prepared
+    if not (count := sum(prepared.dropped.values())):
+        return []
+    why = "`otlsv check` gives the reasons"
+    if prepared.drops_only_parity_duplicates:
+        why = "a strike needs only its call or its put"
+    return [f"Left out before the fit: {count} of the {len(prepared.quotes)} quotes read ({why})"]
+
+
 def _market_lines(job: ConfiguredJob) -> list[str]:
     """State the market, unless the config gave all of it."""
     given, prepared = job.given, job.prepared
@@ -159,11 +178,19 @@ def _market_lines(job: ConfiguredJob) -> list[str]:
     # An FX option that delivers on the spot date has no rates.
     time, span = (time[span > 0], span[span > 0]) if (span > 0).any() else (time, time)
     rate, dividend = market.rate.integral(time) / span, market.dividend.integral(time) / span
+    carry, period = rate - dividend, ""
+    is_fx = job.config.pair or job.config.quotes.fx
+    if not (is_fx or given.dividend) and np.ptp(span) > 0:
+        # Measured from the spot, a slightly stale one would show as a huge carry to a near expiry.
+        ends = [span.argmin(), span.argmax()]
+        carry, dividend = (np.diff((r * span)[ends]) / np.ptp(span) for r in (carry, dividend))
+        period = ", between the first and last expiries"
     return [
         f"Spot {market.spot:.7g} from {sources['spot']}; rate {_range_text(rate)} from "
         f"{sources['discounts']}",
-        f"Carry {_range_text(rate - dividend)} (dividend yield {_range_text(dividend)}) from "
-        f"{sources['forwards']}{', beside the cash dividends' if market.cash else ''}",
+        f"Carry {_range_text(carry)} ({'foreign rate' if is_fx else 'dividend yield'} "
+        f"{_range_text(dividend)}) from {sources['forwards']}{period}"
+        f"{', beside the cash dividends' if market.cash else ''}",
     ]
 
 
@@ -179,8 +206,6 @@ def _quote_lines(summary: Row) -> list[str]:
         lines.append(f"Error on broker strangles: max {in_vol:.2f} bp, {in_price:.3%} in price")
     if repaired := summary["quotes_repaired"]:
         lines.append(f"Repaired for arbitrage: {repaired} (errors are against the original quotes)")
-    if summary["share_inside_spread"] is not None:
-        lines.append(f"Inside their bid and ask: {summary['share_inside_spread']:.2%}")
     return lines
 
 
@@ -197,7 +222,8 @@ def _dynamics_lines(summary: Row) -> list[str]:
         error = max(row["uncertainty_bp"] or 0 for row in rows)
         lines.append(
             f"Forward smile, {tenor(rows[0]['start'])} to {tenor(rows[0]['maturity'])}: "
-            f"{', '.join(vols)}, measured to {math.ceil(error)} bp"
+            f"{', '.join(vols)} times the spot at {tenor(rows[0]['start'])} "
+            f"(numerical uncertainty {math.ceil(error)} bp)"
         )
     return lines
 

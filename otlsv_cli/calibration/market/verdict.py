@@ -92,7 +92,9 @@ def _describe_arbitrage(prepared: PreparedQuotes) -> str:
     lines += [f"  {arbitrage}" for arbitrage in prepared.arbitrage[:_MAX_LISTED]]
     if (more := len(prepared.arbitrage) - _MAX_LISTED) > 0:
         lines.append(f"  ... and {more} more, which `otlsv check --json` lists")
-    return "\n".join([*lines, "Correct or remove those rows, or give bids and asks."])
+    has_spreads = prepared.values.has_spread[prepared.kept].all()
+    other_cure = "widen their bids and asks" if has_spreads else "give bids and asks"
+    return "\n".join([*lines, f"Correct or remove those rows, or {other_cure}."])
 
 
 def _quote_fits(prepared: PreparedQuotes, fit: Fit) -> tuple[QuoteFit, ...]:

@@ -289,7 +289,10 @@ def _notes(
     yield "Conventions: " + ", ".join(f"{k} {v}".lower() for k, v in stated.items()) + "."
     for key in SWITCHES:
         if rolled := [s.tenor for s in smiles if _is_just_after(s.maturity, getattr(fx, key))]:
-            yield f"{', '.join(rolled)}: taken for a rolled expiry of the tenor in {key}."
+            yield (
+                f"{', '.join(rolled)}: expires only days after quotes.fx.{key}, so it counts as "
+                "that tenor and keeps the convention of the shorter ones."
+            )
     if as_intervals:
         yield "Each option has an interval that keeps every quote inside its bid and ask."
     elif _has_spreads(found):
