@@ -91,7 +91,10 @@ def config(text):
 
 def figures(quotes):
     if isinstance(quotes, FxSmiles):
-        return [(s.maturity, s.rate, s.dividend, [q.mid for q in s.quotes]) for s in quotes.smiles]
+        return [
+            (s.maturity, s.rate, s.dividend, {q.label: q.mid for q in s.quotes})
+            for s in quotes.smiles
+        ]
     return [c.tolist() for c in (quotes.maturity, quotes.strike, quotes.is_call, quotes.vol)]
 
 
@@ -221,3 +224,16 @@ def test_shared_text_is_measured_in_parquet_and_in_frames():
             as_table(table, "trades")
     with pytest.raises(InputError, match="unpacks to over the limit"):
         as_table(pl.select(id=pl.repeat("a" * 30_000, 11_000)), "trades")
+
+
+def test_an_fx_table_under_a_title_may_have_its_columns_in_any_order():
+    rows, read = fx_table(random.Random(0))
+    expected = read(save("t.csv", rows))
+    assert read(save("t.csv", [["Closing marks"], *(row[::-1] for row in rows)])) == expected
+
+
+def test_decimal_rates_under_a_percent_heading_are_not_divided_again():
+    _, read = fx_table(random.Random(0))
+    rows = split("Tenor,ATM,25RR,25BF,USD depo (%),EUR depo (%);1Y,0.07,-0.003,0.002,0.0355,0.02")
+    with pytest.raises(InputError, match=r"0\.0355% or 3\.55%"):
+        read(save("t.csv", rows))

@@ -58,6 +58,7 @@ class SmileTable:
     is_long: bool = False
     is_transposed: bool = False
     others: tuple[Entry, ...] = ()  # the cells under the ignored headings
+    repeats: tuple[str, ...] = ()  # those that stand over text, and again over the quotes
 
     @property
     def filled(self) -> list[Entry]:
@@ -203,6 +204,8 @@ def _heading(name: str) -> _Heading:
 def _joined(upper: Sequence[str], lower: Sequence[str]) -> list[_Heading]:
     """Read two rows of headings as one. A merged cell has its text in its first column only."""
     headings, group = [], ""
+    if cell_at(lower, 0) and not any(upper[1:]):  # a title
+        upper = ()
     for column, (above, below) in enumerate(zip_longest(upper, lower, fillvalue="")):
         group = above or (group if below and column > 1 else "")
         both, alone = _heading(f"{group} {below}"), _heading(below)
@@ -280,4 +283,7 @@ def _wide(rows: Rows) -> SmileTable | None:
     )
     ignored = tuple(names[column] for column in others if column != tenor and names[column])
     cells = _cells_under(rows, start, names, tenor, set(others) - {tenor})
-    return SmileTable("a row for each tenor", names[tenor], entries, ignored, others=cells)
+    repeats = tuple(heading.name for heading in headings if heading.is_repeat)
+    return SmileTable(
+        "a row for each tenor", names[tenor], entries, ignored, others=cells, repeats=repeats
+    )

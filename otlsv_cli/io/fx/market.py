@@ -174,14 +174,15 @@ class TableMarket:
         if all(has_percent(cell.text) for cell in cells):
             return False
         unit: str | None = self.settings["quotes.rate_unit"]
-        if unit is None and re.search("%|percent|pct", cells[0].name.lower()):
-            unit = "percent"
         if unit is None:
             bare = [cell for cell in self.entries("rate") if not has_percent(cell.text)]
             size = max(abs(self._number(cell)) for cell in bare)
-            if size >= HIGHEST_RATE:
+            looks_decimal = size == 0 or (self.has_decimal_vols and size <= _MAX_DECIMAL_RATE)
+            # A data frame of a workbook keeps the % in the heading, and holds 3.5% as 0.035.
+            says_percent = re.search("%|percent|pct", cells[0].name.lower())
+            if size >= HIGHEST_RATE or (says_percent and not looks_decimal):
                 unit = "percent"
-            elif size == 0 or (self.has_decimal_vols and size <= _MAX_DECIMAL_RATE):
+            elif looks_decimal and not (says_percent and size):
                 unit = "decimal"
             else:
                 cause = f"a rate of {size:g} may mean {size:g}% or {100 * size:g}%"

@@ -307,7 +307,7 @@ def _is_just_after(maturity: float, switch: float | None) -> bool:
 
 
 def _warnings(found: SmileTable, smiles: Sequence[FxSmile]) -> Iterator[str]:
-    unread = [name for name in found.ignored if not is_ignored(name)]
+    unread = [name for name in found.ignored if not (is_ignored(name) or name in found.repeats)]
     if odd := [name for name in unread if re.search(r"\d", name) or has_unknown_letters(name)]:
         yield (
             f"{', '.join(odd)}: not understood, so not read. Write headings like 25RR or 10P, "
