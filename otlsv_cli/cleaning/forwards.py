@@ -148,6 +148,7 @@ class ResolvedMarket:
     contradictions: tuple[str, ...] = ()  # those warnings that report a conflict, and not a gap
     parity_forwards: dict[float, float] = field(default_factory=dict)  # by maturity
     implied_dividends: tuple[ImpliedDividend, ...] = ()  # beyond any that were given
+    forward_gap: float | None = None  # the largest, relative to the file's own forwards
 
     def with_contradictions(self, more: list[str]) -> "ResolvedMarket":
         contradictions = (*more, *self.contradictions)

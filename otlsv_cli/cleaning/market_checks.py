@@ -18,7 +18,7 @@ SPOT_TOLERANCE = 0.002  # relative: a spot is seldom taken at the same moment as
 # natural gas come nearest to them.
 _IMPOSSIBLE_JUMP, _IMPOSSIBLE_CARRY = np.log(3), 1.0
 _SUSPECT_JUMP, _SUSPECT_CARRY = 0.05, 0.4
-_MATERIAL_CHANGE = 0.02  # relative, in a spot, a forward or a discount factor
+MATERIAL_CHANGE = 0.02  # relative, in a spot, a forward or a discount factor
 _FORWARD_TOLERANCE = 0.005  # relative, between the config's forwards and the file's
 
 _MIN_RATE, _MAX_RATE = -0.015, 0.25  # policy rates have not been below -0.75%
@@ -135,17 +135,34 @@ def check_carry(
         return warnings
     note = " These forwards have market.cash_dividends added back." if paid.any() else ""
     warnings += [warning + note for warning in _check_forward_curve(quotes, time, log_forward)]
-    if given.rate or quotes.rate is not None:
-        return warnings
+    has_rate = bool(given.rate) or quotes.rate is not None
+    is_implied = not given.dividend and quotes.dividend is None and not warnings
+    knows_rate = has_rate or discount_source == PARITY
+    bad_yield = _check_implied_yield(quotes, market, time[-1]) if is_implied and knows_rate else []
+    if has_rate:
+        return warnings + bad_yield
     smiles = find_pairs(quotes, maturity) if discount_source == PARITY else []
-    return warnings + _check_implied_rate(quotes, smiles, market.rate, time[-1])
+    return warnings + (_check_implied_rate(quotes, smiles, market.rate, time[-1]) or bad_yield)
+
+
+def forward_gap(
+    quotes: Quotes, maturity: Floats, market: Market, parity_forwards: dict[float, float]
+) -> float | None:
+    """Return the market's forward over the file's own, less 1, where the two differ most.
+
+    A file with only a spot is compared by that.
+    """
+    own = parity_forwards | median_by_maturity(quotes.forward, maturity)
+    gaps = [float(market.forward(time)) / value - 1 for time, value in own.items() if value > 0]
+    return max(gaps, key=abs, default=quotes.spot and market.spot / quotes.spot - 1)
 
 
 def _check_config_against_file(
     quotes: Quotes, given: PartialMarket, market: Market, stated: dict[float, float]
 ) -> list[str]:
     gaps = {time: abs(np.log(float(market.forward(time)) / own)) for time, own in stated.items()}
-    if gaps and np.median(list(gaps.values())) > _FORWARD_TOLERANCE:
+    sizes = list(gaps.values())
+    if sizes and (np.median(sizes) > _FORWARD_TOLERANCE or max(sizes) > MATERIAL_CHANGE):
         time = max(gaps, key=gaps.__getitem__)
         return [
             f"{quotes.source}: at {time:.4g} years the config gives a forward of "
@@ -153,7 +170,7 @@ def _check_config_against_file(
             "Check market.spot, market.rate and market.dividend, or leave the curves out."
         ]
     spot = given.spot
-    if not stated and spot and quotes.spot and abs(spot / quotes.spot - 1) > _MATERIAL_CHANGE:
+    if not stated and spot and quotes.spot and abs(spot / quotes.spot - 1) > MATERIAL_CHANGE:
         return [
             f"{quotes.source}: its spot is {quotes.spot:.7g}, but market.spot is {spot:.7g}, "
             "which is used. Correct that, or leave it out."
@@ -168,7 +185,7 @@ def _check_forward_curve(quotes: Quotes, time: Floats, log_forward: Floats) -> l
     steps, spans, forward = np.diff(log_forward), np.diff(time), np.exp(log_forward)
     carry = float(np.median(steps / spans))
     is_steady = len(steps) == 1 or np.mean(np.sign(steps) == np.sign(carry)) > 0.75
-    if is_steady and abs(carry) > _SUSPECT_CARRY and abs(steps.sum()) > _MATERIAL_CHANGE:
+    if is_steady and abs(carry) > _SUSPECT_CARRY and abs(steps.sum()) > MATERIAL_CHANGE:
         return [
             f"{quotes.source}: the forwards {'rise' if carry > 0 else 'fall'} by {abs(carry):.0%} "
             f"a year, from {forward[0]:.7g} to {forward[-1]:.7g}, which rates and dividends rarely "
@@ -194,12 +211,31 @@ def _check_implied_rate(quotes: Quotes, smiles: list[Pairs], used: Curve, time: 
     if rate is None:
         # An imprecise rate, or a coin's carry, is reported only if it is far out and it matters.
         rate = float(used.integral(time)) / time
-        if _MIN_IMPRECISE_RATE <= rate <= _MAX_RATE or abs(rate) * time < _MATERIAL_CHANGE:
+        if _MIN_IMPRECISE_RATE <= rate <= _MAX_RATE or abs(rate) * time < MATERIAL_CHANGE:
             return []
     return [
         f"{quotes.source}: the quotes imply an interest rate of {100 * rate:.3g}% a year, which "
         f"{'no currency has' if rate < 0 else 'few currencies have'} had. It is used, and moves "
         f"the dividend yield with it. {_BAD_RATE_CAUSES} Set market.rate to the true rate."
+    ]
+
+
+def _check_implied_yield(quotes: Quotes, market: Market, time: float) -> list[str]:
+    """Warn of an implausible dividend yield that nobody gave, if it moves the last forward."""
+    paid = float(market.dividend.integral(time))
+    if _MIN_RATE * time - _FORWARD_TOLERANCE <= paid <= _MAX_RATE * time + MATERIAL_CHANGE:
+        return []
+    cause = (
+        "American options that are read as European (quotes.exercise), a rate that is too low "
+        "(market.rate)"
+        if paid < 0
+        else "a large dividend (market.cash_dividends), a stock that is hard to borrow"
+    )
+    return [
+        f"{quotes.source}: the forwards imply a dividend yield of {paid / time:.1%} a year up to "
+        f"{time:.4g} years, beside a rate of {market.rate.integral(time) / time:.2%}. It is used, "
+        f"but few assets have such a yield. The usual causes are {cause} and a stale spot "
+        "(market.spot)."
     ]
 
 

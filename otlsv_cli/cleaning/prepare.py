@@ -26,7 +26,7 @@ from otlsv_cli.cleaning.inconsistent_chains import (
     refuse_conflicting_repeats,
     refuse_widespread_arbitrage,
 )
-from otlsv_cli.cleaning.market_checks import check_carry
+from otlsv_cli.cleaning.market_checks import check_carry, forward_gap
 from otlsv_cli.cleaning.noise import Noise, NoiseSetting, assess_noise, with_noise_intervals
 from otlsv_cli.cleaning.outliers import drop_outliers, outlier_scores
 from otlsv_cli.cleaning.price_checks import (
@@ -43,6 +43,7 @@ from otlsv_cli.cleaning.screen import (
     count_parity_duplicates,
     drop_clashing_roots,
     drop_stale_after_repair,
+    restore_repeats,
     screen_quotes,
     screen_values,
 )
@@ -236,6 +237,7 @@ def _value_and_screen(
     knows_forwards = bool(parity) or quotes.forward is not None
     vol_warnings = check_file_vols(replace(values, maturity=used), knows_forwards=knows_forwards)
     resolved = resolved.with_contradictions(vol_warnings + carry_warnings + mixed_warnings)
+    resolved = replace(resolved, forward_gap=forward_gap(quotes, used, market, parity))
     values = without_cash(values, market)
     drop_below_cash(screen, values, market)
     screen_values(screen, values)
@@ -246,6 +248,8 @@ def _value_and_screen(
 def _drop_outliers_and_repair(screen: Screen, values: QuoteValues) -> Repair:
     drop_clashing_roots(screen, values, find_violations(values.targets(screen.kept)))
     suspect = drop_outliers(screen, values)
+    while restore_repeats(screen, values):
+        suspect = drop_outliers(screen, values)
     refuse_widespread_arbitrage(screen, values, suspect)
     _require_some(screen, values.quotes)
     suspect |= outlier_scores(values, screen.kept) > 1

@@ -295,8 +295,12 @@ def check_looks_american(quotes: Quotes, maturity: Floats, spot: float) -> Ameri
         return None
     bends, slopes = np.transpose([_bend_and_excess_slope(pairs) for pairs in smiles])
     count = np.count_nonzero(np.fmin(bends, slopes) < -_SIGNIFICANT)
+    # Wide spreads can hide at each maturity a bend that all of them show together.
+    bends_together = np.median(bends) * np.sqrt(len(smiles)) < -_SIGNIFICANT
     if count < _MIN_MATURITY_SHARE * len(smiles):
-        return None
+        if not bends_together:
+            return None
+        count = np.count_nonzero(bends < 0)
     warning = (
         f"{quotes.source}: the options look American: at {count} of {len(smiles)} maturities those "
         "in the money cost more than put-call parity allows, and none is below its exercise value. "

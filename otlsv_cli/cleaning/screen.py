@@ -18,6 +18,7 @@ GROSS_VOL_ERROR = 0.01  # an in-the-money quote that is off by this, and by its 
 STALE = "stale: in the money, and far from any price that its neighbours allow"
 
 _PARITY_DUPLICATE = "duplicate: the {} at this strike is used"
+_REPEAT = "duplicate: a quote on line {} is used for this maturity and strike"
 _MIN_SMILE_QUOTES = 8  # before the rest of a smile can show that one quote is stale
 
 
@@ -39,6 +40,11 @@ class Screen:
         for i in np.flatnonzero(self.kept & ~kept).tolist():
             self.reasons[i] = reason if detail is None else reason.format(detail[i])
         self.kept = kept
+
+    def restore(self, rows: list[int]) -> None:
+        self.kept = self.kept.copy()
+        for i in rows:
+            self.kept[i], self.reasons[i] = True, ""
 
 
 def count_kinds(reasons: Iterable[str]) -> dict[str, int]:
@@ -101,6 +107,25 @@ def screen_values(screen: Screen, values: QuoteValues) -> None:
     )
 
 
+def restore_repeats(screen: Screen, values: QuoteValues) -> bool:
+    """Take back the repeats of a contract whose chosen row was later dropped, and screen them.
+
+    Return whether there were any. A smile that was dropped whole stays so.
+    """
+    quotes, start = values.quotes, _REPEAT.partition("{")[0]
+    is_repeat = np.array([reason.startswith(start) for reason in screen.reasons])
+    places = list(zip(values.maturity, quotes.strike, strict=True))
+    contracts = list(zip(places, quotes.is_call, root_numbers(quotes), strict=True))
+    filled = {places[i] for i in np.flatnonzero(screen.kept)}
+    judged = [reason.startswith(("outlier", "stale", "vanishing")) for reason in screen.reasons]
+    lost = {contracts[i] for i in np.flatnonzero(judged) if places[i] not in filled}
+    candidates = np.flatnonzero(is_repeat & np.isin(values.maturity, values.maturity[screen.kept]))
+    if rows := [i for i in candidates.tolist() if contracts[i] in lost]:
+        screen.restore(rows)
+        screen_values(screen, values)
+    return bool(rows)
+
+
 def drop_clashing_roots(
     screen: Screen, values: QuoteValues, violations: Iterable[Violation]
 ) -> None:
@@ -151,9 +176,7 @@ def _drop_duplicates(screen: Screen, values: QuoteValues) -> None:
         side, reason = normal[quotes.is_call[normal] == is_call], _PARITY_DUPLICATE.format(used)
         screen.drop(side[line[side] == quotes.line[side]], reason)
         screen.drop(side, reason + ", from line {}", line)
-    screen.drop(
-        rows[~is_first], "duplicate: a quote on line {} is used for this maturity and strike", line
-    )
+    screen.drop(rows[~is_first], _REPEAT, line)
 
 
 def _is_minor_root(values: QuoteValues, rows: Bools) -> Bools:

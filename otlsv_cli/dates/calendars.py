@@ -79,7 +79,7 @@ SOURCES = {
 
 @cache
 def holidays_of(currency: str, year: int) -> frozenset[date]:
-    import holidays  # not at the top: it is slow to import, and only FX needs it
+    import holidays  # not at the top: it is slow to import
 
     source = SOURCES[currency]
     load = holidays.country_holidays if len(source.code) == 2 else holidays.financial_holidays
@@ -227,13 +227,30 @@ def settlement(day: date, *, at_the_open: bool) -> Timestamp:
 
 def index_settles_at_the_open(index: str, day: date) -> bool:
     """For quotes with no root: only an index's monthly options can settle at the open."""
-    is_monthly = index == "VIX" or trading_day(day) == day_in(day, "third_friday")
+    is_monthly = index == "VIX" or _is_monthly(trading_day(day))
     return index in AT_THE_OPEN and is_monthly
 
 
 def trading_day(expiry: date) -> date:
     """Until 2015, monthly options bore the date of the Saturday after they settled."""
-    return expiry - timedelta(days=expiry.weekday() == _SATURDAY and expiry.year <= 2015)
+    if expiry.weekday() != _SATURDAY or expiry.year > 2015:
+        return expiry
+    return _last_session(expiry)
+
+
+def _is_monthly(day: date) -> bool:
+    """Monthly options expire on the third Friday, or on the session before if that is a holiday."""
+    friday = day_in(day, "third_friday")
+    return day == friday or (day == friday - timedelta(1) and day == _last_session(friday))
+
+
+@cache
+def _last_session(day: date) -> date:
+    """Return the last day, up to this one, on which New York's exchanges are open."""
+    import holidays  # not at the top: it is slow to import
+
+    closed = holidays.financial_holidays("XNYS")
+    return next(d for d in _days_from(day, -1) if d.weekday() < _SATURDAY and d not in closed)
 
 
 def _closes_early(day: date) -> bool:

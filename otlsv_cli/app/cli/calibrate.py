@@ -26,6 +26,7 @@ from otlsv_cli.app.tables import (
 )
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.summary import summarise_unsolved
+from otlsv_cli.cleaning.market_checks import MATERIAL_CHANGE
 from otlsv_cli.dates.maturities import tenor
 from otlsv_cli.errors import SolverError
 from otlsv_cli.io.results.outputs import Outputs
@@ -128,6 +129,7 @@ def _result_lines(result: Calibration, job: ConfiguredJob) -> list[str]:
         "",
         f"{result.status}: {fitted - summary['quotes_missed']} of {fitted} quotes matched "
         f"in {summary['seconds']:.2f} s (HJB solves: {summary['evaluations']})",
+        *_forward_gap_lines(summary),
         *_spread_lines(summary),
         f"Error of the saved model{', from the mid' if has_spreads else ''}: "
         f"max {summary['max_error_bp']:.2f} bp, "
@@ -166,6 +168,15 @@ def _dropped_lines(job: ConfiguredJob) -> list[str]:
     if prepared.drops_only_parity_duplicates:
         why = "a strike needs only its call or its put"
     return [f"Left out before the fit: {count} of the {len(prepared.quotes)} quotes read ({why})"]
+
+
+def _forward_gap_lines(summary: Row) -> list[str]:
+    if abs(gap := summary["forward_gap"] or 0.0) <= MATERIAL_CHANGE:
+        return []
+    return [
+        f"But the forwards used are up to {abs(gap):.1%} {'above' if gap > 0 else 'below'} the "
+        "quote file's own: check market.spot, market.rate and market.dividend"
+    ]
 
 
 def _market_lines(job: ConfiguredJob) -> list[str]:

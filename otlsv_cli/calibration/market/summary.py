@@ -96,6 +96,7 @@ def summarise_unsolved(
         "causes": list(causes),
         "warnings": list(prepared.warnings),
         "version": VERSION,
+        "forward_gap": prepared.resolved.forward_gap,
     }
 
 

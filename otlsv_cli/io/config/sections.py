@@ -222,12 +222,26 @@ class ColumnsSection(Section):
     ignore: Annotated[list[Name], BeforeValidator(_listed)] = Field(default_factory=list)
 
 
+class TypeLabelsSection(Section):
+    """The words that a file's column of types has for calls and for puts."""
+
+    call: Annotated[list[Name], BeforeValidator(_listed)]
+    put: Annotated[list[Name], BeforeValidator(_listed)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if both := set(map(str.casefold, self.call)) & set(map(str.casefold, self.put)):
+            raise ValueError(f"{min(both)!r:.40} is both a call and a put. Keep one")
+        return self
+
+
 class QuotesSection(Section):
     file: FileName
     sheet: Names = None
     underlying: Names = None
     columns: ColumnsSection = Field(default_factory=ColumnsSection.model_construct)
     type: Literal["call", "put"] | None = None
+    type_labels: TypeLabelsSection | None = None
     exercise: Literal["european", "american"] = "european"
     calls_on: Literal["left", "right"] | None = None
     matrix_of: Literal["implied_vol", "price"] | None = None

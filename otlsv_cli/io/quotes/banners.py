@@ -27,7 +27,8 @@ _MONTH = re.compile(
     re.IGNORECASE,
 )
 _DAYS = re.compile(
-    r"[ ,;]*(?:\((?P<a>\d{1,5}) ?(?:d|days?|dte)?(?: (?P<day>[\d/]{6,10}))?\)"
+    # Screens in other languages count jours, Tage, giorni or días.
+    r"[ ,;]*(?:\((?P<a>\d{1,5}) ?(?:[djtg][^\W\d]{0,5})?(?: (?P<day>[\d/]{6,10}))?\)"
     r"|(?:- )?(?P<b>\d{1,5}) ?(?:days|dte)\b)",
     re.IGNORECASE,
 )
@@ -36,8 +37,8 @@ _FORWARD = re.compile(rf"(?<![\w.])(?:i?fwd|forward(?: price)?){_NUMBER}", re.IG
 _RATE = re.compile(
     rf"(?:^|[;,|] *|(?<=[\d)]) +)(?:r|(?:interest |risk.free )?rate){_NUMBER}", re.IGNORECASE
 )
-_SIZE = re.compile(r"\bcsize[ :]*([\d.]+)", re.IGNORECASE)
-_STATED_FACT = re.compile(r"\b(?:csize|i?fwd|forward)[ :=]+\d", re.IGNORECASE)
+_SIZE = re.compile(r"\b(?:csize|taillec)[ :]*([\d.]+)", re.IGNORECASE)
+_STATED_FACT = re.compile(r"\b(?:csize|taillec|i?fwd|forward)[ :=]+\d", re.IGNORECASE)
 _NAME = re.compile(
     rf"(?:{_LABEL.pattern}|i?fwd|forward(?: price)?|(?:interest )?rate|spot|days|dte)[ :=]*",
     re.IGNORECASE,

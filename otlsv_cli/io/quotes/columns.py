@@ -64,6 +64,12 @@ class Block:
         cells = self.cells(column, 1 + len(self.rows) // _SAMPLE_SIZE)
         return [cell for cell in cells if not is_blank(cell)]
 
+    def as_types(self, cells: Sequence[str]) -> list[str]:
+        """Return the cells with `call` and `put` in place of the config's words for them."""
+        labels = self.config.quotes.type_labels or ()
+        meanings = {keyword(word): kind for kind, words in labels for word in words}
+        return [meanings.get(keyword(cell), cell) for cell in cells] if meanings else list(cells)
+
     def without(self, rows: Sequence[Row]) -> "Block":
         unwanted = set(rows)
         kept = [row for row in self.rows if row not in unwanted]
@@ -113,6 +119,7 @@ def read_columns(block: Block) -> Records:
     for role in dict.fromkeys(role for role, _ in positions):
         at = [positions.get((role, side), positions.get((role, None))) for side in sides]
         cells = ["" if i is None or i >= len(r.cells) else r.cells[i] for r in rows for i in at]
+        cells = block.as_types(cells) if role == "type" else cells
         labels = ["" if i is None else headings[i].text or str(i + 1) for i in at]
         first = headings[next(i for i in at if i is not None)]
         text = " and ".join(filter(None, dict.fromkeys(labels)))
@@ -124,7 +131,8 @@ def read_columns(block: Block) -> Records:
     if missing := _missing_roles(set(columns)):
         raise _missing_columns(block.table, block.header, missing)
     unused = {i: h for i, h in enumerate(headings) if h.text and i not in positions.values()}
-    numeric = [h for i, h in unused.items() if any(map(is_number, block.sample(i)))]
+    samples = {i: block.sample(i) for i, h in unused.items() if not is_ignored(h, block.mapping)}
+    dated = [i for i, cells in samples.items() if cells and all(is_date(plain(c)) for c in cells)]
     return Records(
         block.table,
         block.config,
@@ -135,7 +143,11 @@ def read_columns(block: Block) -> Records:
         block.findings,
         block.skipped,
         unused=list(unused.values()),
-        unread=[heading.text for heading in numeric if not is_ignored(heading, block.mapping)],
+        unread=[headings[i].text for i, cells in samples.items() if any(map(is_number, cells))],
+        unread_dates={
+            headings[i].text: {row.line: row.cells[i] for row in rows if i < len(row.cells)}
+            for i in dated
+        },
     )
 
 
@@ -295,11 +307,15 @@ def _other_snapshots(headings: Sequence[Heading], taken: set[int], stated: Posit
 
 def _best_columns(block: Block, role: str, among: list[int]) -> list[int]:
     """Return the columns that have the first of the role's names, and cells to match."""
-    headings = block.headings
+    headings, empty = block.headings, list[int]()
     for name in NAMES[role]:
         named = [i for i in among if headings[i].name == name]
-        if fitting := [i for i in named if _can_hold(role, block.sample(i))]:
-            return fitting
+        fitting = [i for i in named if _can_hold(block, role, i)]
+        if filled := [i for i in fitting if not all(map(is_blank, block.cells(i)))]:
+            return filled
+        empty = empty or fitting
+    if empty:
+        return empty
     if role == "type":  # so that its bad cells are reported
         return [i for i in among if headings[i].name in ("type", "optiontype")][:1]
     if role in ("symbol", "price"):  # a column headed only `Calls`
@@ -309,11 +325,12 @@ def _best_columns(block: Block, role: str, among: list[int]) -> list[int]:
     return []
 
 
-def _can_hold(role: str, sample: list[str]) -> bool:
+def _can_hold(block: Block, role: str, column: int) -> bool:
+    sample = block.sample(column)
     if role == "symbol":
         return any(map(is_symbol, sample))
     if role == "type":
-        return any(map(is_type, sample))
+        return any(map(is_type, block.as_types(sample)))
     if role == "underlying":
         return bool(sample) and not any(is_symbol(cell) or is_number(cell) for cell in sample)
     if role in ("spot", "forward", "rate", "dividend") or role.startswith("underlying_"):

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from otlsv_cli.arrays import Floats
+from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.dates.calendars import AT_THE_OPEN, INDICES
 from otlsv_cli.dates.maturities import (
     MAX_MATURITY,
@@ -20,10 +20,11 @@ from otlsv_cli.dates.maturities import (
 from otlsv_cli.dates.timestamps import Timestamp, day_in, parse_month
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.config.load import Config
-from otlsv_cli.io.quotes.layout import Findings, Records
+from otlsv_cli.io.quotes.layout import Column, Findings, Records
 from otlsv_cli.io.quotes.times import Series, count_hours
 from otlsv_cli.io.quotes.titles import Contract, underlying_of
 from otlsv_cli.io.tables.cells import cell_times, is_blank, plain
+from otlsv_cli.io.tables.headings import Heading
 from otlsv_cli.io.text import AmbiguousInputError
 
 _UNIT_KEY = "quotes.maturity_unit"
@@ -33,6 +34,8 @@ _SYMBOL_TOLERANCE = {"days": 1.5, "years": 4.0, "trading_days": 4.0, "months": 1
 _TERM_TOLERANCE = _SYMBOL_TOLERANCE | {"years": 2.5}
 _RELATIVE_TOLERANCE = 0.04
 _SHARE_THAT_MUST_AGREE = 0.75
+_DELIVERY_DAYS = 5.0  # by which a date of settlement may follow the expiry
+_MAX_HOLIDAY_SHARE = 0.08  # of the weekdays
 _MAX_USUAL_YEARS = 50
 _MONTH_RULES = ("third_friday", "third_thursday", "second_friday", "last_thursday", "last_friday")
 _AM_SETTLED = {"AM": True, "1": True, "TRUE": True, "PM": False, "0": False, "FALSE": False}
@@ -45,10 +48,16 @@ def read_maturities(
     # Dates are exact, but a count of days or years needs no valuation date.
     prefers_term = records.has("term") and not (valuation and all(records.contracts))
     role = records.first_of("maturity", "term" if prefers_term else "symbol") or "term"
+    noted = len(records.findings.notes)
     expiries = _read_expiries(records, role, valuation, order)
     if not valuation and records.has("term") and any(isinstance(e, Timestamp) for e in expiries):
         role, expiries = "term", _read_expiries(records, "term", valuation, order)
         records.note("with no valuation date, maturities are those of the term column")
+    if dates := _dates_for_business_days(records, role, expiries, valuation, order):
+        del records.findings.notes[noted:]  # they describe the counts
+        records.columns.pop("term", None)
+        records.columns["maturity"] = dates
+        role, expiries = "maturity", _read_expiries(records, "maturity", valuation, order)
     if role != "symbol":
         _check_against_symbols(records, role, expiries, valuation)
     name, series = records.table.name, _series(records)
@@ -179,6 +188,72 @@ def _gap_in_days(days: Floats, expiry: Floats, start: float | None) -> float:
         days, start = days - days[0], expiry[0]
     gaps = np.abs(start + days - expiry) - _RELATIVE_TOLERANCE * np.abs(expiry - start)
     return max(float(np.quantile(gaps, _SHARE_THAT_MUST_AGREE, method="higher")), 0.0)
+
+
+def _dates_for_business_days(
+    records: Records,
+    role: str,
+    expiries: Sequence[Expiry | None],
+    valuation: ValuationTime | None,
+    order: str | None,
+) -> Column | None:
+    """Check counts against any dates beside them. Return the dates if they are to be used."""
+    if not all(isinstance(expiry, float) for expiry in expiries):
+        return None
+    years, options = np.array(expiries), records.options
+    beside = [
+        Column(Heading(name), [cells.get(line, "") for line in records.lines])
+        for name, cells in records.unread_dates.items()
+    ]
+    if role == "term" and records.has("maturity"):
+        beside.insert(0, records.columns["maturity"])
+    parse = cell_times(records.numbers, order).timestamp
+    conflict = None
+    for column in beside:
+        try:
+            pairs = sorted(
+                {(t, parse(c).day) for t, c in set(zip(years, column.cells, strict=True))}
+            )
+        except ValueError:
+            continue
+        times, days = np.array([t for t, _ in pairs]), np.array([d for _, d in pairs], "M8[D]")
+        # Without a valuation date, only the steps from the first expiry can be compared.
+        start = np.datetime64(valuation.day) if valuation else days[0]
+        counts, spans = 365 * (times - (0 if valuation else times[0])), (days - start).astype(float)
+        if (np.diff(times) == 0).any() or (np.diff(spans) <= 0).any() or spans[-1] <= 0:
+            continue  # not one later date for each count, so they are not expiries
+        gaps = np.abs(counts - spans) - _RELATIVE_TOLERANCE * spans
+        if gaps.max() <= _TERM_TOLERANCE["days"]:
+            return None
+        if _are_business_days(counts, np.busday_count(start, days)):
+            conflict = column, True
+        elif gaps.max() > _DELIVERY_DAYS:
+            conflict = conflict or (column, False)
+    if conflict is None:
+        return None
+    column, is_business = conflict
+    name = column.heading.text
+    ignore = f"If {name} does not hold the expiries, list it under quotes.columns.ignore."
+    if not is_business or options.maturity_unit or options.columns.maturity:
+        records.warn(
+            f"these maturities, which are used, disagree with the dates under {name}. Check "
+            f"{_UNIT_KEY} and market.valuation_date, or name the dates under "
+            f"quotes.columns.maturity. {ignore}",
+            role,
+        )
+        return None
+    cause = f"it counts business days to the dates under {name}"
+    if valuation is None:
+        cause += ", so the day of the quotes is needed"
+        raise records.ambiguous(cause, "market.valuation_date", ["YYYY-MM-DD"], role)
+    records.warn(f"{cause}, so those dates are used. {ignore}", role)
+    return column
+
+
+def _are_business_days(counts: Floats, weekdays: Ints) -> bool:
+    """The exchange is unknown, so allow for its holidays, and for a first day that is counted."""
+    holidays = weekdays - np.round(counts)
+    return bool(np.all((holidays >= -1) & (holidays <= 2 + _MAX_HOLIDAY_SHARE * weekdays)))
 
 
 def _check_against_symbols(

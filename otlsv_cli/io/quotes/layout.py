@@ -1,6 +1,6 @@
 """What a layout of quotes supplies, and the records of text that it turns its table into."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
@@ -96,6 +96,8 @@ class Records:
     has_headings: bool = True  # whether the file names its columns, so that `check` can list them
     unused: Sequence[Heading] = ()  # the columns that have no role
     unread: Sequence[str] = ()  # those of them that hold numbers, less what the config ignores
+    # Those of them that hold dates: by heading, the cell on each line.
+    unread_dates: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
     contracts: Sequence[Contract | None] = ()  # what each symbol says, once they are parsed
 
     @property
@@ -208,6 +210,10 @@ def stack(parts: Sequence[Records]) -> Records:
     skipped = sorted({row for part in parts for row in part.skipped})
     unread = list(dict.fromkeys(name for part in parts for name in part.unread))
     stacked = replace(parts[0], lines=lines, columns=columns, skipped=skipped, unread=unread)
+    stacked.unread_dates = {
+        name: {line: c for part in parts for line, c in part.unread_dates.get(name, {}).items()}
+        for name in parts[0].unread_dates
+    }
     stacked.keep(sorted(range(len(lines)), key=lines.__getitem__))
     return stacked
 

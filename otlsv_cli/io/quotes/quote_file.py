@@ -142,11 +142,11 @@ def _choose_sheets(sheets: list[_Sheet], config: Config) -> list[_Sheet]:
         return candidates
     groups = list(surfaces.values())
     if contents := _contents_if_split_by_expiry(candidates):
-        underlyings = {part.underlyings for part in contents}
-        is_one_underlying = len(underlyings) == 1 and len(contents[0].underlyings) == 1
-        if is_one_underlying or (not any(underlyings) and all(map(is_anonymous, surfaces))):
-            return candidates
-        if not any(underlyings):
+        underlyings = {name for part in contents for name in part.underlyings}
+        unnamed = [s for s, part in zip(candidates, contents, strict=True) if not part.underlyings]
+        if len(underlyings) <= 1:
+            if all(is_anonymous(read_sheet_name(sheet.name).rest) for sheet in unnamed):
+                return candidates
             groups.insert(0, candidates)
     cause = f"its sheets hold different sets of quotes ({listing(list(surfaces))})"
     raise ambiguous(cause, [_pattern_for(group, sheets) for group in groups])

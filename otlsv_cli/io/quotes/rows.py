@@ -135,6 +135,9 @@ def _select_underlying(records: Records) -> str | None:
     """Parse the symbols, keep the quotes of one underlying, and return its name if it has one."""
     has_terms = records.has("strike", "type") and records.has_any("maturity", "term")
     records.contracts = records.parse("symbol", parse_symbol, report=not has_terms)
+    if _has_contract_codes(records):
+        codes = records.columns.pop("underlying").heading.text
+        records.note(f"{codes} is not read: it has a code for each contract, and not an underlying")
     roots = [contract.root if contract else "" for contract in records.contracts]
     labels = records.cells("underlying") if records.has("underlying") else roots
     name_of = {label: "" if is_blank(label) else underlying_of(label) for label in set(labels)}
@@ -151,6 +154,15 @@ def _select_underlying(records: Records) -> str | None:
         records.note(f"left out {others} quotes that are not on {listing(sorted(wanted))}")
     records.keep(kept)
     return name_of[labels[kept[0]]]
+
+
+def _has_contract_codes(records: Records) -> bool:
+    """An underlying has options at several strikes, whereas a contract's code has just one."""
+    if not records.has("underlying", "strike") or records.options.columns.underlying:
+        return False
+    codes = set(cells := records.cells("underlying"))
+    pairs = set(zip(cells, records.cells("strike"), strict=True))
+    return len(pairs) == len(codes) > 2 and all(re.search(r"\d", code) for code in codes)
 
 
 def _describe(records: Records, renamed: Mapping[str, str | None]) -> None:
@@ -263,11 +275,19 @@ def _spot(records: Records, titles: Titles, spots: Floats, role: str) -> float |
 
 def _stated_types(records: Records) -> Sequence[bool | None] | None:
     if records.has("type"):
-        return records.parse("type", parse_is_call)
+        return records.parse("type", _parse_type)
     if records.has("symbol"):
         return [contract and contract.is_call for contract in records.contracts]
     kind = records.options.type
     return [kind == "call"] * len(records.lines) if kind else None
+
+
+def _parse_type(text: str) -> bool:
+    try:
+        return parse_is_call(text)
+    except ValueError as error:
+        cure = "or give the file's words under `quotes:`, as in `type_labels: {call: A, put: B}`"
+        raise ValueError(f"{error}, {cure}") from None
 
 
 def _are_all_calls(records: Records, price: Floats, strike: Floats, maturity: Floats) -> bool:

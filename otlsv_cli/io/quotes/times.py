@@ -72,6 +72,8 @@ def _is_snapshot(records: Records) -> bool:
     except ValueError:
         return False
     times = [datetime.combine(s.day, s.clock, tzinfo=None) for s in stamps if s.clock]
+    if len(stamps) == 1 and not times:  # one date for every row
+        return True
     all_have_times = len(times) == len(stamps)
     return all_have_times and (max(times) - min(times)).total_seconds() <= _MAX_SNAPSHOT_SECONDS
 

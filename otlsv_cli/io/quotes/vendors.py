@@ -24,8 +24,8 @@ _SUFFIX_NOTES = {
     "cab": "CAB marks a cabinet trade, whose price is nominal and is not read",
 }
 _TYPED_STRIKE = re.compile(r"(.*\d)[ -]?([CP])")
-# ZET 6/31 C480, SPXW US 09/18/26 P7600 Index. The strike may be cut short, so it is not read.
-_TICKER = re.compile(r"(\S+)(?: [A-Z]{1,2})? \d\d?(?:/\d\d?){1,2} ([CP])[\d.]+(?: \w+)?")
+# ZET 6 C480, SPXW US 09/18/26 P7600 Index. The strike may be cut short, so it is not read.
+_TICKER = re.compile(r"(\S+)(?: [A-Z]{1,2})? \d\d?(?:/\d\d?){0,2} ([CP])[\d.]+(?: \w+)?")
 _FUTURES_TICKER = re.compile(r"(\w+?) ?[FGHJKMNQUVXZ]\d\d?([CP]) +[\d.]+(?: \w+)?")  # CLN6C 88
 _NOT_A_PRICE = re.compile(r"size|sz|qty|quant|amount|vol|iv|time|date|exch|spread|und|stock")
 _MIN_CONTRACT_SIZE = 1.9

@@ -28,7 +28,8 @@ _WRITTEN_WITH = {
     "point": re.compile(r"[-+]?([1-9]\d{0,2}(,\d{2,3})*,\d{3}|\d*)(\.\d*)?([eE][-+]?\d+)?"),
     "comma": re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*)(,\d*)?([eE][-+]?\d+)?"),
 }
-_CALLS, _PUTS = {"call", "calls", "c", "ce"}, {"put", "puts", "p", "pe"}  # CE and PE in India
+_CALLS = {"call", "calls", "c", "ce", "认购", "看涨"}  # CE and PE in India
+_PUTS = {"put", "puts", "p", "pe", "认沽", "看跌"}
 
 
 def plain(text: str) -> str:

@@ -44,14 +44,14 @@ _NAMES = {
     "type": "type optiontype cpflag callput putcall cp pc right opttype optiontyp optntp "
     "optputcall callorput putorcall cporflag kind flag side option",
     "implied_vol": "impliedvol impliedvolatility implvolatility implvol impvol iv ivol markiv "
-    "midiv ivmid midvol ivm ivolmid modelgreeksimpliedvol modelimpliedvol modeliv blackvol "
-    "marketvol volatility sigma vol vols",
+    "midiv ivmid midvol volmid ivm vim ivolmid modelgreeksimpliedvol modelimpliedvol modeliv "
+    "blackvol marketvol volatility sigma vol vols",
     "bid_vol": f"bidiv ivbid {_each('bid{}', _VOL)} ivolbid ivb bidgreeksimpliedvol",
     "ask_vol": f"askiv ivask {_each('ask{}', _VOL)} ivolask iva askgreeksimpliedvol",
     "price": "price optionprice premium mid midprice midpoint mark markprice marketprice pxmid "
     "settle settlement settlementprice settleprice settlepr sttlmpric pxsettle",
     "last": "last lastprice lastsale lasttrade ltp pxlast latest lasttradeprice lasttradedprice "
-    "close closeprice closingprice clspric lastpric",
+    "close closeprice closingprice clspric lastpric dern",
     "bid": "bid bidprice bestbid bestbidprice "
     f"{_qualified(_QUOTE, 'bid', _PRICE)} buyprice buyprice1",
     "ask": "ask askprice bestask bestaskprice offer bestoffer "
