@@ -17,6 +17,7 @@ from otlsv_cli.io.fx.market import complete_market
 from otlsv_cli.io.fx.sheet import FxSheet, ask, conventions_of, missing_conventions, recognise_sheet
 from otlsv_cli.io.quotes.expiries import days_of_months, years_to_each
 from otlsv_cli.io.quotes.layout import UNUSED_VOL_SPREADS, Findings, QuoteLayout, with_pair
+from otlsv_cli.io.quotes.qualifiers import unknown_words, with_units
 from otlsv_cli.io.quotes.times import Series, count_hours
 from otlsv_cli.io.tables.cells import (
     Numbers,
@@ -26,7 +27,7 @@ from otlsv_cli.io.tables.cells import (
     parse_column,
     plain,
 )
-from otlsv_cli.io.tables.headings import unit_in
+from otlsv_cli.io.tables.headings import parse_heading, unit_in
 from otlsv_cli.io.tables.table import Table, check_widths, no_data
 from otlsv_cli.io.text import AmbiguousInputError
 from otlsv_cli.market.curves import PartialMarket, accruals
@@ -137,7 +138,12 @@ def _read_tenors(
     times = cell_times(numbers, next(iter(orders), None), unit)
     days = days_of_months(texts, table.name, config, findings)
     written = [days.get(text, text) for text in texts]
+    heading = replace(parse_heading(sheet.smiles.tenor_heading), name="tenor")
+    written = with_units(heading, written, config.quotes)
     counts = times.counts(written)
+    if counts and (words := unknown_words(heading, config.quotes)):
+        cause = f"{words!r} in the heading {heading.text} is not a known unit of time"
+        raise AmbiguousInputError(table.name, cause, "quotes.maturity_unit", list(PER_YEAR))
     if counts and unit not in PER_YEAR and all(count.is_integer() for count in counts.values()):
         cause = f"the tenor {next(iter(counts))} has no unit"
         raise AmbiguousInputError(table.name, cause, "quotes.maturity_unit", list(PER_YEAR))

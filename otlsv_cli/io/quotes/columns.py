@@ -11,6 +11,7 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.io.config.sections import ColumnsSection
 from otlsv_cli.io.quotes.layout import Column, Findings, Records
+from otlsv_cli.io.quotes.qualifiers import unknown_words, with_units
 from otlsv_cli.io.quotes.titles import is_symbol
 from otlsv_cli.io.tables.cells import is_blank, is_number, is_type, keyword, plain
 from otlsv_cli.io.tables.headings import (
@@ -70,6 +71,9 @@ class Block:
         meanings = {keyword(word): kind for kind, words in labels for word in words}
         return [meanings.get(keyword(cell), cell) for cell in cells] if meanings else list(cells)
 
+    def unknown_words(self, column: int) -> str:
+        return unknown_words(self.headings[column], self.config.quotes, self.sample(column))
+
     def without(self, rows: Sequence[Row]) -> "Block":
         unwanted = set(rows)
         kept = [row for row in self.rows if row not in unwanted]
@@ -122,12 +126,15 @@ def read_columns(block: Block) -> Records:
         cells = block.as_types(cells) if role == "type" else cells
         labels = ["" if i is None else headings[i].text or str(i + 1) for i in at]
         first = headings[next(i for i in at if i is not None)]
+        if role in ("maturity", "term", "date", "stamp"):
+            cells = with_units(first, cells, block.config.quotes)
         text = " and ".join(filter(None, dict.fromkeys(labels)))
         columns[role] = Column(replace(first, text=text), cells, labels * len(rows))
     description = "a row for each option"
     if named_sides:
         description = " and ".join(f"{side}s" for side in sides) + " in columns of their own"
         columns["type"] = Column(Heading(""), named_sides * len(rows))
+    _report_unknown_words(block, positions)
     if missing := _missing_roles(set(columns)):
         raise _missing_columns(block.table, block.header, missing)
     unused = {i: h for i, h in enumerate(headings) if h.text and i not in positions.values()}
@@ -161,6 +168,7 @@ def assign_roles(block: Block) -> Positions:
     }
     taken = {*stated.values(), *(i for i, h in enumerate(headings) if is_ignored(h, block.mapping))}
     taken |= _other_snapshots(headings, taken, stated) | _expiries_without_years(block)
+    taken |= {i for i in range(len(headings)) if block.unknown_words(i)}
     found: dict[tuple[str, str | None], list[int]] = {}
     for role in NAMES:
         stated_sides = {side for stated_role, side in stated if stated_role == role}
@@ -239,6 +247,29 @@ def _missing_columns(table: Table, header: Row, roles: Sequence[str]) -> InputEr
         "implied_vol, price, or bid and ask; or set quotes.columns in the config, as in "
         f"`columns: {{{', '.join(f'{role}: Your heading' for role in roles)}}}`."
     )
+
+
+def _report_unknown_words(block: Block, positions: Positions) -> None:
+    """Say which columns are unread for their headings, and refuse a table that needs one."""
+    roles = {role for role, _ in positions}
+    for i, heading in enumerate(block.headings):
+        if i in positions.values() or is_ignored(heading, block.mapping):
+            continue
+        role = next(filter(heading.may_be, NAMES), "")
+        if (role, heading.side) in positions or not (words := block.unknown_words(i)):
+            continue
+        key = _CONFIG_KEYS.get(role, "spot" if role.startswith("underlying") else role)
+        key = f"{heading.side}_{key}" if heading.side else key
+        text = (
+            f"{block.place}: the column {heading.text} is not read, since {words!r} may change "
+            f"what its numbers mean. If they are the plain {key}, name the column under "
+            f"quotes.columns.{key}. Otherwise convert them and rename it, or list it under "
+            "quotes.columns.ignore."
+        )
+        lacks_time = key == "maturity" and not roles & {"maturity", "term", "symbol"}
+        if lacks_time or _missing_roles(roles):
+            raise InputError(text)
+        block.findings.warnings.append(text)
 
 
 def _missing_roles(roles: set[str]) -> list[str]:

@@ -227,7 +227,7 @@ def _dates_for_business_days(
             return None
         if _are_business_days(counts, np.busday_count(start, days)):
             conflict = column, True
-        elif gaps.max() > _DELIVERY_DAYS:
+        elif gaps.max() > _DELIVERY_DAYS or column.heading.name:  # a known name is the expiry
             conflict = conflict or (column, False)
     if conflict is None:
         return None
@@ -237,7 +237,7 @@ def _dates_for_business_days(
     if not is_business or options.maturity_unit or options.columns.maturity:
         records.warn(
             f"these maturities, which are used, disagree with the dates under {name}. Check "
-            f"{_UNIT_KEY} and market.valuation_date, or name the dates under "
+            f"{_UNIT_KEY}, or use the dates: set market.valuation_date, and name them under "
             f"quotes.columns.maturity. {ignore}",
             role,
         )

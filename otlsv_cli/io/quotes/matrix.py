@@ -16,6 +16,7 @@ from otlsv_cli.io.quotes.columns import (
     split_body,
 )
 from otlsv_cli.io.quotes.layout import Column, QuoteLayout, Records
+from otlsv_cli.io.quotes.qualifiers import unknown_words, with_units
 from otlsv_cli.io.quotes.rows import interpret
 from otlsv_cli.io.tables.cells import has_percent, is_axis_label, is_blank, is_number, plain
 from otlsv_cli.io.tables.headings import Heading, parse_heading
@@ -47,6 +48,12 @@ def _read(table: Table, top: int, config: Config) -> Quotes:
         raise no_data(table.name)
     check_widths(table, header, rows)
     named = _axes_named(corner)
+    for axis in named.values():
+        if words := unknown_words(axis, config.quotes):
+            raise InputError(
+                f"{table.place(header.line)}: {words!r} in the corner may change what the axis "
+                "means. Give strikes and maturities, and remove those words."
+            )
     if any(map(_is_maturity, across)):
         down = "strike"
     elif any(_is_maturity(row.cells[0]) for row in rows):
@@ -70,6 +77,9 @@ def _read(table: Table, top: int, config: Config) -> Quotes:
         along: Column(named.get(along, Heading(along)), labels, labels),
         role: Column(heading, [row.cells[j] for row, j in filled], labels),
     }
+    times = columns["maturity"]
+    cells = with_units(times.heading, list(times.cells), config.quotes)
+    columns["maturity"] = replace(times, cells=cells)
     description = f"a matrix with a row for each {down} and a column for each {along}"
     records = Records(table, config, description, titles, [row.line for row, _ in filled], columns)
     records.skipped, records.has_headings = skipped, False
@@ -125,6 +135,6 @@ def _is_maturity(text: str) -> bool:
 
 def _axes_named(corner: str) -> dict[str, Heading]:
     """Read `Strike` or `Expiry \\ Strike`, whose first name is that of the first column."""
-    headings = map(parse_heading, re.split(r"[\\/|]| vs\.? | by ", corner))
+    headings = map(parse_heading, re.split(r"[\\/|](?![^(]*\))| vs\.? | by ", corner))
     axes = (heading for heading in headings if heading.may_be("strike", "maturity", "term"))
     return {"strike" if heading.may_be("strike") else "maturity": heading for heading in axes}

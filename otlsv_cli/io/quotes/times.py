@@ -84,6 +84,9 @@ def find_date_order(records: Records, titles: Titles) -> str | None:
     if records.config.valuation_date is None and not records.has("date"):
         texts.update(titles.dates)
     numeric = sorted(filter(needs_order, texts))
+    stated = {column.heading.date_order for column in records.columns.values()} - {None}
+    if len(stated) == 1 and not records.options.date_order:  # as in `Expiry (dd/mm/yyyy)`
+        return stated.pop()
     if records.options.date_order or not numeric:
         return records.options.date_order
     if len(orders := shared_orders(numeric)) == 1:

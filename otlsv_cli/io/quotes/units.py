@@ -162,6 +162,10 @@ def read_rates(records: Records, maturity: Floats) -> tuple[Floats | None, Float
     roles = [role for role in ("rate", "dividend") if getattr(records.config.market, role) is None]
     found = {role: records.values(role) for role in roles if records.has(role)}
     bare = {role: ~records.has_percent_sign(role) & ~np.isnan(found[role]) for role in found}
+    for role in found:
+        if records.columns[role].heading.says("basis_points"):
+            found[role][bare[role]] /= 10_000
+            bare[role][:] = False
     sizes = {role: _rate_size(found[role][bare[role]], maturity[bare[role]]) for role in found}
     size = max(sizes.values(), default=0.0)
     cause = f"a rate of {size:g} may mean {size:g}% or {100 * size:g}%"

@@ -62,10 +62,13 @@ def match_ticker(cell: str) -> re.Match[str] | None:
 
 def drop_futures(records: Records) -> None:
     """Leave out the rows with neither a type nor a strike, as an exchange lists its futures."""
-    if not records.has("type", "strike"):
+    if not (records.has("strike") and (role := records.first_of("type", "symbol"))):
         return
-    terms = zip(records.cells("type"), records.cells("strike"), strict=True)
-    is_option = [is_type(kind) or not (is_blank(k) or not k.strip("0.,")) for kind, k in terms]
+    terms = zip(records.cells(role), records.cells("strike"), strict=True)
+    is_option = [
+        not (is_blank(k) or not k.strip("0.,")) or is_type(kind) or is_symbol(kind)
+        for kind, k in terms
+    ]
     if any(is_option) and not all(is_option):
         records.warn(
             f"left out {is_option.count(False)} rows that have neither a strike nor a type, as "
