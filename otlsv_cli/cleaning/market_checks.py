@@ -23,6 +23,7 @@ _FORWARD_TOLERANCE = 0.005  # relative, between the config's forwards and the fi
 
 _MIN_RATE, _MAX_RATE = -0.015, 0.25  # policy rates have not been below -0.75%
 _MIN_IMPRECISE_RATE = -0.05  # for a rate with no standard error, or with a large one
+_MAX_HIDDEN_RATE = 0.15  # the most interest that early exercise is taken to hide from parity
 _RATE_STANDARD_ERRORS = 2.0  # by which parity's rate must lie outside that range
 _NEGLIGIBLE_DISCOUNT_ERROR = 5e-4
 _BAD_RATE_CAUSES = (
@@ -137,8 +138,9 @@ def check_carry(
     warnings += [warning + note for warning in _check_forward_curve(quotes, time, log_forward)]
     has_rate = bool(given.rate) or quotes.rate is not None
     is_implied = not given.dividend and quotes.dividend is None and not warnings
-    knows_rate = has_rate or discount_source == PARITY
-    bad_yield = _check_implied_yield(quotes, market, time[-1]) if is_implied and knows_rate else []
+    bad_yield = []
+    if is_implied and (has_rate or discount_source == PARITY):
+        bad_yield = _check_implied_yield(quotes, given, market, time[-1])
     if has_rate:
         return warnings + bad_yield
     smiles = find_pairs(quotes, maturity) if discount_source == PARITY else []
@@ -220,10 +222,16 @@ def _check_implied_rate(quotes: Quotes, smiles: list[Pairs], used: Curve, time: 
     ]
 
 
-def _check_implied_yield(quotes: Quotes, market: Market, time: float) -> list[str]:
+def _check_implied_yield(
+    quotes: Quotes, given: PartialMarket, market: Market, time: float
+) -> list[str]:
     """Warn of an implausible dividend yield that nobody gave, if it moves the last forward."""
-    paid = float(market.dividend.integral(time))
-    if _MIN_RATE * time - _FORWARD_TOLERANCE <= paid <= _MAX_RATE * time + MATERIAL_CHANGE:
+    paid, interest = float(market.dividend.integral(time)), float(market.rate.integral(time))
+    highest = max(interest, 0.0) + _MAX_RATE * time + MATERIAL_CHANGE
+    if _MIN_RATE * time - _FORWARD_TOLERANCE <= paid <= highest:
+        return []
+    # With no spot they may be futures, whose curve can be steeper than early exercise explains.
+    if not (given.spot or quotes.spot) and abs(paid) > _MAX_HIDDEN_RATE * time:
         return []
     cause = (
         "American options that are read as European (quotes.exercise), a rate that is too low "

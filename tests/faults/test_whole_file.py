@@ -74,7 +74,7 @@ def test_any_words_can_stand_for_call_and_put():
 
 
 def test_a_future_among_symbols_is_left_out():
-    text = "instrument_name,strike,iv\nBTC-PERPETUAL,,\nBTC-25JUN27-90000-C,90000,0.5\n"
+    text = "instrument_name,strike,iv\nBTC-PERPETUAL,,0\nBTC-25JUN27-90000-C,90000,0.5\n"
     quotes = read(text, TODAY)
     assert len(quotes) == 1
     assert "as futures do" in quotes.warnings[0]
