@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
 from otlsv_cli.arrays import Floats
-from otlsv_cli.calibration.market.result import CalibratedModel
+from otlsv_cli.calibration.market.result import CalibratedModel, QuoteFit
 from otlsv_cli.engines.book import (
     DEFAULT_ACCURACY,
     Failure,
@@ -17,11 +19,13 @@ from otlsv_cli.engines.book import (
     engine_for,
     inexact_among,
     prepare_trade,
+    price_book,
 )
-from otlsv_cli.engines.fx_dates import missed_carry, price_on_dates
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
 from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades, unread_note
+from otlsv_cli.market import black
+from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
@@ -63,7 +67,7 @@ def price(
         admitted_trades(model, entries, method)  # before any time is spent on the good ones
         book = price_entries(model, entries, request)
     raise_failures(book.failures)
-    warn_caller([*greek_warnings(book), *meaning_warnings(model, book, request)])
+    warn_caller([*greek_warnings(book), *meaning_warnings(model, book)])
     return book.valuations
 
 
@@ -126,7 +130,7 @@ def open_book(
 
 def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Request) -> PricedBook:
     trades = [entry.trade for entry in entries if isinstance(entry.trade, Trade)]
-    results = iter(price_on_dates(model.surface, trades, request))
+    results = iter(price_book(model.surface, trades, request))
     book = PricedBook([], [])
     for entry in entries:
         result = next(results) if isinstance(entry.trade, Trade) else entry.trade
@@ -144,7 +148,9 @@ def reprice_quotes(model: CalibratedModel, request: Request) -> PricedBook:
             f"{model.name}: it holds no quotes to reprice. Give a trade, or a file of them."
         )
     quotes = model.provenance.kept
-    product = model.provenance.exercise
+    # Monte Carlo has no early exercise, so it checks the European vols that were fitted.
+    product = "european" if request.method == "mc" else model.provenance.exercise
+    is_as_quoted = product == model.provenance.exercise
     trades = [
         Trade(product=product, strike=q.strike, maturity=q.maturity, type=q.type, id=str(q.line))
         for q in quotes
@@ -154,9 +160,19 @@ def reprice_quotes(model: CalibratedModel, request: Request) -> PricedBook:
 
     def with_market(value: Valuation) -> Valuation:
         quote = quoted[value.trade]
-        return replace(value, market_vol=quote.market_vol, market_price=quote.market_price)
+        market = quote.market_price if is_as_quoted else _european_price(model.surface, quote)
+        return replace(value, market_vol=quote.market_vol, market_price=market)
 
     return replace(book, valuations=list(map(with_market, book.valuations)))
+
+
+def _european_price(surface: Surface, quote: QuoteFit) -> float:
+    """Return Black's price at the quote's vol, which has no early-exercise premium in it."""
+    maturity, vol = np.array([quote.maturity]), np.array([quote.market_vol])
+    forward = surface.forward_at(maturity)
+    k = np.log(quote.strike / forward)
+    share = black.otm_price(k, maturity, vol) + black.intrinsic(k, quote.type == "call")
+    return float((forward * surface.discount_at(maturity) * share)[0])
 
 
 def raise_failures(failures: Sequence[Failure]) -> None:
@@ -189,19 +205,17 @@ def greek_warnings(book: PricedBook) -> list[str]:
     ]
 
 
-def meaning_warnings(model: CalibratedModel, book: PricedBook, request: Request) -> list[str]:
+def meaning_warnings(model: CalibratedModel, book: PricedBook) -> list[str]:
     """Of results that are not quite what their reader would take them for."""
     found = level_warnings(book.valuations)
-    shifts = {
-        value.id: shift
+    if model.provenance and any(
+        value.market_price is not None and value.trade.product != model.provenance.exercise
         for value in book.valuations
-        if (shift := missed_carry(model.surface, value.trade, request.accuracy))
-    }
-    if shifts:
+    ):
         found.append(
-            "dates before a maturity take smooth curves, not the forwards of their own deliveries. "
-            f"Those differ by up to {max(shifts.values()):.2g} of the spot on a trade's average, "
-            f"which may move a price by more than the accuracy: {listing(list(shifts))}."
+            "the quotes are American, which Monte Carlo cannot price. These are their European "
+            "equivalents: each market price is the quote less its early-exercise premium, so the "
+            "premiums are not checked. Leave the method out to reprice the quotes themselves."
         )
     return found
 

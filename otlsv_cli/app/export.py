@@ -30,7 +30,7 @@ class ExportTable:
 
 def node_table(surface: Surface, name: str) -> ExportTable:
     """Return sigma2 or eta on the surface's own nodes, with the spot as each step begins."""
-    surface = cut_at_ex_dates(surface)
+    surface = cut_at_ex_dates(surface, and_curves=False)
     x, time = surface.x[:, None], surface.t[:-1, None, None]
     escrow = surface.escrow_at(time)
     columns = {

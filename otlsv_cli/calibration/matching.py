@@ -86,7 +86,7 @@ class _Search:
     def run(self, start: Floats | None) -> tuple[State, Matching]:
         unmatched, log = self._state, self._state.log
         if unmatched.converged and self._targets.feasible.any():
-            if start is not None and start.size == self._basis.size:
+            if start is not None and start.size == self._basis.size and not log.exhausted:
                 self._move_to(start)
             limit = MAX_DISTANCE
             for _ in range(_MAX_ATTEMPTS):

@@ -7,6 +7,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.control import local_mean, tail_weight
 from otlsv_cli.calibration.dual.objective import Dual
+from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.market.curves import Market
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.surface import Gradient, Surface
@@ -41,6 +42,9 @@ def build_surface(mesh: Mesh, control: Floats, market: Market, targets: Targets)
     if mesh.heston.eta_bar == 0:  # there is no covariance for it to scale
         coupling = None
     cash = market.cash.up_to(float(t[-1]))
+    nearest = t[1:][np.abs(cash.ex[:, None] - t[1:]).argmin(axis=1)]
+    # The forward is net of a dividend that is a rounding error later, and the file must agree.
+    cash = replace(cash, ex=np.where(np.abs(nearest - cash.ex) <= SAME_TIME, nearest, cash.ex))
     curves = market.forward(t), market.discount(t)
     return Surface(
         t, mesh.x, v, sigma2, *curves, mesh.heston, np.unique(targets.maturity), coupling, cash

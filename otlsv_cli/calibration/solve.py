@@ -43,17 +43,18 @@ def calibrate_model(
     warm: WarmStart | None = None,
     repairs: Floats | None = None,
     exotics: ExoticPricer | None = None,
+    spent: int = 0,
 ) -> Fit:
     """Return the model nearest to the reference that matches the targets, or the best one found.
 
     `repairs` says how far, in vol, each target was moved to remove arbitrage. Any `exotics` are
-    matched too.
+    matched too. Earlier fits have `spent` so many of the solves that are allowed.
     """
     order = np.concatenate(targets.smiles())
     moves = np.zeros(len(targets)) if repairs is None else np.abs(repairs)
 
-    def attempt(problem: Problem, start: WarmStart | None) -> Fit:
-        state = fit_vanillas(problem, SolveLog(solver.max_evaluations, progress), start)
+    def attempt(problem: Problem, start: WarmStart | None, used: int) -> Fit:
+        state = fit_vanillas(problem, SolveLog(solver.max_evaluations - used, progress), start)
         if solver.model == "paper" and reference.eta_bar is None:
             state = _with_weaker_correlation(state)
         matching = None
@@ -69,10 +70,13 @@ def calibrate_model(
         fitted = fit_reference(targets, reference)
         problem = Problem(targets.take(order), moves[order], market, fitted, grid, solver)
         if warm and not why_cold:
-            if (fit := attempt(problem, warm)).converged:
+            fit = attempt(problem, warm, spent)
+            # A user's warm start must not change the result, so only a refit's is charged.
+            spent += fit.evaluations if spent else 0
+            if fit.converged or spent >= solver.max_evaluations:
                 return fit
             why_cold = "the solver did not converge from it"
-        fit = attempt(problem, None)
+        fit = attempt(problem, None, spent)
     return replace(fit, warnings=(f"{COLD_START}: {why_cold}.", *fit.warnings)) if why_cold else fit
 
 

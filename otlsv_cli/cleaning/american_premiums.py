@@ -29,7 +29,7 @@ class LatticePricer:
     """Prices the rows of `values` as American options, each at a constant vol."""
 
     def __init__(self, values: QuoteValues, market: Market, live: Bools) -> None:
-        self._values, self._schedules = values, []
+        self._values, self._market, self._schedules = values, market, []
         quotes = values.quotes
         self.may_exercise = np.zeros(len(quotes), bool)
         self.exercise_value = np.zeros(len(quotes))  # the most that exercise gives at a vol of 0
@@ -47,7 +47,12 @@ class LatticePricer:
         from otlsv_cli.numerics import lattice  # imported late, since it loads Numba
 
         found, strike = np.zeros(len(rows)), self._values.quotes.strike[rows]
-        deviation = vol * np.sqrt(self._values.maturity[rows])
+        maturity, market = self._values.maturity[rows], self._market
+        if market.cash:  # as in the model, it is the spot less D whose vol is constant
+            share = market.escrow(maturity) / market.forward(maturity)
+            pure = black.pure_vol(vol, self._values.k[rows], maturity, share)
+            vol = np.where(pure > 0, pure, vol)
+        deviation = vol * np.sqrt(maturity)
         for covered, terms in self._schedules:
             if (own := covered[rows]).any():
                 found[own] = lattice.premiums(
@@ -115,10 +120,10 @@ def _exercise_schedule(
     counts = np.ceil(STEPS * np.diff(knots) / maturity - _ROUNDING).astype(int).clip(1)
     t = np.interp(np.arange(counts.sum() + 1), np.r_[0, np.cumsum(counts)], knots)
     t = np.append(t, maturity)
-    after = dividends.to_come(t, market.discount)
+    after = market.escrow(t)
     # A call is exercised just before the spot drops, and a put just after.
-    escrow = dividends.to_come(t, market.discount, just_before=is_call)
-    escrow[-1] = 0.0
+    escrow = market.escrow(t, just_before=is_call)
+    escrow[-1] = after[-1]
     discount = sign * market.discount(t)
     gains, cash = discount * np.array([market.forward(t) - after, escrow]), -discount
     terms = np.vstack([gains / market.spot, cash])

@@ -206,7 +206,7 @@ def last_payment(trade: Trade) -> float:
 def delay_factor(surface: Surface, trade: Trade) -> float:
     """Return the discount factor from the payment back to maturity."""
     paid, due = (min(time, float(surface.t[-1])) for time in (last_payment(trade), trade.maturity))
-    return float(surface.discount_at(paid) / surface.discount_at(due)) if paid > due else 1.0
+    return float(surface.payment_discount(paid) / surface.discount_at(due)) if paid > due else 1.0
 
 
 def before_delay(surface: Surface, trade: Trade) -> Trade:

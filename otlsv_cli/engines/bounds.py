@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from otlsv_cli.arrays import Floats
-from otlsv_cli.engines.book import last_payment
+from otlsv_cli.engines.book import delay_factor
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import EuropeanLevels
 from otlsv_cli.products.schedules import REBATE, pays_at_hit, watch_of
@@ -76,7 +76,7 @@ def price_bounds(surface: Surface, trades: Sequence[Trade]) -> list[Bounds]:
 def _bounds(surface: Surface, trade: Trade, smiles: dict[float, _Smile]) -> Bounds:
     watch, last = watch_of(trade), float(surface.t[-1])
     end, maturity = min(watch.end, last), min(trade.maturity, last)
-    inner = np.union1d(surface.t, surface.cash.ex)
+    inner = np.union1d(surface.curve_times(), surface.cash.ex)
     times = np.r_[watch.start, inner[(inner > watch.start) & (inner < end)], end].clip(max=end)
     barriers = LOWER.of(trade, default=0.0), UPPER.of(trade, default=math.inf)
     lower, upper = (
@@ -89,7 +89,7 @@ def _bounds(surface: Surface, trade: Trade, smiles: dict[float, _Smile]) -> Boun
     high += smile.max_touch_probability(upper.min(), 1.0) if trade.upper else 0.0
     probabilities = np.array([low, min(max(high, low), 1.0)])
 
-    paid = float(surface.discount_at(min(last_payment(trade), last)))
+    paid = float(surface.discount_at(maturity)) * delay_factor(surface, trade)
     at_hit = surface.discount_at(times) if pays_at_hit(trade) else np.full(1, paid)
     if_touched = probabilities * (at_hit.min(), at_hit.max())
     if_not = paid * (1 - probabilities[::-1])

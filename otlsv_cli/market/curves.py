@@ -7,13 +7,15 @@ from the valuation to the expiry. The functions at the end convert between the t
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, freeze_arrays
-from otlsv_cli.dates.calendars import trading_day
+from otlsv_cli.dates.calendars import FxPair, trading_day
 from otlsv_cli.dates.maturities import SAME_TIME, Expiry, ValuationTime, years_to
 from otlsv_cli.dates.timestamps import Timestamp
 
@@ -178,6 +180,22 @@ def accruals(as_of: ValuationTime | None, maturity: Floats) -> Floats:
         return maturity
     times, rows = np.unique(maturity, return_inverse=True)
     return np.array([as_of.accrual(t) if t > 0 else t for t in times.tolist()])[rows]
+
+
+def daily_accruals(as_of: ValuationTime, horizon: float) -> tuple[Floats, Floats]:
+    """Return 0 and each day's expiry time, to about the horizon, and their years of interest."""
+    assert as_of.pair is not None
+    count = (as_of.expiry_day(horizon) - as_of.day).days + 1
+    times = np.array([as_of.years_until(Timestamp(as_of.day + timedelta(n))) for n in range(count)])
+    earned = np.array(_days_from_spot(as_of.pair, as_of.day, count)) / 365
+    # In another time zone, an expiry that bears today's date may have passed.
+    return np.append(0.0, times[times > 0]), np.append(0.0, earned[times > 0])
+
+
+@lru_cache(maxsize=8)
+def _days_from_spot(pair: FxPair, today: date, count: int) -> tuple[int, ...]:
+    spot = pair.spot_date(today)
+    return tuple((pair.spot_date(today + timedelta(n)) - spot).days for n in range(count))
 
 
 def rates_to_expiry(

@@ -4,7 +4,7 @@ With cash dividends the surface describes X, the log of (S - D) over its forward
 value of the dividends to come. The spot's own leverage is then that of X times (S - D) / S.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,21 +48,18 @@ def moving_share(surface: Surface, x: ArrayLike, time: ArrayLike) -> Floats:
     return np.asarray(1 - surface.escrow_at(time) / surface.spot_of(x, time))
 
 
-def cut_at_ex_dates(surface: Surface) -> Surface:
-    """Return the same model, with no dividend going ex inside a time step."""
-    ex = surface.cash.ex
-    inside = ex[np.abs(ex[:, None] - surface.t).min(axis=1) > SAME_TIME]
-    if not len(inside):
-        return surface
-    t = np.union1d(surface.t, inside)
+def cut_at_ex_dates(surface: Surface, *, and_curves: bool = True) -> Surface:
+    """Return the same model, with no ex date or bend of the curves inside a time step.
+
+    Without `and_curves`, its curves are right only at the ends of the steps.
+    """
+    ex, t = surface.cash.ex, surface.curve_times() if and_curves else surface.t
+    t = np.union1d(t, ex[np.abs(ex[:, None] - t).min(axis=1) > SAME_TIME])
     steps = surface.slices(t)
-    return replace(
-        surface,
-        t=t,
-        sigma2=surface.sigma2[steps],
-        coupling=None if surface.coupling is None else surface.coupling[steps],
-        forward=surface.forward_at(t),
-        discount=surface.discount_at(t),
+    coupling = None if surface.coupling is None else surface.coupling[steps]
+    arrays = surface.sigma2[steps], surface.forward_at(t), surface.discount_at(t)
+    return Surface(
+        t, surface.x, surface.v, *arrays, surface.heston, surface.maturities, coupling, surface.cash
     )
 
 

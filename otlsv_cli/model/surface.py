@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +10,26 @@ from numpy.typing import ArrayLike
 from otlsv_cli.arrays import Floats, Ints, freeze_arrays
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
-from otlsv_cli.market.curves import CashDividends
+from otlsv_cli.market.curves import CashDividends, accruals, daily_accruals
 from otlsv_cli.model.heston import Heston
+
+_ROUNDING = 1e-13  # in the log of a curve
+# Of the deviation so far. A smaller daily step of the forward moves a barrier's price by its mean
+# alone, to about 1e-4 of the price.
+_LARGE_STEP = 0.01
+
+
+class Curves(NamedTuple):
+    """The logs of the forward and the discount factor, linear between times of their own."""
+
+    t: Floats  # (m,) years, from 0
+    forward: Floats  # (m,)
+    discount: Floats  # (m,)
+
+    def bends(self) -> Floats:
+        """Return how much the slope of each curve changes at each time, over a day: (2, m)."""
+        slopes = np.diff([self.forward, self.discount]) / np.diff(self.t)
+        return np.pad(np.abs(np.diff(slopes)) / 365, ((0, 0), (1, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +45,7 @@ class Surface:
     x: Floats  # (nx,) log-moneyness, increasing
     v: Floats  # (nv,) the variance factor, increasing from 0
     sigma2: Floats  # (n, nx, nv) the spot's variance on [t[k], t[k + 1])
-    forward: Floats  # (n + 1,) forward[0] is the spot
+    forward: Floats  # (n + 1,) as saved; forward[0] is the spot. Prices read `curves`.
     discount: Floats  # (n + 1,)
     heston: Heston
     maturities: Floats = field(default_factory=lambda: np.zeros(0))  # the quoted ones, if known
@@ -85,17 +104,61 @@ class Surface:
         middles = (times[1:] + times[:-1]) / 2
         return np.asarray(np.clip(np.searchsorted(self.t, middles) - 1, 0, len(self.t) - 2))
 
+    @cached_property
+    def curves(self) -> Curves:
+        return Curves(self.t, np.log(self.forward), np.log(self.discount))
+
+    def curve_times(self, *, every: bool = True) -> Floats:
+        """Return t, and the times between at which the curves bend: all, or the sharpest."""
+        curves = self.pure.curves
+        if curves.t is self.t:
+            return self.t
+        bends = curves.bends()
+        if every:
+            times = curves.t[bends.max(axis=0) > _ROUNDING]
+        else:
+            times = curves.t[bends[0] > _LARGE_STEP * self.typical_deviation(curves.t)]
+        return _joined(self.t, times)
+
+    def forward_between(self, times: Floats) -> Floats:
+        """Return what to add to the log forward at each time, for a barrier that is always watched.
+
+        Straight lines between the times then have the curve's own mean, even where they pass over
+        its nodes. It is 0 at both ends.
+        """
+        curves = self.pure.curves
+        if curves.t is self.t or len(times) < 3:
+            return np.zeros(len(times))
+        fine = np.union1d(times, curves.t.clip(times[0], times[-1]))
+        path = np.interp(fine, curves.t, curves.forward)
+        gap = path - np.interp(fine, times, np.interp(times, fine, path))
+        area = np.append(0.0, np.cumsum(np.diff(fine) * (gap[1:] + gap[:-1]) / 2))
+        area = np.interp(times, fine, area)
+        return np.pad((area[2:] - area[:-2]) / (times[2:] - times[:-2]), 1)
+
+    def short_rates(self) -> tuple[float, float]:
+        """Return today's interest rate, and the rate at which the forward of S - D grows."""
+        t, forward, discount = self.pure.curves
+        return float((discount[0] - discount[1]) / t[1]), float((forward[1] - forward[0]) / t[1])
+
     def forward_at(self, time: ArrayLike) -> Floats:
         if self.cash:
             return self.pure.forward_at(time) + self.escrow_at(time)
-        return self._log_linear(self.forward, time)
+        return self._log_linear(self.curves.forward, time)
 
     @cached_property
     def pure(self) -> "Surface":
         """The model of the spot less D, which never jumps. Its forward is the log-linear one."""
         if not self.cash:
             return self
-        return replace(self, forward=self.forward - self.escrow_at(self.t), cash=CashDividends())
+        net, gross = (self.forward - self.escrow_at(self.t, just_before=b) for b in (False, True))
+        # A forward that was saved a rounding error before an ex time may or may not be net of that
+        # dividend. Only one of the two readings leaves no jump.
+        following = np.append(self.cash.ex, np.inf)[np.searchsorted(self.cash.ex, self.t, "right")]
+        clear = following > self.t + SAME_TIME
+        expected = np.interp(self.t, self.t[clear], net[clear]) if clear.any() else net
+        is_gross = np.abs(gross - expected) < np.abs(net - expected)
+        return replace(self, forward=np.where(is_gross, gross, net), cash=CashDividends())
 
     def escrow_at(self, time: ArrayLike, *, just_before: bool = False) -> Floats:
         """Return D."""
@@ -114,7 +177,11 @@ class Surface:
             return np.asarray(np.log(above / self.pure.forward_at(time)))
 
     def discount_at(self, time: ArrayLike) -> Floats:
-        return self._log_linear(self.discount, time)
+        return self._log_linear(self.curves.discount, time)
+
+    def payment_discount(self, time: float) -> float:
+        """Return the discount factor of a payment whose own date is given."""
+        return float(self.discount_at(time))
 
     def typical_deviation(self, times: Floats) -> Floats:
         """Return the deviation of x at each time, if x stayed at 0 and V at its mean."""
@@ -126,8 +193,8 @@ class Surface:
         variance = np.cumsum(leverage * np.diff(self.heston.total_variance(knots)))
         return np.asarray(np.sqrt(np.interp(times, knots, np.append(0.0, variance))))
 
-    def _log_linear(self, values: Floats, time: ArrayLike) -> Floats:
-        return np.asarray(np.exp(np.interp(self._within(time), self.t, np.log(values))))
+    def _log_linear(self, logs: Floats, time: ArrayLike) -> Floats:
+        return np.asarray(np.exp(np.interp(self._within(time), self.curves.t, logs)))
 
     def _within(self, time: ArrayLike) -> Floats:
         years = np.asarray(time, float)
@@ -143,6 +210,10 @@ class Model(Surface):
     """All that a price depends on: the surface, and the valuation from which its times count.
 
     The valuation has the date, the expiry hours and any currency pair with its calendars.
+
+    With a pair, the spot on a day is the rate for that day's own spot date. The saved curves are
+    right at the quoted expiries, and earn interest evenly in between. `curves` shares that interest
+    out by the days from each spot date to the next.
     """
 
     as_of: ValuationTime | None = None
@@ -151,6 +222,50 @@ class Model(Surface):
     def of(cls, surface: Surface, as_of: ValuationTime | None) -> "Model":
         members = {each.name: getattr(surface, each.name) for each in fields(Surface)}
         return cls(**members, as_of=as_of)
+
+    @cached_property
+    def curves(self) -> Curves:
+        saved = self._saved_curves()
+        if not (self.as_of and self.as_of.pair):
+            return saved
+        days, earned = daily_accruals(self.as_of, float(self.t[-1]))
+        quoted = self._quoted_times()
+        t = _joined(quoted, days)
+        even = np.where(np.isin(t, quoted), t, self._time_to_earn(np.interp(t, days, earned)))
+        return Curves(t, *(np.interp(even, self.t, logs) for logs in saved[1:]))
+
+    def payment_discount(self, time: float) -> float:
+        as_of = self.as_of
+        if not (as_of and as_of.pair):
+            return super().payment_discount(time)
+        # Money moves on that very day, which has no spot lag of its own.
+        days = (as_of.expiry_day(time) - as_of.pair.spot_date(as_of.day)).days
+        even = self._time_to_earn(days / 365)
+        return float(np.exp(np.interp(even, self.t, np.log(self.discount))))
+
+    def _saved_curves(self) -> Curves:
+        return Curves(self.t, np.log(self.forward), np.log(self.discount))
+
+    def _quoted_times(self) -> Floats:
+        """Return the quoted expiries, with both ends of the surface."""
+        assert self.as_of is not None
+        quoted = self.maturities
+        if not len(quoted):  # they are then the days on which the saved curves bend
+            bent = self.t[self._saved_curves().bends().max(axis=0) > _ROUNDING]
+            days = daily_accruals(self.as_of, float(self.t[-1]))[0]
+            quoted = bent[np.abs(bent[:, None] - days).min(axis=1) <= SAME_TIME]
+        return _joined(self.t[[0, -1]], quoted[quoted < self.t[-1]])
+
+    def _time_to_earn(self, years: ArrayLike) -> Floats:
+        """Return when the saved curves have earned the interest of these years from spot."""
+        quoted = self._quoted_times()
+        return np.asarray(np.interp(np.asarray(years, float), accruals(self.as_of, quoted), quoted))
+
+
+def _joined(t: Floats, others: Floats) -> Floats:
+    """Return the increasing t, with those of the others that lie clearly between two of them."""
+    after = np.searchsorted(t, others).clip(1, len(t) - 1)
+    return np.union1d(t, others[np.minimum(others - t[after - 1], t[after] - others) > SAME_TIME])
 
 
 @dataclass(frozen=True, eq=False)

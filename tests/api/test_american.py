@@ -125,3 +125,17 @@ def test_premiums_in_coin_are_refused(tmp_path):
     quotes = {"file": str(tmp_path / "coin.csv"), "exercise": "american", "premium": "coin"}
     with pytest.raises(InputError, match=r"Remove quotes\.exercise"):
         load_job({"quotes": quotes, "market": {"spot": 100}})
+
+
+def test_monte_carlo_checks_the_european_equivalents_and_says_so(heston):
+    with pytest.warns(UserWarning, match="European equivalents"):
+        values = otlsv.price(heston, method="mc", paths=2**14)
+    for value in values:
+        assert value.trade.product == "european"
+        assert value.price == pytest.approx(value.market_price, abs=2 * value.error_estimate + 2e-3)
+
+
+def test_large_dividends_after_a_maturity_do_not_bend_a_flat_smile():
+    result = otlsv.calibrate(Path(__file__).parents[1] / "faults" / "large_dividends.yaml")
+    assert result.status == "calibrated"
+    assert result.surface.heston.v0 == pytest.approx(0.3**2, rel=0.01)

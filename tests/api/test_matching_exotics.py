@@ -132,3 +132,13 @@ def test_the_vanillas_come_first_where_they_cannot_follow(calibrate, exotics, mo
     assert (result.status, column(result, "status")) == ("best_fit", ["missed"])
     assert column(result, "model_price") == column(result, "price_before")
     assert result.summary["max_miss_bp"] < 1
+
+
+@pytest.mark.parametrize("mixing", [0.7, "fit"])
+def test_the_limit_on_solves_is_that_of_the_whole_run(calibrate, exotics, mixing):
+    try:
+        summary = calibrate(exotics, mixing=mixing, solver={"max_evaluations": 12}).summary
+    except otlsv_cli.CalibrationError as error:
+        summary = error.result.summary
+    assert summary["evaluations"] <= 12
+    assert "max_evaluations = 12" in " ".join(summary["causes"])

@@ -5,10 +5,11 @@ import math
 from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pytest
 import QuantLib as ql
 
-from otlsv_cli import calibrate, load_surface, price
+from otlsv_cli import calibrate, load_surface, price, simulate
 from otlsv_cli.api.calibrate import load_job
 from otlsv_cli.app.cli.export import expand_tenor_ranges
 from otlsv_cli.errors import InputError
@@ -168,9 +169,19 @@ def test_own_holidays_make_a_calendar_or_correct_one(config, check):
         assert report["maturities"][0]["delivery"] == "2026-04-06"
 
 
-def test_fixings_whose_deliveries_the_curves_miss_are_warned_of(config, otlsv):
-    calibrate(config()).save("fx.npz")
-    asian = ("price", "--surface=fx.npz", "--product=asian", "--strike=1.1", "--maturity=1m")
-    # A Thursday's fixing settles over a weekend, at 7% of carry.
-    assert "not the forwards of their own" in otlsv(*asian, "--dates=2026-03-19").stderr
-    assert "not the forwards of their own" not in otlsv(*asian, "--dates=ON;1m").stderr
+def test_a_file_keeps_its_dates_without_its_record(config):
+    result = calibrate(config())
+    result.save("fx.npz")
+    arrays, times = dict(np.load("fx.npz")), np.arange(368) / 365
+    record = {"history", "multipliers", "bias", "quotes", "settings", "summary"}
+    earlier_release = {"market", "maturities"}
+    for lost in (set(), {"history"}, record, earlier_release, earlier_release | {"quotes"}):
+        np.savez("part.npz", **{key: a for key, a in arrays.items() if key not in lost})
+        surface = load_surface("part.npz")
+        assert surface.as_of.pair.name == "EURUSD"
+        assert surface.forward_at(times) == pytest.approx(result.surface.forward_at(times), 1e-12)
+    # Wednesday's spot date is Friday, and Thursday's is Monday.
+    wanted = np.transpose([curves_to("2026-03-20"), curves_to("2026-03-23")])
+    paths = simulate("fx.npz", [5 / 365, 6 / 365], 10)
+    assert surface.forward_at(paths.times) == pytest.approx(wanted[0], rel=1e-12)
+    assert paths.discount == pytest.approx(wanted[1], rel=1e-12)

@@ -191,3 +191,13 @@ def test_a_stored_version_2_calibration_keeps_its_dates_prices_and_vegas():
     assert value.price == pytest.approx(0.023990155, rel=1e-5)
     vegas = otlsv_cli.quote_vegas(path, [call])[0]
     assert vegas == pytest.approx([-0.000376, -0.000088, 0.000514, 0.003166], abs=5e-6)
+
+
+@pytest.mark.parametrize("gap", [2e-16, 1e-13, 1e-10])
+@pytest.mark.parametrize("at_node", [100.0, 90.0])
+def test_a_dividend_may_go_ex_a_rounding_error_after_a_node(heston_file, gap, at_node):
+    steps = {"sigma2": np.tile([0.0, 0.04, 1.0], (2, 3, 1)), "eta": np.full((2, 3, 3), -0.7)}
+    curves = {"t": [0.0, 0.5, 1.0], "forward": [100.0, at_node, 90.0], "discount": np.ones(3)}
+    cash = {"dividend_times": [0.5 + gap], "dividend_amounts": [10.0]}
+    surface = load_surface(heston_file(format_version=2, **steps, **curves, **cash))
+    assert surface.forward_at([0.45, 0.55]) == pytest.approx([100.0, 90.0], rel=1e-12)

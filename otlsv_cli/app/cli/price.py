@@ -128,7 +128,7 @@ def _price(
 def _report_problems(model: CalibratedModel, book: api.PricedBook, request: Request) -> None:
     priced = book.valuations
     warn(*api.accuracy_warnings(model, book, request))
-    warn(*api.greek_warnings(book), *api.meaning_warnings(model, book, request))
+    warn(*api.greek_warnings(book), *api.meaning_warnings(model, book))
     if request.paths and priced and all(value.method == "pde" for value in priced):
         warn("--paths was not used, since no trade was simulated. Add --method mc.")
     for failure in book.failures:

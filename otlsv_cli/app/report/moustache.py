@@ -13,8 +13,7 @@ from otlsv_cli.app.report.plots import rounded
 from otlsv_cli.app.tables import Row
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import ValuationTime, tenor
-from otlsv_cli.engines.book import Request
-from otlsv_cli.engines.fx_dates import price_on_dates
+from otlsv_cli.engines.book import Request, price_book
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.market import black
 from otlsv_cli.model.heston import Heston
@@ -177,7 +176,7 @@ class _Pricer:
 
     def _prices(self, surface: Surface, trades: Sequence[Trade], request: Request) -> Floats:
         prices = []
-        for value in price_on_dates(Model.of(surface, self._as_of), trades, request):
+        for value in price_book(Model.of(surface, self._as_of), trades, request):
             if not isinstance(value, Valuation):
                 raise value
             prices.append(value.price)

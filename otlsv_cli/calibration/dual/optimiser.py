@@ -208,6 +208,9 @@ class Optimiser:
             return False
         length = 1.0
         for _ in range(_MAX_LINE_SEARCH_TRIALS):
+            if self._log.exhausted:
+                self.return_to(start.multipliers)
+                return False
             trial = self._evaluate(start.multipliers + length * direction)
             if not (np.isfinite(trial.value) and np.isfinite(trial.prices).all()):
                 self.dual.reset()

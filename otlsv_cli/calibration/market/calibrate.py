@@ -101,9 +101,11 @@ def _fit_vanillas(job: Job, progress: Reporter, warm: WarmStart | None) -> _Solu
     return _Solution(prepared, fit, {"exotics": rows})
 
 
-def _match_exotics(job: Job, progress: Reporter, warm: WarmStart | None) -> _Solution:
+def _match_exotics(
+    job: Job, progress: Reporter, warm: WarmStart | None, spent: int = 0
+) -> _Solution:
     exotics = QuotedExotics(job.exotics, job.as_of)
-    prepared, fit = fit_quotes(job, progress, warm, exotics)
+    prepared, fit = fit_quotes(job, progress, warm, exotics, spent)
     outcomes = exotics.outcomes(fit)
     return _Solution(prepared, fit, describe_outcomes(outcomes), outcomes)
 
@@ -116,7 +118,9 @@ def _fit_mixing(job: Job, progress: Reporter, warm: WarmStart | None) -> _Soluti
             record = replace(best.fit.record, shift_coefficients=warm.record.shift_coefficients)
             warm = replace(warm, record=record, heston=best.fit.surface.heston)
         job = replace(job.with_reference(best.reference), prepared=best.prepared)
-        solution = _match_exotics(job, counting_on(progress, best.fit, "{}"), warm)
+        solution = _match_exotics(
+            job, counting_on(progress, best.fit, "{}"), warm, best.fit.evaluations
+        )
         solution = replace(solution, fit=counted_after(best.fit, solution.fit))
     else:
         rows = list(map(describe_exotic, job.exotics, best.values))

@@ -12,9 +12,14 @@ from otlsv_cli.calibration.fit import ExoticTargets, Fit
 from otlsv_cli.calibration.market.verdict import Verdict
 from otlsv_cli.calibration.settings import SolverSettings
 from otlsv_cli.dates.maturities import ValuationTime
-from otlsv_cli.engines.book import DEFAULT_ACCURACY, FINEST_ACCURACY, Request, prepare_trade
+from otlsv_cli.engines.book import (
+    DEFAULT_ACCURACY,
+    FINEST_ACCURACY,
+    Request,
+    prepare_trade,
+    price_book,
+)
 from otlsv_cli.engines.bounds import Bounds, price_bounds
-from otlsv_cli.engines.fx_dates import price_on_dates
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market.data import Exotic, describe_quote
@@ -123,7 +128,8 @@ class QuotedExotics:
         trades = [exotic.trade for exotic in self._exotics]
         shares = [_TOLERANCES[str(product_of(trade).quoted_against)] for trade in trades]
         tolerances = (shares * self.max_prices(surface)).tolist()
-        return list(map(MatchRange, self._exotics, tolerances, price_bounds(surface, trades)))
+        bounds = price_bounds(Model.of(surface, self._as_of), trades)
+        return list(map(MatchRange, self._exotics, tolerances, bounds))
 
     def targets(self, unmatched: Surface) -> ExoticTargets:
         self._ranges = allowed = self.match_ranges(unmatched)
@@ -145,9 +151,8 @@ class QuotedExotics:
         return np.array([value.price for value in self._accurate_values(surface)])
 
     def gradient(self, surface: Surface, row: int) -> Gradient:
-        return trade_gradient(
-            surface, prepare_trade(surface, self._exotics[row].trade, row), roughly=True
-        )
+        trade = prepare_trade(surface, self._exotics[row].trade, row)
+        return trade_gradient(Model.of(surface, self._as_of), trade, roughly=True)
 
     def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
         return portfolio_gradient(surface, maturity, k, weights, roughly=True)
@@ -177,7 +182,7 @@ class QuotedExotics:
         self, surface: Surface, trades: list[Trade], accuracy: float = DEFAULT_ACCURACY
     ) -> list[Valuation]:
         values = []
-        results = price_on_dates(Model.of(surface, self._as_of), trades, Request(accuracy=accuracy))
+        results = price_book(Model.of(surface, self._as_of), trades, Request(accuracy=accuracy))
         for trade, result in zip(trades, results, strict=True):
             if not isinstance(result, Valuation):
                 raise SolverError(f"exotic {trade.id} could not be priced: {result}")

@@ -67,7 +67,8 @@ class MixingSearch:
         self._scales: Floats | None = None  # from the first surface, the same for every trial
         self._trials: list[_Trial] = []
         self._unsolved: dict[float, SolverError] = {}  # the mixings that gave no prices
-        self._evaluations = 0
+        self._evaluations = self._dearest = 0  # solves in all the trials, and in any one
+        self._cut_short = False
 
     def run(self) -> BestMixing:
         for mixing in _FIRST_TRIALS:
@@ -75,7 +76,10 @@ class MixingSearch:
         if not self._trials:
             raise SolverError(f"no mixing could be solved. At 0: {self._unsolved[0.0]}")
         for _ in range(_MAX_TRIALS - len(_FIRST_TRIALS)):
-            if (proposal := next_mixing(self._errors(), self._rejected())) is None:
+            if (
+                self._cut_short
+                or (proposal := next_mixing(self._errors(), self._rejected())) is None
+            ):
                 break
             self._try(proposal)
         best = min(self._accepted(), key=self._misfit)
@@ -86,10 +90,20 @@ class MixingSearch:
             history=np.concatenate([*others, best.fit.history]),
         )
         reference, warnings = replace(self._reference, mixing=best.mixing), self._warnings(best)
+        if self._cut_short:
+            limit = self._job.settings.solver.max_evaluations
+            stopped = f"The search for the mixing stopped at solver.max_evaluations = {limit}"
+            warnings = [f"{stopped}. Raise it."]
         return BestMixing(reference, best.prepared, fit, best.values, self._trial_rows(), warnings)
 
     def _try(self, mixing: float) -> None:
-        earlier = self._evaluations
+        earlier, settings = self._evaluations, self._job.settings
+        limit = allowed = settings.solver.max_evaluations
+        if settings.matches_exotics:  # the limit is the whole run's, and the matching needs a share
+            allowed = (limit - earlier + 1) // 2
+            if allowed < self._dearest and self._trials:
+                self._cut_short = True
+                return
 
         def report(step: Progress) -> None:
             self._evaluations = earlier + step.evaluations  # counts a trial that fails, too
@@ -99,7 +113,8 @@ class MixingSearch:
 
         try:
             job = self._job.with_reference(replace(self._reference, mixing=mixing))
-            prepared, fit = fit_quotes(job, report)
+            prepared, fit = fit_quotes(job, report, spent=limit - allowed)
+            self._dearest = max(self._dearest, fit.evaluations)
             self._evaluations = earlier + fit.evaluations
             values = self._exotics.value(fit.surface)
             if self._scales is None:

@@ -30,30 +30,46 @@ _MAX_REFITS = 4
 
 
 def fit_quotes(
-    job: Job, progress: Reporter, warm: WarmStart | None = None, exotics: ExoticPricer | None = None
+    job: Job,
+    progress: Reporter,
+    warm: WarmStart | None = None,
+    exotics: ExoticPricer | None = None,
+    spent: int = 0,
 ) -> tuple[PreparedQuotes, Fit]:
-    """Return the last fit, and the quotes as they stand under it."""
+    """Return the last fit, and the quotes as they stand under it.
+
+    The fits share what `solver.max_evaluations` leaves after the `spent` solves.
+    """
 
     def fit_once(
-        quotes: PreparedQuotes, reference: Reference, report: Reporter, start: WarmStart | None
+        quotes: PreparedQuotes,
+        reference: Reference,
+        report: Reporter,
+        start: WarmStart | None,
+        done: int,
     ) -> Fit:
         targets = quotes.repair.targets
         repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
         settings = reference, job.settings.grid, job.settings.solver
         return solve.calibrate_model(
-            targets, quotes.market, *settings, report, start, repairs, exotics
+            targets, quotes.market, *settings, report, start, repairs, exotics, spent + done
         )
 
-    prepared, fit = job.prepared, fit_once(job.prepared, job.settings.reference, progress, warm)
+    def is_exhausted(fit: Fit) -> bool:
+        return spent + fit.evaluations >= job.settings.solver.max_evaluations
+
+    prepared, fit = job.prepared, fit_once(job.prepared, job.settings.reference, progress, warm, 0)
     for refits in range(_MAX_REFITS + 1):
-        fitted_to, is_final = prepared.repair, refits == _MAX_REFITS or not fit.converged
+        is_final = refits == _MAX_REFITS or not fit.converged or is_exhausted(fit)
+        fitted_to = prepared.repair
         for reviser in _REVISERS:
             prepared = reviser(job, prepared, fit, is_final) or prepared
         if prepared.repair is fitted_to:
             break
         warm = WarmStart(fit.record, fit.surface.heston)
         # The revisions are small, so the first Heston fit is kept.
-        refit = fit_once(prepared, fit.reference, counting_on(progress, fit, "{} again"), warm)
+        report = counting_on(progress, fit, "{} again")
+        refit = fit_once(prepared, fit.reference, report, warm, fit.evaluations)
         fit = replace(counted_after(fit, refit), warnings=fit.warnings, warm=fit.warm)
     return prepared, fit
 

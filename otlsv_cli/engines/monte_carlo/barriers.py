@@ -53,7 +53,9 @@ class BarrierPayoffs:
 
         continuous = [rules[i] for i in order if not rules[i].watch.dates]
         windows = nodes_at(times, [(rule.watch.start, rule.watch.end) for rule in continuous])
-        self._continuous = _table(surface, times, continuous, windows)
+        table, between = _table(surface, times, continuous, windows), surface.forward_between(times)
+        between[np.append(table.spans, table.expiries)] = 0.0  # these need the spot itself
+        self._continuous = table._replace(log_forward=table.log_forward + between)
         dated = [rules[i] for i in order[len(continuous) :]]
         ends = np.cumsum([0, *(len(rule.watch.dates) for rule in dated)])
         self._dated = _table(surface, times, dated, list(pairwise(ends)))

@@ -240,8 +240,7 @@ def _theta(
 ) -> Floats:
     """Return the derivative in time that the pricing equation gives at t = 0."""
     heston, spot = surface.heston, surface.pure.spot  # the part of the spot that X moves
-    rate = -math.log(surface.discount[1] / surface.discount[0]) / surface.t[1]
-    carry = math.log(surface.pure.forward[1] / spot) / surface.t[1]
+    rate, carry = surface.short_rates()
     level, floor = _leverage_today(surface), surface.loading_today() ** 2
     diffusion = joint - floor * spot * delta + (level - floor) * spot**2 * gamma
     drift = carry * spot * delta + heston.kappa * (heston.theta - heston.v0) * by_v0

@@ -13,7 +13,7 @@ from otlsv_cli.engines.monte_carlo.factor import MAX_XI_STEP
 from otlsv_cli.engines.monte_carlo.leverage import Leverage
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Surface
-from otlsv_cli.products.paths import PathRule
+from otlsv_cli.products.paths import BarrierOption, PathRule
 
 _SAME_NODE = 1e-10  # times this close, relatively, share a node
 _BASE_STEPS, _BASE_PATHS = 24, 2**16  # this many steps to a time scale suit this many paths
@@ -71,6 +71,11 @@ def plan_times(
 def _knots(surface: Surface, rules: Sequence[PathRule]) -> Floats:
     """Return the times that must be nodes."""
     own, last = np.append(surface.t, surface.cash.ex), max(rule.maturity for rule in rules)
+    # A barrier that is always watched sees the path of the forward.
+    watches = [rule.watch for rule in rules if isinstance(rule, BarrierOption)]
+    if ends := [watch.end for watch in watches if not watch.dates]:
+        bends = surface.curve_times(every=False)
+        own = np.append(own, bends[bends < max(ends)])
     starts = [0.0, *(rule.start for rule in rules if rule.start)]
     knots = np.unique(np.concatenate([own[own < last], starts, *{rule.dates for rule in rules}]))
     return np.asarray(knots[np.append(True, np.diff(knots) > _SAME_NODE * knots[1:])])

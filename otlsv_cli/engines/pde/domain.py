@@ -50,9 +50,9 @@ class Feature(NamedTuple):
     width: float
 
 
-def free_domain(surface: Surface, horizon: float) -> Domain:
-    """Return the domain that follows the forward all the way."""
-    t = np.append(surface.t[surface.t < horizon], horizon)
+def free_domain(surface: Surface, times: Floats, horizon: float) -> Domain:
+    """Return the domain that follows the forward through these times."""
+    t = np.append(times[times < horizon], horizon)
     path = np.log(surface.pure.forward_at(t))
     down, up = _reach(surface, horizon)
     return Domain(-down, up, (False, False), t, path - path[0], np.zeros(len(t)))
@@ -88,12 +88,13 @@ def _crossings(t: Floats, path: Floats, level: float) -> Floats:
 
 def barrier_paths(surface: Surface, free: Domain, claim: Claim, t: Floats) -> Floats:
     """Return the y of both barriers, kept within the free domain: (2, n). t spans no ex date."""
+    between = surface.forward_between(t)
     if t[-1] - t[0] < _INSTANT:
-        t = np.full(len(t), t[0])
+        t, between = np.full(len(t), t[0]), np.zeros(len(t))
     # D only grows: a dividend at the last of these times has not yet gone.
     escrow = surface.escrow_at(t[0]) * surface.discount_at(t[0]) / surface.discount_at(t)
     levels = np.array([[claim.lower], [claim.upper]])
-    return np.clip(surface.pure.x_of(levels - escrow, t), free.bottom, free.top)
+    return np.clip(surface.pure.x_of(levels - escrow, t) - between, free.bottom, free.top)
 
 
 def deviation(surface: Surface, time: float) -> float:

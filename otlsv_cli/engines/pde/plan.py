@@ -87,23 +87,30 @@ class _Segment(NamedTuple):
 class Plan:
     """The grids for one claim of any kind, or for any number of plain ones."""
 
-    def __init__(self, surface: Surface, claims: Sequence[Claim]) -> None:
+    def __init__(self, surface: Surface, claims: Sequence[Claim], *, exact: bool = False) -> None:
+        """Unless `exact`, a barrier's steps may pass over slight bends of the forward."""
         events = times.schedule(surface, claims)
         self._surface, self._claims, self._horizon = surface, claims, events[-1].time
         self._deviation = cache(partial(domains.deviation, surface))
         self._factors = cache(partial(_factor_nodes, surface, self._horizon))
         self._spread = self._deviation(min(self._horizon, *(each.maturity for each in claims)))
-        self._free = free = domains.free_domain(surface, self._horizon)
 
         claim, resting = claims[0], None
         self._watched = any(event.watched for event in events)
+        # Between events, only a barrier or a right to exercise sees the path of the forward.
+        sees_path = self._watched or claim.american
+        knots = surface.curve_times(every=exact or claim.american) if sees_path else surface.t
+        self.passes_bends = sees_path and len(knots) < len(surface.curve_times())
+        sharp = np.setdiff1d(surface.curve_times(every=False), surface.t)
+        self.bends_late = bool(np.any((sharp > self._horizon / 2) & (sharp < self._horizon)))
+        self._free = free = domains.free_domain(surface, knots, self._horizon)
         if self._watched and len(events) == 1 and not surface.cash:
             resting = domains.resting_domain(free, surface.spot, claim)
         self.rests_on_barriers = resting is not None
         self._nodes_move = self._watched and not self.rests_on_barriers
         # A continuous barrier or exercise makes the value singular at a segment's end, and against
         # a strong drift it acts within a boundary layer that is this share of a deviation thick.
-        self._singular = self._watched or claim.american
+        self._singular = sees_path
         travel = float(np.abs(np.diff(free.shift)).sum()) if self._singular else 0.0
         self._layer = self._spread / max(travel, self._spread)
 
@@ -153,6 +160,12 @@ class Plan:
             (low, high), share = self._barrier_paths(t), (y - y[0]) / (y[-1] - y[0])
             moving = y + np.outer(low - low[0], 1 - share) + np.outer(high - high[0], share)
         shift, forward = (np.interp(t, domain.t, path) for path in (domain.shift, domain.forward))
+        # The curve may have nodes between the domain's times.
+        path = np.log(surface.pure.forward_at(t) / surface.pure.spot)
+        if self.rests_on_barriers and any(domain.absorbs):
+            forward = path + surface.forward_between(t) - shift
+        else:
+            shift = path
         mesh = Mesh(surface.heston, t, y, w, implicitness)
         return Grid(surface, mesh, shift, forward, domain.absorbs, moving, events)
 

@@ -22,6 +22,7 @@ _MAX_BUDGET_FACTOR = 4.0
 _SOLVE_SHARE = 0.5  # of the allowed error, that one solve may use
 _MIN_ERROR_SHARE = 0.05  # of an extrapolation's own correction
 _TWO_LEVEL_SHARE = 1 / 6  # of the gap between the two coarsest levels: half the finer one's error
+_BENDS_ERROR = 1e-4  # relative, from bends of the forward inside a step, which no level shows
 _ACCURACY_FACTORS = {PRICE: 1.0, DELTA: 2.0, GAMMA: 10.0}
 # Of the natural size. Below it, the allowed error is absolute and not relative.
 _SMALL = {PRICE: 1e-3, DELTA: 2e-2, GAMMA: 2e-2}
@@ -81,7 +82,8 @@ class Refinement:
 
     def __init__(self, surface: Surface, claims: Sequence[Claim], goal: Goal) -> None:
         self._claims, self._goal, is_plain = claims, goal, claims[0].is_plain
-        self.plan = Plan(surface, claims if is_plain else [_grid_claim(surface, claims[0])])
+        planned = claims if is_plain else [_grid_claim(surface, claims[0])]
+        self.plan = Plan(surface, planned, exact=goal.accuracy < _USUAL_ACCURACY)
         is_cheaper = _is_on_final_spot(claims[0]) and len(claims) >= goal.measures
         self._goes_forward = is_plain or is_cheaper
         self._sizes = natural_sizes(surface, claims)
@@ -125,6 +127,8 @@ class Refinement:
             left &= ~has_converged(found)
             if not left.any():
                 break
+        if self.plan.passes_bends:
+            error += _BENDS_ERROR * np.abs(relative_to(value))
         return Estimate(value, error)
 
     def estimates(self) -> Iterator[Estimate]:
@@ -144,6 +148,8 @@ class Refinement:
         again with each axis of space halved in turn, and the gap's parts count without their signs.
         """
         if self._goal.greeks or not self.plan.rests_on_barriers:
+            return
+        if self.plan.bends_late:  # the coarsest steps cannot follow a day of strong drift
             return
         coarse, value = self._levels.solved(0), self._levels.extrapolate(1)
         rest, parts = self._levels.solved(1) - coarse, np.zeros_like(value)

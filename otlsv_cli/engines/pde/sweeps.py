@@ -49,12 +49,12 @@ def backward_measures(grids: Sequence[Grid], claim: Claim) -> Floats:
     if stepper.is_exercised_today():
         measures[THETA] = 0.0  # the equation that gives theta holds only while the option is kept
     if claim.payoff == "deposit" and claim.watched.start == 0:
-        measures[THETA] -= short_rates(surface)[0]  # the interest that is paid out
+        measures[THETA] -= surface.short_rates()[0]  # the interest that is paid out
     if claim.payoff == "variance":
         # It is not discounted, and is a mean over a span that loses today's variance.
         today = _spot_variance(surface) * (surface.pure.spot / surface.spot) ** 2
         measures[THETA] += (measures[PRICE] - today) / claim.maturity
-        measures[THETA] -= short_rates(surface)[0] * measures[PRICE]
+        measures[THETA] -= surface.short_rates()[0] * measures[PRICE]
     return measures
 
 
@@ -119,7 +119,7 @@ def _greek_weights(grid: Grid) -> list[Floats]:
     here = np.array([0.0, 1.0, 0.0])
     d_s, d_v = (operators.first_derivative(nodes)[:, 1] for nodes in (spots, factors))
     d_ss, d_vv = (operators.second_derivative(nodes)[:, 1] for nodes in (spots, factors))
-    rate, carry = short_rates(surface)
+    rate, carry = surface.short_rates()
     pure = surface.pure.spot
     carry += rate * float(surface.escrow_at(0.0)) / pure  # at a fixed spot, D's growth lowers S - D
     along_spot = carry * d_s + _spot_variance(surface) / 2 * d_ss - rate * here
@@ -131,13 +131,6 @@ def _greek_weights(grid: Grid) -> list[Floats]:
         -(np.outer(along_spot, here) + np.outer(here, along_v) + mixed),
         np.outer(here, d_v),
     ]
-
-
-def short_rates(surface: Surface) -> tuple[float, float]:
-    """Return today's interest rate, and the rate at which the forward of S - D grows."""
-    surface = surface.pure
-    discounting, growth = np.log([surface.discount[:2], surface.forward[:2]]) @ [-1.0, 1.0]
-    return float(-discounting / surface.t[1]), float(growth / surface.t[1])
 
 
 def _spot_variance(surface: Surface) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.engines.pde.refinement import Estimate, Goal, Refinement
-from otlsv_cli.engines.pde.sweeps import DELTA, MEASURES, PRICE, THETA, short_rates
+from otlsv_cli.engines.pde.sweeps import DELTA, MEASURES, PRICE, THETA
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.market.quotes import MIN_TIME_VALUE
@@ -134,7 +134,7 @@ def _by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
     paid = cash_measures(surface, claim.maturity)
     if claim.payoff == "digital":
         return Estimate.exact(paid) - other
-    rate, carry = short_rates(surface)
+    rate, carry = surface.short_rates()
     pure, (escrow_now, escrow_then) = surface.pure, surface.escrow_at([0.0, claim.maturity])
     prepaid = float(pure.forward_at(claim.maturity) * surface.discount_at(claim.maturity))
     delta = prepaid / pure.spot
@@ -146,6 +146,6 @@ def _by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
 
 def cash_measures(surface: Surface, maturity: float) -> Floats:
     """Return the measures of 1 paid at maturity. What is paid today earns nothing."""
-    measures, rate = np.zeros(MEASURES), short_rates(surface)[0] if maturity else 0.0
+    measures, rate = np.zeros(MEASURES), surface.short_rates()[0] if maturity else 0.0
     measures[[PRICE, THETA]] = surface.discount_at(maturity) * np.array([1, rate])
     return measures

@@ -32,6 +32,7 @@ _CASH = ("dividend_times", "dividend_amounts")
 _MODEL = ("format_version", *_ARRAYS, "eta", "coupling", *_CASH, *PARAMETERS)
 _RECORDS = ("multipliers", "bias", "history")
 _DOCUMENTS = ("quotes", "settings", "summary")
+_DATES = ("market", "maturities")  # copied from the record, since prices depend on them
 _DUAL = {f"dual_{field.name}": field.name for field in fields(DualRecord)}
 # Absent means empty.
 _MATCHING = (
@@ -64,6 +65,8 @@ def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> N
         arrays |= {"format_version": 2, "coupling": surface.coupling}
     if cash := surface.cash:
         arrays |= {"format_version": 2, **dict(zip(_CASH, (cash.ex, cash.amount), strict=True))}
+    if (market := provenance.settings.get("market", {})).get("valuation_date"):
+        arrays |= {"market": json.dumps(market), "maturities": surface.maturities}
     if provenance.dual:
         arrays |= {key: getattr(provenance.dual, name) for key, name in _DUAL.items()}
     np.savez(file, **arrays)
@@ -79,11 +82,11 @@ def read_surface_file(path: Path) -> tuple[Model, Provenance | None]:
     try:
         model = Model.of(_surface(arrays), _valuation(arrays))
         provenance = _provenance(arrays)
+        quoted = [quote.maturity for quote in provenance.kept] if provenance else _quoted(arrays)
     except ValueError as error:
         raise InputError(
             f"{path}: not a valid surface: {error}. Write it again with `otlsv calibrate`."
         ) from None
-    quoted = [quote.maturity for quote in provenance.kept] if provenance else []
     return replace(model, maturities=np.unique(quoted)), provenance
 
 
@@ -103,7 +106,7 @@ def _read_archive(path: Path) -> Arrays:
                 if "format_version" not in archive:
                     raise InputError(f"{path}: not a surface: it has no format_version. {cure}")
                 _check_version(path, archive["format_version"])
-                known = (*_MODEL, *_RECORDS, *_DOCUMENTS, *_DUAL)
+                known = (*_MODEL, *_RECORDS, *_DOCUMENTS, *_DATES, *_DUAL)
                 return {name: np.asarray(archive[name]) for name in known if name in archive}
         except InputError:
             raise
@@ -211,13 +214,21 @@ def _check_correlation(surface: Surface, eta: Floats) -> None:
 
 
 def _valuation(arrays: Arrays) -> ValuationTime | None:
-    if "settings" not in arrays:
+    if "settings" not in arrays and "market" not in arrays:
         return None
     try:
-        market = json.loads(arrays["settings"].item())["market"]
+        if "settings" in arrays:
+            market = json.loads(arrays["settings"].item())["market"]
+        else:
+            market = json.loads(arrays["market"].item())
         return None if market["valuation_date"] is None else ValuationTime.from_settings(market)
     except (KeyError, TypeError, ValueError, RecursionError):
         raise ValueError("its record of the quotes and settings is damaged") from None
+
+
+def _quoted(arrays: Arrays) -> list[float]:
+    """Return the quoted maturities of a file that lacks some of its record."""
+    return list(_numbers(arrays, "maturities", None).flat) if "maturities" in arrays else []
 
 
 def _provenance(arrays: Arrays) -> Provenance | None:
