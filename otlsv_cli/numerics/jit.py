@@ -145,31 +145,36 @@ def _copy_all(kernels: list[Any], copy: Callable[[Path, Path], None]) -> None:
 
 
 class _InterruptDelay(event.Listener):  # type: ignore[misc]
-    """Delays Ctrl-C, while a kernel compiles, until the end of the compiler's current pass.
+    """Delays Ctrl-C until Numba has loaded a kernel, or has ended a pass of its compiler.
 
     Raised inside a call to LLVM, KeyboardInterrupt can be lost or can crash the process.
     """
 
     def __init__(self) -> None:
-        self._kernel: Any = None  # the outermost one that the main thread is compiling
+        self._depth = 0  # of the main thread in the compiler's lock, which is re-entrant
         self._handler: Any = None
         self._is_interrupted = False
 
     def on_start(self, started: Any) -> None:
-        compiled = started.data.get("dispatcher")
-        is_outermost = self._kernel is None and compiled in _archive_of
-        if is_outermost and _in_main_thread() and callable(signal.getsignal(signal.SIGINT)):
-            self._kernel, self._is_interrupted = compiled, False
-            self._handler = signal.signal(signal.SIGINT, self._note_interrupt)
+        if started.kind == "numba:compiler_lock" and _in_main_thread():
+            if not self._depth and callable(signal.getsignal(signal.SIGINT)):
+                self._handler = signal.signal(signal.SIGINT, self._note_interrupt)
+            self._depth += 1
 
     def on_end(self, ended: Any) -> None:
-        if self._kernel is None or not _in_main_thread():
+        if not (self._depth and _in_main_thread()):
             return
-        if self._is_interrupted or ended.data.get("dispatcher") is self._kernel:
-            self._kernel = None
-            signal.signal(signal.SIGINT, self._handler)
-            if self._is_interrupted:
-                signal.raise_signal(signal.SIGINT)
+        handler = self._handler
+        if ended.kind == "numba:compiler_lock":
+            self._depth -= 1
+            if self._depth:
+                return
+            if handler:
+                self._handler = None
+                signal.signal(signal.SIGINT, handler)
+        if self._is_interrupted:
+            self._is_interrupted = False
+            handler(signal.SIGINT, None)
 
     def _note_interrupt(self, *_: object) -> None:
         self._is_interrupted = True
@@ -182,5 +187,5 @@ def _in_main_thread() -> bool:
 _compiler, _interrupt_delay = _CompilerListener(), _InterruptDelay()
 event.register("numba:compiler_lock", _compiler)
 event.register("numba:compile", _compiler)
-event.register("numba:compile", _interrupt_delay)
+event.register("numba:compiler_lock", _interrupt_delay)
 event.register("numba:run_pass", _interrupt_delay)

@@ -1,7 +1,7 @@
 """The early-exercise premium at a constant vol, on a trinomial lattice.
 
 The spot is P(t) y + D(t), where y is a lognormal martingale from 1 and D is the value of the cash
-dividends up to the option's own maturity, so that the European price is Black's on the forward.
+dividends still to come, as in the calibrated model.
 """
 
 import numpy as np
