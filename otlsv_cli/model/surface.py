@@ -1,8 +1,9 @@
 """The calibrated model, and the gradient of a price in its numbers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from otlsv_cli.arrays import Floats, Ints, freeze_arrays
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
+from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import CashDividends, accruals, daily_accruals
 from otlsv_cli.model.heston import Heston
 
@@ -58,6 +60,11 @@ class Surface:
     @property
     def spot(self) -> float:
         return float(self.forward[0])
+
+    @property
+    def in_variance_time(self) -> "Surface":
+        """The surface as the engines take it: its t is the time in which X and V diffuse."""
+        return self
 
     def leverage(self) -> Floats:
         """Return L on the nodes with v > 0: (n, nx, nv - 1)."""
@@ -214,14 +221,43 @@ class Model(Surface):
     With a pair, the spot on a day is the rate for that day's own spot date. The saved curves are
     right at the quoted expiries, and earn interest evenly in between. `curves` shares that interest
     out by the days from each spot date to the next.
+
+    With a clock, X and V follow their equations in its variance time, and sigma2 is per unit of
+    that. Every time that the model holds or is asked about is still a calendar time.
     """
 
     as_of: ValuationTime | None = None
+    clock: Clock | None = None
 
     @classmethod
     def of(cls, surface: Surface, as_of: ValuationTime | None) -> "Model":
-        members = {each.name: getattr(surface, each.name) for each in fields(Surface)}
-        return cls(**members, as_of=as_of)
+        return cls(**_members(surface), as_of=as_of, clock=clock_of(surface))
+
+    @classmethod
+    def from_variance_time(cls, surface: Surface, clock: Clock) -> "Model":
+        """Return the model of a surface whose times are this clock's variance times."""
+        return cls(**_retimed(surface, clock.calendar_time), clock=clock)
+
+    @cached_property
+    def in_variance_time(self) -> Surface:
+        if self.clock is None:
+            return self
+        curves = self.pure.curves
+        t = _joined(curves.t, self.clock.t)
+        logs = (np.interp(t, curves.t, each) for each in curves[1:])
+        daily = Curves(self.clock.variance_time(t), *logs)
+        return _RetimedSurface(**_retimed(self, self.clock.variance_time), pure_curves=daily)
+
+    def slices(self, times: Floats) -> Ints:
+        # Every solver asks for these, so none can take calendar time for variance time.
+        if self.clock:
+            raise TypeError("a model with a clock is solved through its `in_variance_time`")
+        return super().slices(times)
+
+    def typical_deviation(self, times: Floats) -> Floats:
+        if self.clock:
+            return self.in_variance_time.typical_deviation(self.clock.variance_time(times))
+        return super().typical_deviation(times)
 
     @cached_property
     def curves(self) -> Curves:
@@ -260,6 +296,33 @@ class Model(Surface):
         """Return when the saved curves have earned the interest of these years from spot."""
         quoted = self._quoted_times()
         return np.asarray(np.interp(np.asarray(years, float), accruals(self.as_of, quoted), quoted))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RetimedSurface(Surface):
+    """A model in its variance time. Interest accrues by the calendar, so its curves bend daily."""
+
+    pure_curves: Curves
+
+    @cached_property
+    def curves(self) -> Curves:
+        return self.pure_curves
+
+
+def clock_of(surface: Surface) -> Clock | None:
+    return surface.clock if isinstance(surface, Model) else None
+
+
+def _members(surface: Surface) -> dict[str, Any]:
+    return {each.name: getattr(surface, each.name) for each in fields(Surface)}
+
+
+def _retimed(surface: Surface, convert: Callable[[Floats], Floats]) -> dict[str, Any]:
+    return _members(surface) | {
+        "t": convert(surface.t),
+        "maturities": convert(surface.maturities),
+        "cash": replace(surface.cash, ex=convert(surface.cash.ex)),
+    }
 
 
 def _joined(t: Floats, others: Floats) -> Floats:

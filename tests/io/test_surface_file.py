@@ -75,7 +75,7 @@ def test_the_file_stands_alone(eurusd):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3, "sigma2": None}, "version 3, and this otlsv reads up to version 2"),
+        ({"format_version": 4, "sigma2": None}, "version 4, and this otlsv reads up to version 3"),
         ({"format_version": 1.5}, "format_version is not a known one"),
         ({"format_version": np.nan}, "format_version is not a known one"),
         (

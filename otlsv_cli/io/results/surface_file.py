@@ -19,17 +19,19 @@ from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.results.tables import COLUMNS
 from otlsv_cli.io.text import MEGABYTE, open_binary, unreadable
+from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
-from otlsv_cli.model.surface import Model, Surface
+from otlsv_cli.model.surface import Model, Surface, clock_of
 
 MAX_UNPACKED_SURFACE_BYTES = 2048 * MEGABYTE
 
-FORMAT_VERSION = 2  # the newest; a surface is written in the oldest that can hold it
+FORMAT_VERSION = 3  # the newest; a surface is written in the oldest that can hold it
 
 _ARRAYS = ("t", "x", "v", "sigma2", "forward", "discount")
 _CASH = ("dividend_times", "dividend_amounts")
-_MODEL = ("format_version", *_ARRAYS, "eta", "coupling", *_CASH, *PARAMETERS)
+_CLOCK = ("clock_t", "clock_tau")
+_MODEL = ("format_version", *_ARRAYS, "eta", "coupling", *_CASH, *_CLOCK, *PARAMETERS)
 _RECORDS = ("multipliers", "bias", "history")
 _DOCUMENTS = ("quotes", "settings", "summary")
 _DATES = ("market", "maturities")  # copied from the record, since prices depend on them
@@ -65,6 +67,8 @@ def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> N
         arrays |= {"format_version": 2, "coupling": surface.coupling}
     if cash := surface.cash:
         arrays |= {"format_version": 2, **dict(zip(_CASH, (cash.ex, cash.amount), strict=True))}
+    if clock := clock_of(surface):
+        arrays |= {"format_version": 3, **dict(zip(_CLOCK, (clock.t, clock.tau), strict=True))}
     if (market := provenance.settings.get("market", {})).get("valuation_date"):
         arrays |= {"market": json.dumps(market), "maturities": surface.maturities}
     if provenance.dual:
@@ -81,13 +85,13 @@ def read_surface_file(path: Path) -> tuple[Model, Provenance | None]:
     arrays = _read_archive(path)
     try:
         model = Model.of(_surface(arrays), _valuation(arrays))
-        provenance = _provenance(arrays)
+        clock, provenance = _clock(arrays, model), _provenance(arrays)
         quoted = [quote.maturity for quote in provenance.kept] if provenance else _quoted(arrays)
     except ValueError as error:
         raise InputError(
             f"{path}: not a valid surface: {error}. Write it again with `otlsv calibrate`."
         ) from None
-    return replace(model, maturities=np.unique(quoted)), provenance
+    return replace(model, maturities=np.unique(quoted), clock=clock), provenance
 
 
 def _read_archive(path: Path) -> Arrays:
@@ -145,8 +149,8 @@ def _check_version(path: Path, version: Any) -> None:
         )
     if not (is_number and version.item() in range(1, FORMAT_VERSION + 1)):
         raise InputError(
-            f"{path}: format_version is not a known one. Set it to 1, or to 2 if the file has a "
-            "coupling or cash dividends."
+            f"{path}: format_version is not a known one. Set it to 1, to 2 if the file has a "
+            "coupling or cash dividends, or to 3 if it has a clock."
         )
 
 
@@ -179,6 +183,15 @@ def _with_cash(arrays: Arrays, surface: Surface) -> Surface:
     surface = replace(surface, cash=cash)
     _require(surface.pure.forward.min() > 0, "the dividends to come are worth the whole forward")
     return surface
+
+
+def _clock(arrays: Arrays, surface: Surface) -> Clock | None:
+    if not any(name in arrays for name in _CLOCK):
+        return None
+    _require(arrays["format_version"] >= 3, "it has a clock, which needs format_version 3")
+    clock = Clock(*(_axis(arrays, name) for name in _CLOCK))
+    _require(clock.t[-1] >= surface.t[-1] - SAME_TIME, "clock_t ends before the last t")
+    return clock
 
 
 def _coupling(arrays: Arrays, shape: tuple[int, int]) -> Floats | None:
