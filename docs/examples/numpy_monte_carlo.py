@@ -3,12 +3,13 @@
 import numpy as np
 
 model = dict(np.load("out.npz", allow_pickle=False))
-assert model["format_version"] in (1, 2)
+assert model["format_version"] in (1, 2, 3)
 t, x, v = model["t"], model["x"], model["v"][1:]
 leverage = model["sigma2"][:, :, 1:] / v
 coupling = model.get("coupling", np.ones(leverage.shape[:2]))
 kappa, theta, xi, eta_bar, v0 = (model[key] for key in ("kappa", "theta", "xi", "eta_bar", "v0"))
 cash = list(zip(model.get("dividend_times", []), model.get("dividend_amounts", []), strict=True))
+clock_t, clock_tau = model.get("clock_t", t), model.get("clock_tau", t)
 
 
 def curve(values, time):
@@ -51,7 +52,8 @@ strike, maturity, paths = 1.30, 1.0, 20_000
 times = np.union1d(np.linspace(0, maturity, 101), t[t < maturity])  # no step straddles a jump
 random = np.random.default_rng(0)
 X, V = np.zeros(paths), np.full(paths, v0)
-for time, dt in zip(times[:-1], np.diff(times), strict=True):
+variance_times = np.interp(times, clock_t, clock_tau)  # X and V diffuse in these
+for time, dt in zip(times[:-1], np.diff(variance_times), strict=True):
     dB, dZ = np.sqrt(dt) * random.standard_normal((2, paths))
     positive = np.maximum(V, 0)
     total = sigma2(time, pure_forward(time) * np.exp(X) + escrow(time), positive)

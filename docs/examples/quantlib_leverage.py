@@ -17,6 +17,8 @@ DAMPING_STEPS = 0
 if len(sys.argv) not in (4, 7):
     sys.exit(__doc__)
 market = Market(*sys.argv[1:3])
+if "clock_t" in market.surface:
+    sys.exit("This surface has a clock, under which kappa and xi vary. QuantLib's are constant.")
 grid = [int(count) for count in sys.argv[4:] or GRID]
 
 table = np.loadtxt(sys.argv[3], delimiter=",", skiprows=1)

@@ -46,7 +46,8 @@ def simulate(
     years = _checked_times(times, float(model.surface.t[-1]))
     from otlsv_cli.engines.monte_carlo.sampling import Sampler  # a refusal need not wait for LLVM
 
-    sampler = Sampler(model.surface, years, int(paths), int(seed))
+    tau, rate = model.surface.variance_time(years), model.surface.clock_rate(years)
+    sampler = Sampler(model.surface.in_variance_time, tau, int(paths), int(seed))
     if sampler.is_rough:
         warning = (
             f"{model.name}: its leverage is rough, so time steps were added. A mean may keep a "
@@ -58,6 +59,7 @@ def simulate(
         try:
             for spot, variance, factor in sampler.batches(size):
                 discount = model.surface.discount_at(years)
+                variance *= rate
                 yield SimulatedPaths(years.copy(), spot, variance, factor, discount)
         except MemoryError:
             raise InputError(

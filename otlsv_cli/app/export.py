@@ -11,7 +11,7 @@ from otlsv_cli.errors import InputError, listing
 from otlsv_cli.io.results.tables import Columns
 from otlsv_cli.market import black
 from otlsv_cli.model.leverage import cut_at_ex_dates, is_classical, leverage_table, pure_options
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Surface, clock_of
 from otlsv_cli.numerics.european import european_prices
 
 _DEFAULT_MATURITIES = np.array([1, 2, 3, 6, 9, 12, 24, 36, 60, 84, 120]) / 12
@@ -41,14 +41,23 @@ def node_table(surface: Surface, name: str) -> ExportTable:
         "variance": surface.v,
         name: surface.eta() if name == "eta" else surface.sigma2,
     }
-    if not surface.cash:
-        return ExportTable(columns)
-    warning = (
-        "this surface has cash dividends, so sigma2 and log_moneyness are those of the spot less "
-        "the column `escrow`, the value of the dividends to come. The spot's own variance is "
-        "sigma2 (1 - escrow / spot)^2; eta is the same for both."
-    )
-    return ExportTable(columns | {"escrow": escrow}, (warning, *_dividend_warnings(surface)))
+    warnings = []
+    if surface.cash:
+        columns["escrow"] = escrow
+        warnings.append(
+            "this surface has cash dividends, so sigma2 and log_moneyness are those of the spot "
+            "less the column `escrow`, the value of the dividends to come. The spot's own variance "
+            "is sigma2 (1 - escrow / spot)^2; eta is the same for both."
+        )
+    if clock_of(surface):
+        columns["variance_time"] = surface.variance_time(time)
+        columns["variance_time_end"] = surface.variance_time(columns["time_end"])
+        warnings.append(
+            "this surface has a clock, so sigma2 and the equation of V are per year of variance "
+            "time, and not of the calendar. The last two columns give that time at the ends of "
+            "each step, and the surface file's clock_t and clock_tau give it in between."
+        )
+    return ExportTable(columns, (*warnings, *_dividend_warnings(surface)))
 
 
 def _dividend_warnings(surface: Surface) -> tuple[str, ...]:
@@ -79,14 +88,22 @@ def classical_table(model: CalibratedModel) -> ExportTable:
         )
     table = leverage_table(model.surface)
     columns = {"time": table.times[:, None], "spot": table.spots, "leverage": table.leverage}
-    if table.tolerance <= _WARNING_LEVERAGE_ERROR:
-        return ExportTable(columns, _dividend_warnings(model.surface))
-    warning = (
-        f"the leverage is too rough for a table of this size to follow exactly: at its sharpest "
-        f"bends, linear interpolation is off by about {table.tolerance:.2%} of it. Check the "
-        "prices that you get against `otlsv price`."
-    )
-    return ExportTable(columns, (warning, *_dividend_warnings(model.surface)))
+    warnings = []
+    if table.tolerance > _WARNING_LEVERAGE_ERROR:
+        warnings.append(
+            f"the leverage is too rough for a table of this size to follow exactly: at its "
+            f"sharpest bends, linear interpolation is off by about {table.tolerance:.2%} of it. "
+            "Check the prices that you get against `otlsv price`."
+        )
+    if model.surface.clock:
+        columns["clock_rate"] = model.surface.clock_rate(columns["time"])
+        warnings.append(
+            "this surface has a clock. The leverage includes it, but your pricer must also "
+            "multiply kappa by the column `clock_rate`, and xi by its root. One with constant "
+            "Heston parameters, such as QuantLib's, will misprice: for that, calibrate with no "
+            "clock, or export local-vol."
+        )
+    return ExportTable(columns, (*warnings, *_dividend_warnings(model.surface)))
 
 
 def implied_vol_table(
@@ -102,7 +119,7 @@ def implied_vol_table(
     forward, discount = surface.forward_at(maturity), surface.discount_at(maturity)
     k = np.log(strike) - np.log(forward)
     pure = pure_options(surface, maturity, k)
-    solved = european_prices(surface.pure, maturity, pure.k)
+    solved = european_prices(surface.in_variance_time.pure, surface.variance_time(maturity), pure.k)
     time_value = pure.scale * solved.price
     vol, uncertainty = _implied_vols(time_value, pure.scale * solved.error, k, maturity)
     kept = uncertainty <= _MAX_UNCERTAINTY_BP

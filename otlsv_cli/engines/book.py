@@ -12,6 +12,7 @@ from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
+from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
@@ -25,7 +26,6 @@ MAX_SEED = 2**63 - 1
 
 _ROUNDING = 1e-12  # of the trade's scale
 _SMALL_PDE_PRICE = 1e-3  # of the trade's scale: the error of a smaller price is relative to this
-_SCALED_BY_DELAY = ("price", "error_estimate", "stderr", *GREEKS, *GREEKS.values())
 
 Failure = InputError | SolverError
 
@@ -146,8 +146,12 @@ def _price_together(
 ) -> list[Valuation | Failure]:
     """Price the trades together. If that fails, halve the book to find those that fail."""
     try:
-        prompt = [before_delay(surface, trade) for trade in trades]
-        return [_paid_late(surface, v) for v in _run_engine(surface, prompt, method, request)]
+        prompt = [retimed(surface, before_delay(surface, trade)) for trade in trades]
+        values = _run_engine(surface.in_variance_time, prompt, method, request)
+        return [
+            _paid_late(surface, in_calendar_time(surface, value, trade))
+            for value, trade in zip(values, trades, strict=True)
+        ]
     except (InputError, SolverError) as error:
         if len(trades) == 1 or isinstance(error, SurfaceError):
             return [error] * len(trades)
@@ -221,5 +225,5 @@ def before_delay(surface: Surface, trade: Trade) -> Trade:
 def _paid_late(surface: Surface, value: Valuation) -> Valuation:
     """Return the valuation of the trade itself, from an engine's of one paid at maturity."""
     factor = delay_factor(surface, value.trade)
-    numbers = {name: getattr(value, name) for name in _SCALED_BY_DELAY}
+    numbers = {name: getattr(value, name) for name in PER_UNIT}
     return replace(value, **{name: factor * n for name, n in numbers.items() if n is not None})

@@ -67,7 +67,8 @@ def price_bounds(surface: Surface, trades: Sequence[Trade]) -> list[Bounds]:
     last = float(surface.t[-1])
     times = np.unique([(min(t.maturity, last), min(watch_of(t).end, last)) for t in trades])
     k = np.outer(np.minimum(surface.typical_deviation(times), 1.0), _DEVIATIONS)
-    levels = EuropeanLevels(surface.pure, np.repeat(times, len(_DEVIATIONS)), k.ravel())
+    tau = np.repeat(surface.variance_time(times), len(_DEVIATIONS))
+    levels = EuropeanLevels(surface.in_variance_time.pure, tau, k.ravel())
     calls = np.maximum(levels.extrapolate(1), 0.0).reshape(k.shape) + np.maximum(-np.expm1(k), 0.0)
     smiles = dict(zip(times.tolist(), map(_Smile, np.exp(k), calls), strict=True))
     return [_bounds(surface, trade, smiles) for trade in trades]

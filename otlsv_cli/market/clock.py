@@ -38,6 +38,10 @@ class Clock:
         """Return d tau / dt from each of the clock's times to the next: (m - 1,)."""
         return np.asarray(np.diff(self.tau) / np.diff(self.t))
 
+    def changes(self) -> Floats:
+        """Return the times at which the rate changes by more than a rounding error."""
+        return np.asarray(self.t[1:-1][np.abs(np.diff(np.log(self.rates()))) > 1e-9])
+
     def rate(self, t: ArrayLike) -> Floats:
         """Return d tau / dt just after each time, or just before the clock's last."""
         return np.asarray(self.rates()[np.searchsorted(self.t[1:-1], np.add(t, SAME_TIME))])

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Floats, Ints
 from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.model.surface import Model, Surface, clock_of
 
 _MIN_X = -50.0  # no grid reaches it
 _ROUNDING = 1e-6  # a surface may have been stored in single precision
@@ -49,25 +49,27 @@ def moving_share(surface: Surface, x: ArrayLike, time: ArrayLike) -> Floats:
 
 
 def cut_at_ex_dates(surface: Surface, *, and_curves: bool = True) -> Surface:
-    """Return the same model, with no ex date or bend of the curves inside a time step.
+    """Return the same model, with no ex date, or bend of the curves or the clock, within a step.
 
     Without `and_curves`, its curves are right only at the ends of the steps.
     """
     ex, t = surface.cash.ex, surface.curve_times() if and_curves else surface.t
-    t = np.union1d(t, ex[np.abs(ex[:, None] - t).min(axis=1) > SAME_TIME])
-    steps = surface.slices(t)
+    clock = clock_of(surface)
+    for cuts in (ex, clock.changes()) if clock and and_curves else (ex,):
+        is_new = (np.abs(cuts[:, None] - t).min(axis=1) > SAME_TIME) & (cuts < t[-1])
+        t = np.union1d(t, cuts[is_new])
+    steps = surface.in_variance_time.slices(surface.variance_time(t))
     coupling = None if surface.coupling is None else surface.coupling[steps]
     arrays = surface.sigma2[steps], surface.forward_at(t), surface.discount_at(t)
-    return Surface(
-        t, surface.x, surface.v, *arrays, surface.heston, surface.maturities, coupling, surface.cash
-    )
+    others = surface.heston, surface.maturities, coupling, surface.cash
+    return Model(t, surface.x, surface.v, *arrays, *others, clock=clock)
 
 
 @dataclass(frozen=True, eq=False)
 class LeverageTable:
     times: Floats  # (n,) years, from 0 to the end of the surface
     spots: Floats  # (n, m) increasing along each row
-    leverage: Floats  # (n, m)
+    leverage: Floats  # (n, m) times sqrt(V), the vol per calendar year
     tolerance: float  # the relative error of interpolation that the table's size allowed
 
 
@@ -112,7 +114,7 @@ def leverage_table(surface: Surface) -> LeverageTable:
     escrow = np.append(surface.escrow_at(t[:-1]), surface.escrow_at(t[-1], just_before=True))
     pure = surface.pure.forward_at(t)[:, None] * np.exp(nodes)
     spots = pure + escrow[:, None]
-    leverage = pure / spots * values
+    leverage = pure / spots * values * np.sqrt(surface.clock_rate(t))[:, None]
     # QuantLib clips every spot to the range of the last time, so all times share their two ends.
     ends = ((0, 0), (spots.min() / 2, 2 * spots.max()))
     spots = np.pad(spots, ((0, 0), (1, 1)), constant_values=ends)

@@ -66,6 +66,19 @@ class Surface:
         """The surface as the engines take it: its t is the time in which X and V diffuse."""
         return self
 
+    def variance_time(self, time: ArrayLike) -> Floats:
+        clock = clock_of(self)
+        return clock.variance_time(time) if clock else np.asarray(time, float)
+
+    def calendar_time(self, tau: ArrayLike) -> Floats:
+        clock = clock_of(self)
+        return clock.calendar_time(tau) if clock else np.asarray(tau, float)
+
+    def clock_rate(self, time: ArrayLike) -> Floats:
+        """Return what turns sigma2 into a variance per calendar year, just after each time."""
+        clock = clock_of(self)
+        return clock.rate(time) if clock else np.ones(np.shape(time))
+
     def leverage(self) -> Floats:
         """Return L on the nodes with v > 0: (n, nx, nv - 1)."""
         leverage: Floats = self.sigma2[:, :, 1:] / self.v[1:]

@@ -137,6 +137,9 @@ class Product:
     # The order of the price: that of an option on the spot, a payout of 1, or a variance.
     # It sets the error target of a price near 0.
     size: Literal["option", "payout", "variance"]
+    # The power of its life in years by which the payoff is divided. Under a clock, a rule is given
+    # variance times, so a payoff may depend on the lengths of time in no other way.
+    annualised: float = 0.0
     min_price: float = -math.inf  # a price below it by more than its error is a failure
     has_implied_vol: bool = False  # it is the plain option of its `type` and `strike`
     # If `exotics` may quote it, the upper bound on its price: 1, or its plain option.

@@ -36,10 +36,10 @@ _GLOBAL = (
 )
 _ACCRUED_RETURNS = replace(ACCRUED, kind="share", sign="any")
 _ACCRUED_SQUARES = replace(ACCRUED, kind="share")
-_ELAPSED = Term(
+ELAPSED = Term(
     "elapsed", "time", "How long a swap has run: years or a tenor.", "T", sign="not negative"
 )
-_SWAP_STATE = (PAST_FIXINGS, _ELAPSED, _ACCRUED_SQUARES, LAST_FIXING)  # of a swap that has begun
+_SWAP_STATE = (PAST_FIXINGS, ELAPSED, _ACCRUED_SQUARES, LAST_FIXING)  # of a swap that has begun
 
 _DAY = 1 / 365
 _LIKELY_VOLS = (0.01, 1.5)  # a swap whose past vol is outside these draws a warning
@@ -150,15 +150,13 @@ def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
 
 def past_years(trade: Terms) -> float:
     period = trade.maturity / len(fixing_dates(trade))
-    return _ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
+    return ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
 
 
 def _check_swap(trade: Terms) -> None:
-    if not _ELAPSED.of(trade, default=0.0):
+    if not ELAPSED.of(trade, default=0.0):
         check_past(trade, _ACCRUED_SQUARES)
-        if PAST_FIXINGS.of(trade, default=0) and (
-            trade.dates or getattr(trade, _ELAPSED.name) == 0
-        ):
+        if PAST_FIXINGS.of(trade, default=0) and (trade.dates or getattr(trade, ELAPSED.name) == 0):
             raise InputError(
                 "elapsed: give the years since it began. Only equally spaced `fixings` show how "
                 "long its past_fixings took."
@@ -211,6 +209,7 @@ VARIANCE_SWAP = Product(
     paths=_variance_swap_paths,
     needs_paths=_is_sampled,
     size="variance",
+    annualised=1.0,
     min_price=0.0,
 )
 
@@ -225,5 +224,6 @@ VOLATILITY_SWAP = Product(
     warning=_swap_warning,
     paths=partial(_swap_paths, on_volatility=True),
     size="variance",
+    annualised=0.5,
     min_price=0.0,
 )

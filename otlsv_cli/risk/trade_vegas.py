@@ -13,6 +13,7 @@ from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import ExoticQuote
 from otlsv_cli.engines.book import delay_factor, engine_for, prepare_trade
 from otlsv_cli.engines.pde.gradient import portfolio_gradient, trade_gradient
+from otlsv_cli.engines.variance_time import annualising_factor, retimed
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market import black
 from otlsv_cli.model.surface import Gradient, Surface
@@ -97,12 +98,14 @@ class TradeVegas:
         seed: int,
     ) -> None:
         self._surface, self._paths, self._seed = surface, paths, seed
-        portfolio = partial(portfolio_gradient, surface)
+        solved, tau = surface.in_variance_time, dual.targets.maturity  # as the dual has them
+        portfolio = partial(portfolio_gradient, solved)
         rough = partial(portfolio, roughly=True)
         exotics = [_with_gradients(surface, exotic) for exotic in matched]
-        self._linearised = QuoteVegas(surface.pure, dual, portfolio, rough, exotics)
+        self._linearised = QuoteVegas(solved.pure, dual, portfolio, rough, exotics)
         ones = np.ones(len(dual.multipliers))
-        per_point = _VOL_POINT * (_pure_vol_per_quoted(surface, dual) if surface.cash else ones)
+        per_point = _VOL_POINT * (_pure_vol_per_quoted(solved, dual) if surface.cash else ones)
+        per_point *= np.sqrt(surface.calendar_time(tau) / tau)  # quoted vols are on Act/365
         per_price = VOL_PER_TOLERANCE / np.array([exotic.tolerance for exotic in matched])
         self._unit = np.append(per_point, per_price)
         self._to_common_scale = np.append(ones, _VOL_POINT / per_price)
@@ -150,7 +153,9 @@ class TradeVegas:
         # Imported late, so that a book for the PDE need not wait for them.
         from otlsv_cli.engines.monte_carlo.gradient import REPLICATES, paths_for
 
-        paths = paths_for(self._surface, trades, self._seed)
+        surface = self._surface
+        simulated = [retimed(surface, trade) for trade in trades]
+        paths = paths_for(surface.in_variance_time, simulated, self._seed)
         max_pairs = max(int(_MAX_PATH_STEPS / (2 * REPLICATES * paths.cost)), _MIN_PAIRS)
         wanted, pairs = min(_FIRST_PAIRS, max_pairs), 0
         if self._paths:
@@ -166,7 +171,8 @@ class TradeVegas:
                 tally.add(len(rows) * (wanted - pairs) / (max_pairs * REPLICATES))
             pairs, growth = wanted, _MIN_GROWTH
             for row in rows:
-                per_pair = delay_factor(self._surface, trades[row]) / pairs
+                per_pair = delay_factor(surface, trades[row]) / pairs
+                per_pair *= annualising_factor(surface, trades[row])
                 replicates = np.array(sums[row]) * (self._unit * per_pair)
                 rough = Sensitivities.of(replicates.mean(axis=0), None, replicates)
                 shortfall = self.relative_error(trades[row], rough) / _TARGET_ERROR

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.app.report.plots import rounded
+from otlsv_cli.app.report.plots import at_the_money_vols, rounded
 from otlsv_cli.app.tables import Row
 from otlsv_cli.arrays import Floats
 from otlsv_cli.dates.maturities import ValuationTime, tenor
 from otlsv_cli.engines.book import Request, price_book
 from otlsv_cli.errors import InputError, SolverError
-from otlsv_cli.market import black
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Model, Surface
-from otlsv_cli.numerics.european import european_prices
 from otlsv_cli.products.schedules import pays_at_hit, watch_of
 from otlsv_cli.products.table import QUOTED_TERMS
 from otlsv_cli.products.trade import Trade, Valuation
@@ -110,8 +108,7 @@ class _Pricer:
     ) -> None:
         self._surface, self._as_of = surface, as_of
         times, which = np.unique(np.minimum(maturities, surface.t[-1]), return_inverse=True)
-        k = np.zeros(len(times))
-        vols = black.implied_vol(european_prices(surface.pure, times, k).price, k, times)
+        vols = at_the_money_vols(surface, times)
         self.vols: dict[float, float] = dict(zip(maturities, vols[which].tolist(), strict=True))
 
     def quote(self, n: int, row: Row, trade: Trade, drawn: Trade) -> dict[str, Any]:
@@ -165,12 +162,13 @@ class _Pricer:
         variance = self.vols[trades[0].maturity] ** 2
         v = variance * np.array([0.0, 1.0, 2.0])
         flat = replace(
-            self._surface,
+            Model.of(self._surface, self._as_of),
             x=np.array([-1.0, 1.0]),
             v=v,
             sigma2=np.tile(v, (len(self._surface.t) - 1, 2, 1)),
             heston=Heston(kappa=1.0, theta=variance, xi=0.0, eta_bar=0.0, v0=variance),
             coupling=None,
+            clock=None,
         )
         return self._prices(flat, trades, request or Request())
 

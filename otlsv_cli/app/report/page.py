@@ -15,7 +15,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from otlsv_cli.app.report import tables
 from otlsv_cli.app.report.moustache import moustache
-from otlsv_cli.app.report.plots import PROBABILITY, densities, frames, rounded, thin
+from otlsv_cli.app.report.plots import (
+    PROBABILITY,
+    daily_variances,
+    densities,
+    frames,
+    rounded,
+    thin,
+)
 from otlsv_cli.app.report.record import Record, miss, open_record
 from otlsv_cli.app.report.smiles import (
     Smile,
@@ -126,10 +133,14 @@ def _plots(surface: Surface, record: Record | None, smiles: Sequence[Smile]) -> 
     plots: dict[str, Any] = {
         "smiles": panels,
         "shown": sum(len(columns["line"]) for columns in points if columns),
+        "days": None,
         "run": _convergence(record) if record else None,
     }
     try:
         curves = solve_curves(surface, smiles)
+        if isinstance(surface, Model) and surface.clock:
+            events = record.summary.clock.events if record and record.summary.clock else []
+            plots["days"] = daily_variances(surface, [event.time for event in events])
     except SolverError:  # a failed calibration can leave such a surface, and still needs its page
         return plots | {"curve_error_bp": None, "densities": [], "frames": []}
     times = np.array([smile.maturity for smile in smiles])

@@ -5,16 +5,21 @@ eta_bar sqrt(C) has one value for each spot. That saves two thirds of the bytes.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from otlsv_cli.arrays import Bools, Floats, Ints
-from otlsv_cli.model.surface import Surface
+from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.dates.timestamps import Timestamp
+from otlsv_cli.market import black
+from otlsv_cli.model.surface import Model, Surface
 from otlsv_cli.numerics import mesh as axes
-from otlsv_cli.numerics.european import EuropeanLevels
+from otlsv_cli.numerics.european import EuropeanLevels, european_prices
 from otlsv_cli.numerics.forward import douglas_sweep, surface_sweep
 from otlsv_cli.numerics.mesh import Mesh
 from otlsv_cli.numerics.operators import bracket
@@ -23,6 +28,7 @@ PROBABILITY = 0.99  # of the region in which the leverage is shown
 CURVE_POINTS = 161
 
 _MAX_FRAMES = 64  # of the time slider, which with the next two take 1.5 MB
+_MAX_DAYS = 3660  # in the plot of their variance
 _SPOT_CELLS, _VARIANCE_CELLS = 120, 32
 # Limits on the nodes times the steps of a solve:
 _DENSITY_NODE_STEPS = 4e7  # a few tenths of a second
@@ -51,8 +57,39 @@ def rounded(values: ArrayLike, digits: int = 6) -> list[float | None]:
     return [float(f"{n:.{digits}g}") if math.isfinite(n) else None for n in numbers]
 
 
+def at_the_money_vols(surface: Surface, times: Floats) -> Floats:
+    """Return the implied vols at the forward, of the spot less any dividends to come."""
+    k = np.zeros(len(times))
+    solved = european_prices(surface.in_variance_time.pure, surface.variance_time(times), k)
+    return black.implied_vol(solved.price, k, times)
+
+
+def daily_variances(model: Model, events: Sequence[float]) -> dict[str, Any]:
+    """Return each day's share, by the clock, of the at-the-money variance between two expiries."""
+    last, as_of = float(model.t[-1]), model.as_of
+    counts = range(min(math.ceil(365 * last) + 2, _MAX_DAYS))
+    names, ends = [f"day {n}" for n in counts], np.array(counts) / 365
+    if as_of:
+        days = [as_of.day + timedelta(n) for n in counts]
+        names = [f"{day:%a} {day}" for day in days]
+        ends = np.array([as_of.years_until(Timestamp(day)) for day in days])
+    rows = np.flatnonzero((ends > 0) & (np.append(0.0, ends[:-1]) < last - SAME_TIME))
+    ends = np.minimum(ends[rows], last)
+    quoted = np.append(model.maturities[model.maturities < last - SAME_TIME], last)
+    totals = np.append(0.0, at_the_money_vols(model, quoted) ** 2 * quoted)
+    so_far = np.interp(model.variance_time(ends), model.variance_time(np.r_[0.0, quoted]), totals)
+    marked = np.searchsorted(ends, np.array(events) - SAME_TIME)
+    return {
+        "day": rows.tolist(),
+        "name": [names[row] for row in rows],
+        "variance": rounded(np.diff(so_far, prepend=0.0), 4),
+        "events": np.unique(marked[marked < len(ends)]).tolist(),
+    }
+
+
 def densities(surface: Surface, times: Floats) -> list[dict[str, Any]]:
     """Return the spot's density at each time, under the model and its Heston reference."""
+    surface, times = surface.in_variance_time, surface.variance_time(times)
     mesh = _plotting_mesh(surface, times, _DENSITY_NODE_STEPS)
     steps = _steps_ending_at(mesh, times)
     model, heston = (
@@ -98,8 +135,9 @@ def _heston_surface(surface: Surface) -> Surface:
     return replace(surface, sigma2=sigma2, coupling=None, **ends)
 
 
-def frames(surface: Surface, maturities: Floats) -> list[dict[str, Any]]:
+def frames(model: Surface, maturities: Floats) -> list[dict[str, Any]]:
     """Return the leverage at each position of the time slider, on the step that ends there."""
+    surface, maturities = model.in_variance_time, model.variance_time(maturities)
     ends = np.union1d(surface.t[1:], maturities)
     is_maturity = np.isin(ends, maturities)
     priority = np.zeros(len(ends))
@@ -109,6 +147,7 @@ def frames(surface: Surface, maturities: Floats) -> list[dict[str, Any]]:
     masses = _joint_masses(surface, mesh)
     return [
         _frame(surface, mesh, float(time), masses[step, :, : len(mesh.w)])
+        | {"time": float(model.calendar_time(time))}
         for time, step in zip(times, _steps_ending_at(mesh, times), strict=True)
     ]
 
@@ -146,7 +185,6 @@ def _frame(surface: Surface, mesh: Mesh, time: float, mass: Floats) -> dict[str,
     is_likely = _bilinear(log_density, mesh.x, roots, x, root) >= threshold
     leverage = np.where(is_likely, _leverage(surface, time, x, root**2), np.nan)
     return {
-        "time": time,
         "forward": float(surface.forward_at(time)),
         "spot": rounded(surface.spot_of(x, time), 8),
         "root": rounded(root),

@@ -22,6 +22,14 @@ class Strangle(BaseModel):
     miss_bp: float | None = None
 
 
+class Event(BaseModel):
+    time: float
+
+
+class ClockSummary(BaseModel):
+    events: list[Event] = []
+
+
 class Summary(BaseModel):
     """The keys of summary.json that the page reads. Older files lack those with a default."""
 
@@ -51,6 +59,7 @@ class Summary(BaseModel):
     match_exotics: bool = False
     exotics_missed: int | None = None
     strangles: list[Strangle] = []
+    clock: ClockSummary | None = None
 
 
 @dataclass(frozen=True, eq=False)

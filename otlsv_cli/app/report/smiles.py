@@ -127,19 +127,19 @@ def solve_curves(surface: Surface, smiles: Sequence[Smile]) -> Curves:
     times = np.array([smile.maturity for smile in smiles])
     grid = np.array(list(map(_log_strikes, smiles, surface.typical_deviation(times))))
     k, maturity = grid.ravel(), np.repeat(times, grid.shape[1])
-    pure = pure_options(surface, maturity, k)
+    pure, tau = pure_options(surface, maturity, k), surface.variance_time(maturity)
 
     def vols(pure_price: Floats) -> Floats:
         price = pure.scale * pure_price
         return black.implied_vol(np.where(price > _MIN_PRICE, price, np.nan), k, maturity)
 
-    solved = european_prices(surface.pure, maturity, pure.k, _CURVE_TOLERANCE)
+    solved = european_prices(surface.in_variance_time.pure, tau, pure.k, _CURVE_TOLERANCE)
     model = vols(solved.price)
     error = pure.scale * solved.error / floored_vega(k, maturity, np.nan_to_num(model))
     model[error > _MAX_CURVE_ERROR] = np.nan
     return Curves(
         strikes=surface.forward_at(times)[:, None] * np.exp(grid),
-        heston=vols(heston_prices(surface.heston, maturity, pure.k)).reshape(grid.shape),
+        heston=vols(heston_prices(surface.heston, tau, pure.k)).reshape(grid.shape),
         model=model.reshape(grid.shape),
         error_bp=float(error[np.isfinite(model)].max(initial=0.0)) / BASIS_POINT,
     )

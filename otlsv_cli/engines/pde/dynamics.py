@@ -102,6 +102,8 @@ class ForwardSmile:
 
     def __init__(self, surface: Surface, start: float, end: float, parts: int = 1) -> None:
         self._surface, self._start, self._end, self._tenor = surface, start, end, end - start
+        start, end = surface.variance_time([start, end]).tolist()
+        surface = surface.in_variance_time
         base = EuropeanLevels(surface, np.array([start, end]), np.zeros(2)).mesh(1)
         coarse, fine = (_Start(surface, base, start, n) for n in (parts, 2 * parts))
         anchors = coarse.quantiles(_ANCHORS)
@@ -179,6 +181,7 @@ def _cubic_weights(nodes: Floats, points: Floats) -> Floats:
 
 def effective_correlation(surface: Surface, maturities: Floats, parts: int = 1) -> Floats:
     """Return E[integral of eta sigma2] / E[integral of sigma2], from today to each maturity."""
+    surface, maturities = surface.in_variance_time, surface.variance_time(maturities)
     mesh = EuropeanLevels(surface, maturities, np.zeros(len(maturities))).mesh(parts)
     solver, slices = ForwardSolver(surface, mesh, keeps_sigma2=True), surface.slices(mesh.t)
     loadings = {step: surface.loading(step, mesh.x) for step in np.unique(slices).tolist()}

@@ -202,7 +202,8 @@ def exercise_premium(surface: Surface, claim: Claim, allowed: float) -> tuple[fl
 
     Both are solved on the same grids, so that most of each grid's error cancels.
     """
-    plan = Plan(surface, [claim])
+    claim = replace(claim, maturity=float(surface.variance_time(claim.maturity)))
+    plan = Plan(surface.in_variance_time, [claim])
 
     def solve(parts: int) -> Floats:
         grids = plan.grids(parts)

@@ -11,6 +11,7 @@ from otlsv_cli.engines.pde.engine import legs_of
 from otlsv_cli.engines.pde.plan import MAX_STORED_NODE_STEPS, Plan
 from otlsv_cli.engines.pde.sweeps import surface_gradient
 from otlsv_cli.engines.pde.vanillas import out_of_the_money, vanilla_of
+from otlsv_cli.engines.variance_time import annualising_factor, retimed
 from otlsv_cli.model.surface import Gradient, Surface
 from otlsv_cli.numerics.richardson import RefinementLevels
 from otlsv_cli.products.declaration import Claim, Leg
@@ -21,9 +22,11 @@ _LEVELS = (3, 2, 1)  # the finest that fits in memory, or else the last
 
 def trade_gradient(surface: Surface, trade: Trade, *, roughly: bool = False) -> Gradient:
     """Return the gradient of the price of any product of the PDE; `roughly`, on one coarse grid."""
-    own = legs_of(surface, before_delay(surface, trade))
+    scale = delay_factor(surface, trade) * annualising_factor(surface, trade)
+    surface, trade = surface.in_variance_time, retimed(surface, before_delay(surface, trade))
+    own = legs_of(surface, trade)
     parts = [_leg_gradient(surface, leg, roughly) * leg.weight for leg in own]
-    return sum(parts[1:], parts[0]) * delay_factor(surface, trade)
+    return sum(parts[1:], parts[0]) * scale
 
 
 def _leg_gradient(surface: Surface, leg: Leg, roughly: bool) -> Gradient:
@@ -46,7 +49,7 @@ def portfolio_gradient(
     """Return the gradient of a weighted sum of out-of-the-money options at log-moneyness k.
 
     Their prices are undiscounted and over the forward, as in `market.black`. With cash dividends,
-    k and the forward are those of S - D.
+    k and the forward are those of S - D. The surface and the maturities are in variance time.
     """
     surface = surface.pure
     forward = surface.forward_at(maturity)

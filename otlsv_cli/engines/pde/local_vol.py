@@ -41,11 +41,12 @@ _MAX_VALUES = 250_000
 class LocalVol:
     times: Floats  # (n,) years, from 0 to the end of the surface
     spots: Floats  # (m,) increasing
-    vol: Floats  # (n, m) positive
+    vol: Floats  # (n, m) positive, per calendar year
 
 
 def local_vol(surface: Surface) -> LocalVol:
-    surface = cut_at_ex_dates(surface)
+    model = cut_at_ex_dates(surface)
+    surface = model.in_variance_time
     ends = np.array([min(surface.t[1], _SHORTEST_OPTION), surface.t[-1]])
     levels = EuropeanLevels(surface, ends, np.zeros(2))
     parts = SUBDIVISIONS[next(filter(levels.affords, _LEVELS), _LEVELS[-1])]
@@ -53,7 +54,9 @@ def local_vol(surface: Surface) -> LocalVol:
     variance, reach = conditional_variance(surface.pure, mesh)
 
     knots = np.r_[mesh.t[:-1:parts], surface.t[-1]]
-    jumps = _jumps(surface, knots)
+    years = model.calendar_time(knots)
+    speed = np.sqrt(model.clock_rate((years[1:] + years[:-1]) / 2))[:, None]
+    jumps = _jumps(surface, knots) | ~np.isclose(speed[1:, 0], speed[:-1, 0], rtol=1e-9, atol=0)
     middles = mesh.t[:-1] + mesh.dt / 2
     drift = np.log(surface.forward_at(middles) / surface.spot)
     span = reach + drift[:, None]
@@ -67,7 +70,7 @@ def local_vol(surface: Surface) -> LocalVol:
         share = moving_share(surface, x.clip(reach[:, :1], reach[:, 1:]), middles[:, None])
     steps = [np.interp(points, mesh.x, row) for points, row in zip(x, variance, strict=True)]
     first, last = _fit_lines((share * np.sqrt(steps)).reshape(-1, parts, len(z)))
-    times, vol = _join(knots, jumps, first, last)
+    times, vol = _join(years, jumps, speed * first, speed * last)
     return LocalVol(times, surface.spot * np.exp(z), vol)
 
 

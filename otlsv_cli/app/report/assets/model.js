@@ -55,6 +55,18 @@ function drawFrame(index) {
   return Promise.all(Object.keys(FIELDS).map((id) => drawField(id, PLOTS.frames[index])));
 }
 
+function drawDays({ day, name, variance, events }) {
+  const hovertext = name.map((text, i) => `${text}<br>a move of ${short(100 * Math.sqrt(variance[i]), 3)}%`);
+  const pick = (values) => events.map((i) => values[i]);
+  return draw("days", "The variance of each day", [
+    { type: "bar", x: day, y: variance, hovertext, hoverinfo: "text", marker: { color: MODEL.color } },
+    {
+      mode: "markers", x: pick(day), y: pick(variance), hovertext: pick(hovertext), hoverinfo: "text",
+      marker: { symbol: "diamond", size: 10, color: colour("market") },
+    },
+  ], { xaxis: axis("days from the valuation date"), yaxis: axis("variance", { exponentformat: "e" }) });
+}
+
 function drawDensity(index) {
   const { spot, model, heston } = PLOTS.densities[index];
   const { forward, quotes } = PLOTS.smiles[index];

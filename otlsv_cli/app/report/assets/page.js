@@ -15,6 +15,7 @@ async function drawPage() {
   }
   if (byId("miss-map")) await drawErrorMap("miss-map", run.spreads ? "Miss outside the bid and ask" : "Error on each quote", "miss");
   if (byId("mid-map")) await drawErrorMap("mid-map", "Error to the mid", "error");
+  if (PLOTS.days) await drawDays(PLOTS.days);
   if (frames.length) {
     await slide("time", frames, Math.floor(frames.length / 2), drawFrame);
     await slide("maturity", smiles, Math.floor(smiles.length / 2), drawDensity);
