@@ -156,6 +156,10 @@ class Surface:
         area = np.interp(times, fine, area)
         return np.pad((area[2:] - area[:-2]) / (times[2:] - times[:-2]), 1)
 
+    def interest_pace(self, times: Floats) -> Floats:
+        """Return the calendar years that pass in a unit of t, on each of these steps."""
+        return np.ones(len(times) - 1)
+
     def short_rates(self) -> tuple[float, float]:
         """Return today's interest rate, and the rate at which the forward of S - D grows."""
         t, forward, discount = self.pure.curves
@@ -259,7 +263,8 @@ class Model(Surface):
         t = _joined(curves.t, self.clock.t)
         logs = (np.interp(t, curves.t, each) for each in curves[1:])
         daily = Curves(self.clock.variance_time(t), *logs)
-        return _RetimedSurface(**_retimed(self, self.clock.variance_time), pure_curves=daily)
+        members = _retimed(self, self.clock.variance_time)
+        return _RetimedSurface(**members, pure_curves=daily, runs_on=self.clock)
 
     def slices(self, times: Floats) -> Ints:
         # Every solver asks for these, so none can take calendar time for variance time.
@@ -316,10 +321,15 @@ class _RetimedSurface(Surface):
     """A model in its variance time. Interest accrues by the calendar, so its curves bend daily."""
 
     pure_curves: Curves
+    runs_on: Clock
 
     @cached_property
     def curves(self) -> Curves:
         return self.pure_curves
+
+    def interest_pace(self, times: Floats) -> Floats:
+        middles = (times[1:] + times[:-1]) / 2
+        return 1 / self.runs_on.rates()[np.searchsorted(self.runs_on.tau[1:-1], middles)]
 
 
 def clock_of(surface: Surface) -> Clock | None:

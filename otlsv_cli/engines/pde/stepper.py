@@ -7,6 +7,7 @@ leaves Douglas's scheme.
 Values and masses have the shape (layers, nx, nv + 2). The layers share each step's operators.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,10 @@ class Backward(_Stepper):
         self.tapes: dict[int, Tape] = {}  # by the first step of each run, if it records
         self._sources = grid.mesh.work(1)[0], _earnings(grid, claim), _gains(grid, claim)
         self._premium = _empty(3)  # the rate at which exercise added value on the last step
+        # Exercise earns interest, so on a clock that rate jumps with the weight of the day.
+        pace = grid.surface.interest_pace(grid.mesh.t)
+        self._pace_ratios = pace[:-1] / pace[1:]
+        self._pace_jumps = np.flatnonzero(~np.isclose(self._pace_ratios, 1.0) & claim.american) + 1
 
     def carry(self, values: Floats, start: int, stop: int) -> None:
         """Go in place from the time t[stop] back to t[start]."""
@@ -89,8 +94,12 @@ class Backward(_Stepper):
 
     def _steps(self, values: Floats, start: int, stop: int, middles: Floats) -> None:
         checkpoint()
-        fields = values, self._premium, middles
-        _backward_steps(start, stop, *self._arguments, *self._sources, *fields)
+        jumps = self._pace_jumps[(self._pace_jumps > start) & (self._pace_jumps < stop)]
+        for last, first in pairwise([stop, *jumps[::-1].tolist(), start]):
+            if last in self._pace_jumps:
+                self._premium *= self._pace_ratios[last - 1]
+            fields = values, self._premium, middles[first - start :]
+            _backward_steps(first, last, *self._arguments, *self._sources, *fields)
 
 
 class Forward(_Stepper):
@@ -122,7 +131,7 @@ class Adjoint(Forward):
         self._terms = self._backward_x, grid.mesh.cross, shares, gradient.packed
 
     def carry(self, masses: Floats, start: int, stop: int) -> None:
-        (middles, exercised), dt = self._tapes[start], self._grid.mesh.dt
+        (middles, exercised), mesh = self._tapes[start], self._grid.mesh
         mixed = np.zeros((0, 0, 0) if self._coupling is None else middles.shape[:3])
 
         def take(first: int, last: int) -> None:
@@ -130,7 +139,7 @@ class Adjoint(Forward):
             _forward_steps(first, last, *self._arguments, masses, *self._terms, *tapes)
 
         if len(exercised):
-            refund = np.zeros_like(masses)
+            refund, dt = np.zeros_like(masses), mesh.dt * self._grid.surface.interest_pace(mesh.t)
             for k in range(start, stop):
                 checkpoint()
                 # The transpose of the splitting: exercise takes the mass away.
