@@ -15,9 +15,12 @@ from otlsv_cli.engines.bounds import price_bounds
 from otlsv_cli.engines.pde import dynamics
 from otlsv_cli.engines.pde.engine import price_pde
 from otlsv_cli.engines.pde.gradient import trade_gradient
+from otlsv_cli.engines.pde.plan import Plan
+from otlsv_cli.engines.pde.sweeps import backward_measures, surface_gradient
 from otlsv_cli.market.clock import Clock
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Model
+from otlsv_cli.products.declaration import Claim
 
 DAYS, VOL, RATE, YIELD = 28, 0.3, 0.08, 0.02
 T = DAYS / 365
@@ -107,6 +110,19 @@ def test_an_american_and_a_touch_agree_with_a_tree(weekend):
     [bounds] = price_bounds(model, [touch])
     ends_above = ndtr((0.06 * T - 0.05) / (s := VOL * np.sqrt(tau(T, weekend))) - s / 2)
     assert bounds.low == pytest.approx(np.exp(-RATE * T) * ends_above, rel=5e-3)
+
+
+def test_the_gradient_of_an_american_matches_a_bump_on_the_same_grid():
+    surface = clocked(EQUITY).in_variance_time
+    put = Claim("option", float(tau(T)), 106.0, -1.0, american=True)
+    grids = Plan(surface, [put]).grids(1)
+
+    def value(scale):
+        bumped = replace(surface, sigma2=scale * surface.sigma2)
+        return backward_measures([replace(grid, surface=bumped) for grid in grids], put)[0]
+
+    slope = np.vdot(surface_gradient(grids, [(put, 1.0)]).sigma2, surface.sigma2)
+    assert slope == pytest.approx((value(1 + 1e-7) - value(1 - 1e-7)) / 2e-7, rel=1e-5)
 
 
 def test_the_engines_agree_on_windows_and_dates():

@@ -182,6 +182,41 @@ def test_faulty_cash_dividends_are_refused(changes, cause):
         load_surface("bad.npz")
 
 
+# A vol of 20% in variance time, which runs at 0.5 until 0.4 years. Never regenerate it.
+WITH_CLOCK = Path(__file__).with_name("surface_v3.npz")
+
+
+def test_a_stored_file_keeps_its_clock():
+    with Path("out.npz").open("wb") as file:
+        write_surface(file, load_surface(WITH_CLOCK), read_surface_file(VERSION_1)[1])
+    assert np.load("out.npz")["format_version"] == 3
+    for path in (WITH_CLOCK, "out.npz"):
+        assert load_surface(path).t.tolist() == [0.0, 1.0]
+        [value] = otlsv_cli.price(path, [otlsv_cli.Trade(strike=100, maturity=0.3)])
+        assert value.implied_vol == pytest.approx(0.2 * np.sqrt(0.5), abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format_version": 2}, "needs format_version 3"),
+        ({"clock_tau": None}, "clock_tau is missing"),
+        ({"clock_tau": [0.0, 1.0]}, "one variance time for each"),
+        ({"clock_tau": [0.1, 0.2, 1.0]}, "increase from 0"),
+        ({"clock_tau": [0.0, 0.2, 0.2]}, "increasing"),
+        ({"clock_tau": [0.0, 1e-9, 1.0]}, "at least 0.0001 times as fast"),
+        ({"clock_tau": [0.0, np.nan, 1.0]}, "NaN"),
+        ({"clock_t": [0.0, 0.4, 0.9]}, "ends before the last t"),
+    ],
+)
+def test_a_faulty_clock_is_refused(changes, cause):
+    with np.load(WITH_CLOCK) as file:
+        arrays = dict(file) | changes
+    np.savez("bad.npz", **{key: value for key, value in arrays.items() if value is not None})
+    with pytest.raises(InputError, match=cause):
+        load_surface("bad.npz")
+
+
 def test_a_stored_version_2_calibration_keeps_its_dates_prices_and_vegas():
     """The figures are those of the release that wrote the file. Never regenerate it."""
     path = Path(__file__).with_name("surface_v2_calibrated.npz")
