@@ -1,7 +1,7 @@
 """Write the paper's simulated examples and the manual's chains: simulate.py FOLDER."""
 
 import sys
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -87,8 +87,26 @@ def stock_chain() -> str:
     return "\n".join(lines) + "\n"
 
 
+def earnings_vols() -> str:
+    """Return an invented stock's vols. 6 May has 12 weekdays of variance, and a Saturday 0.1."""
+    today, market = date(2026, 4, 27), Heston(kappa=1.0, theta=0.09, xi=0.3, eta_bar=-0.4, v0=0.09)
+    days = [today + timedelta(n) for n in range(1, 82)]
+    weights = {date(2026, 5, 6): 12.0, date(2026, 5, 25): 0.5, date(2026, 6, 19): 0.5}
+    weights[date(2026, 7, 3)] = 0.5
+    tau = np.cumsum([weights.get(day, 0.1 if day.weekday() > 4 else 1.0) for day in days]) / 270
+    lines = ["date,spot,rate,dividend,expiry,strike,implied_vol"]
+    for n in (4, 11, 18, 53, 81):
+        strike = np.round(100 * np.exp(0.3 * np.sqrt(tau[n - 1]) * np.linspace(-1.5, 1.5, 5)), 1)
+        k, years = np.log(strike / 100) - 0.04 * n / 365, np.full(5, n / 365)
+        vol = implied_vol(heston_prices(market, np.full(5, tau[n - 1]), k), k, years)
+        rows = zip(strike, vol, strict=True)
+        lines += [f"{today},100,0.04,0,{days[n - 1]},{level:g},{each:.5f}" for level, each in rows]
+    return "\n".join(lines) + "\n"
+
+
 if __name__ == "__main__":
     for name, model in MODELS.items():
         Path(sys.argv[1], f"{name}.csv").write_text(quote_file(model))
     Path(sys.argv[1], "acme_chain.csv").write_text(vendor_chain())
     Path(sys.argv[1], "bolt_chain.csv").write_text(stock_chain())
+    Path(sys.argv[1], "earnings_vols.csv").write_text(earnings_vols())

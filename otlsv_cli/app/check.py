@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.app.tables import Row, exotic_table, noise_lines, terminal_table
+from otlsv_cli.app.tables import Row, exotic_table, clock_lines, noise_lines, terminal_table
 from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.market.data import describe_quote
+from otlsv_cli.market.day_weights import DayWeights, unlisted_events
 
 _MAX_REPAIRS_SHOWN = 10
 _FORWARD_FORMATS = {
@@ -49,6 +50,8 @@ def findings(job: Job) -> dict[str, Any]:
         "exotics": [describe_quote(exotic) for exotic in job.exotics],
         "match_exotics": job.settings.matches_exotics,
         "warnings": list(prepared.warnings),
+        "clock": job.daily and job.daily.summary,
+        "proposed_events": _proposed_events(job),
     }
 
 
@@ -72,6 +75,8 @@ def findings_text(job: Job) -> str:
         [read, *(f"  {note}" for note in found["notes"])],
         [market, terminal_table(found["maturities"], _FORWARD_FORMATS)],
         _dividend_lines(found),
+        clock_lines(found),
+        _event_lines(found),
         _dropped_lines(found),
         noise_lines(found),
         _repaired_lines(found["repaired"]),
@@ -112,6 +117,17 @@ def dividend_yaml(proposals: list[Row]) -> list[str]:
             period = f"after {row['ex_after_date']} and by {row['ex_by_date']}"
         lines.append(f"  - {{ex: {ex:.5g}, amount: {amount:.4g}}}   # ex is {period}")
     return lines
+
+
+def _proposed_events(job: Job) -> list[Row]:
+    """With no clock, the default weights are used, so that a weekend is not taken for a jump."""
+    if job.as_of is None:
+        return []
+    weights = job.data.day_weights or DayWeights()
+    return [
+        {"after": jump.after.isoformat(), "by": jump.by.isoformat(), "weight": jump.weight}
+        for jump in unlisted_events(weights, job.as_of, job.prepared.repair.targets)
+    ]
 
 
 def _smile(prepared: PreparedQuotes, time: float) -> Row:
@@ -155,6 +171,15 @@ def _dividend_lines(found: Row) -> list[str]:
         lines.append("Parity shows these dividends. Add them under `market`, with their ex dates:")
         lines += [f"  {line}" for line in dividend_yaml(proposals)]
     return lines
+
+
+def _event_lines(found: Row) -> list[str]:
+    lines = [
+        f"  after {row['after']} and by {row['by']}: one day with a weight of {row['weight']:.1f}"
+        for row in found["proposed_events"]
+    ]
+    heading = "The forward variance jumps as it would for an event. List each under clock.events:"
+    return [heading, *lines] if lines else []
 
 
 def _dropped_lines(found: Row) -> list[str]:

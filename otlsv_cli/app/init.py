@@ -31,6 +31,14 @@ _CURVE_LINES = (
     "  # rate: 0.03               # a decimal, or {tenors: [6m, 2y], values: [0.03, 0.035]}",
     "  # dividend: 0.01           # likewise; in FX, the foreign rate",
 )
+_MONTH = 28 / 365  # years; the shortest
+_CLOCK_LINES = (
+    "# Some expiries are under a month away, so weekends and events matter. A clock weighs them.",
+    "# clock:",
+    "#   weekend: 0.1             # the variance of a Saturday or a Sunday, where a weekday has 1",
+    "#   calendar: XNYS           # the exchange, for its holidays; leave it out with market.pair",
+    "#   events: []               # as [{date: 2027-01-13}]; `otlsv check` shows where they may be",
+)
 _ENDING = """
 # The reference model is fitted to the quotes. Any parameter that you give is held fixed.
 # heston: {kappa: 1.5, theta: 0.04, xi: 0.5, eta_bar: -0.5, v0: 0.04}
@@ -84,6 +92,7 @@ class Draft:
             "",
             "market:",
             *self._market_lines(),
+            *self._clock_lines(),
         ]
         self.text = "\n".join(lines) + "\n" + _ENDING
 
@@ -164,6 +173,12 @@ class Draft:
             spot = f"{settled.spot:.10g}" if settled and settled.spot else "NUMBER"
             lines.append(f"  # spot: {spot}")
         return [*lines, *_CURVE_LINES, *(self._dividend_lines(settled) if settled else [])]
+
+    def _clock_lines(self) -> list[str]:
+        quotes = self._quotes
+        if not (quotes and quotes.as_of and np.any((quotes.maturity > 0) & (quotes.maturity < _MONTH))):
+            return []
+        return ["", *_CLOCK_LINES]
 
     def _missing_market_lines(self, advice: str) -> list[str]:
         point = "market: the spot and rates, which these quotes do not imply"

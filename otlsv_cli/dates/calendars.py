@@ -94,6 +94,32 @@ def holidays_of(currency: str, year: int) -> frozenset[date]:
     return frozenset(closed | {date(year, *day) for day in source.also})
 
 
+def parse_exchange(text: str) -> str:
+    """Return the code of an exchange whose holidays are known."""
+    import holidays  # not at the top: it is slow to import
+
+    if (code := text.strip().upper()) not in holidays.list_supported_financial():
+        known = sorted(holidays.list_supported_financial(include_aliases=False))
+        raise ValueError(
+            f"no calendar is known for {text[:40]!r}. Write one of {', '.join(known)}, or leave "
+            "it out and list the holidays as events with their weight"
+        )
+    return code
+
+
+@cache
+def exchange_holidays(code: str, year: int) -> frozenset[date]:
+    import holidays  # not at the top: it is slow to import
+
+    listed = holidays.financial_holidays(code, years=year)
+    if not listed.start_year <= year <= listed.end_year:
+        raise ValueError(
+            f"the holidays of {code} are known from {listed.start_year} to {listed.end_year}, and "
+            f"not in {year}. Remove `calendar`, and list the holidays as events with their weight"
+        )
+    return frozenset(listed)
+
+
 def parse_pair(text: str) -> str:
     """Return six capitals, from a spelling such as usd/jpy."""
     found = re.fullmatch(r"([A-Z]{3})[-/_. ]?([A-Z]{3})", text.strip().upper())
@@ -206,8 +232,12 @@ class FxPair:
         return day
 
 
+def is_weekend(day: date) -> bool:
+    return day.weekday() >= _SATURDAY
+
+
 def can_expire(day: date) -> bool:
-    return day.weekday() < _SATURDAY and (day.month, day.day) != (1, 1)
+    return not is_weekend(day) and (day.month, day.day) != (1, 1)
 
 
 def _days_from(first: date, step: int = 1) -> Iterator[date]:

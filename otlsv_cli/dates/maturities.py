@@ -75,9 +75,9 @@ class ValuationTime(Timestamp):
         a trade that is given by a quote's date has that quote's maturity.
         """
         if expiry.is_date_only and self.expiries:
-            nearest = min(
-                self.expiries, key=lambda e: (abs(e.day - expiry.day), -self._years_until(e))
-            )
+            gap = min(abs(e.day - expiry.day) for e in self.expiries)
+            closest = (e for e in self.expiries if abs(e.day - expiry.day) == gap)
+            nearest = max(closest, key=self._years_until)
             is_same = nearest.day == trading_day(expiry.day)
             expiry = nearest if is_same else Timestamp(expiry.day, nearest.clock)
         return self._years_until(expiry)

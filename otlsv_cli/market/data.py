@@ -17,6 +17,7 @@ from otlsv_cli.market.curves import (
     curves_to_expiry,
     rates_to_expiry,
 )
+from otlsv_cli.market.day_weights import DayWeights
 from otlsv_cli.market.fx_smiles import FxSmiles
 from otlsv_cli.market.quotes import Quotes
 from otlsv_cli.products.trade import Trade, term_sheet
@@ -72,6 +73,7 @@ class MarketData:
     given: PartialMarket  # with a currency pair, its curves run from the spot date to delivery
     exotics: tuple[Exotic, ...] = ()
     dividends: tuple[Dividend, ...] = ()  # from which `options` fills in the market's `cash`
+    day_weights: DayWeights | None = None  # None weighs every calendar day the same
     _by_strike: Quotes = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -80,6 +82,8 @@ class MarketData:
         object.__setattr__(self, "_by_strike", by_strike)
         if self.dividends and self.given.cash:
             raise ValueError("give the cash dividends once: as `dividends`, or in `given`")
+        if self.day_weights and quotes.as_of is None:
+            raise ValueError("day weights need a valuation date")
 
     @property
     def as_of(self) -> ValuationTime | None:

@@ -139,7 +139,7 @@ def _calibrate(task: Task) -> Outcome:
     try:
         result = run_job(job)
     except SolverError as error:
-        summary = summarise_unsolved(job.settings, job.prepared, (str(error),))
+        summary = summarise_unsolved(job, job.prepared, (str(error),))
         return Outcome("failed", f"{task.config}: {error}", summary=summary)
     accepted = is_accepted(result, strict=task.strict)
     lines = list(result.summary["warnings"])
@@ -163,7 +163,7 @@ class Inputs:
 
     config: Path
     text: bytes  # of the config, kept in case the file is edited to name other tables
-    tables: tuple[Path, ...]  # the quotes, and any files of exotics, dividends and Heston
+    tables: tuple[Path, ...]  # the quotes, and any files of exotics, dividends, events and Heston
     exotics: ExoticWork
 
     def pack(self) -> dict[str, bytes]:
@@ -176,8 +176,8 @@ def find_inputs(path: Path) -> Inputs:
     text = read_bytes(path, MAX_CONFIG_BYTES)
     with supplied({path.as_posix(): text}):
         config = load_config(path)
-    named = (config.quote_file, config.exotics, config.cash_dividends, config.heston_file)
-    tables = tuple(file for file in named if isinstance(file, Path))
+    named = (config.quote_file, config.exotics, config.cash_dividends, config.events)
+    tables = tuple(file for file in (*named, config.heston_file) if isinstance(file, Path))
     work = ExoticWork.MATCH if config.settings.matches_exotics else ExoticWork.PRICE
     return Inputs(path, text, tables, work if config.exotics else ExoticWork.NONE)
 

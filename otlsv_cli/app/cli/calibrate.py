@@ -17,6 +17,7 @@ from otlsv_cli.app.cli.progress import batch_progress, calibration_progress
 from otlsv_cli.app.tables import (
     ERROR_FORMATS,
     Row,
+    clock_lines,
     exotic_table,
     format_cell,
     maturity_table,
@@ -58,7 +59,7 @@ def run(
         with calibration_progress(quiet=quiet) as progress:
             result = run_job(job, progress, warm_start)
     except SolverError as error:
-        summary = summarise_unsolved(job.settings, job.prepared, (str(error),))
+        summary = summarise_unsolved(job, job.prepared, (str(error),))
         diagnostics.write_summary_alone(summary)
         if as_json:
             print_json(summary)
@@ -139,6 +140,7 @@ def _result_lines(result: Calibration, job: ConfiguredJob) -> list[str]:
         *_dropped_lines(job),
         *_market_lines(job),
         *_quote_lines(summary),
+        *clock_lines(summary),
         f"Model: {summary['model']}",
         *_dynamics_lines(summary),
     ]

@@ -73,7 +73,7 @@ def solve_job(
         bias=fit.bias,
         history=fit.history,
         settings=_config_with_valuation(job),
-        summary=summarise(settings, prepared, fit, verdict, seconds) | solution.summary,
+        summary=summarise(job, prepared, fit, verdict, seconds) | solution.summary,
         dual=fit.record,
     )
     return CalibratedModel("calibration", Model.of(fit.surface, job.as_of), provenance)

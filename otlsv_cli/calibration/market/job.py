@@ -14,6 +14,7 @@ from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.data import Exotic, MarketData
+from otlsv_cli.market.day_weights import DailyVariance, daily_variance
 from otlsv_cli.progress import run_time
 
 
@@ -43,6 +44,7 @@ class Job:
     given: PartialMarket  # that of `data`, with its curves in the model's time
     prepared: PreparedQuotes
     seconds: float  # spent on cleaning the quotes
+    daily: DailyVariance | None  # if the data has day weights
 
     @property
     def exotics(self) -> tuple[Exotic, ...]:
@@ -63,14 +65,18 @@ def prepare_job(data: MarketData, settings: Settings) -> Job:
     quotes, given = data.options()
     start = run_time()
     prepared = prepare_quotes(quotes, given, settings.noise_bp)
+    daily = None
+    if data.day_weights and data.as_of:
+        as_of = data.as_of.up_to(float(prepared.targets.maturity.max()))
+        daily = daily_variance(data.day_weights, as_of, prepared.repair.targets)
     seconds = run_time() - start
     _check_exotics_end_by(data.exotics, float(prepared.targets.maturity.max()))
-    warnings = (*prepared.warnings, *exotic_warnings(data.exotics))
+    warnings = (*prepared.warnings, *exotic_warnings(data.exotics), *(daily.warnings if daily else ()))
     if settings.checks_exercise and (
         american := check_looks_american(quotes, prepared.values.maturity, prepared.market.spot)
     ):
         warnings = (american.warning, *warnings)
-    return Job(data, settings, given, replace(prepared, warnings=warnings), seconds)
+    return Job(data, settings, given, replace(prepared, warnings=warnings), seconds, daily)
 
 
 def exotic_warnings(exotics: Sequence[Exotic]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import Fit
-from otlsv_cli.calibration.market.job import Settings
+from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.calibration.market.strangles import describe_strangle
 from otlsv_cli.calibration.market.verdict import Verdict, finite_or_none, quoted_fit
 from otlsv_cli.cleaning.prepare import PreparedQuotes
@@ -20,7 +20,7 @@ from otlsv_cli.version import VERSION
 
 
 def summarise(
-    settings: Settings, prepared: PreparedQuotes, fit: Fit, verdict: Verdict, seconds: float
+    job: Job, prepared: PreparedQuotes, fit: Fit, verdict: Verdict, seconds: float
 ) -> dict[str, Any]:
     targets, (model_vol, uncertainty) = prepared.quoted_targets, quoted_fit(prepared, fit)
     error = (model_vol - targets.vol) / BASIS_POINT
@@ -28,7 +28,7 @@ def summarise(
     # A cause that did not keep the quotes from being matched becomes a warning.
     other_causes = [cause for cause in fit.causes if cause not in verdict.causes]
     figures, dynamics_warnings = _dynamics(fit.surface)
-    return summarise_unsolved(settings, prepared, verdict.causes) | {
+    return summarise_unsolved(job, prepared, verdict.causes) | {
         "status": verdict.status,
         "max_error_bp": _largest(error),
         "rms_error_bp": float(np.sqrt(np.mean(error**2))),
@@ -53,9 +53,10 @@ def summarise(
 
 
 def summarise_unsolved(
-    settings: Settings, prepared: PreparedQuotes, causes: tuple[str, ...]
+    job: Job, prepared: PreparedQuotes, causes: tuple[str, ...]
 ) -> dict[str, Any]:
     """Return the summary of a run that made no surface: every key, with None for the unknown."""
+    settings = job.settings
     return {
         "status": "failed",
         "model": settings.solver.model,
@@ -97,6 +98,7 @@ def summarise_unsolved(
         "warnings": list(prepared.warnings),
         "version": VERSION,
         "forward_gap": prepared.resolved.forward_gap,
+        "clock": job.daily and job.daily.summary,
     }
 
 

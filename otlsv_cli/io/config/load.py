@@ -22,8 +22,10 @@ from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.schema import (
     TAGS,
     CashDividendSection,
+    ClockSection,
     ConfigSchema,
     CurveSection,
+    EventSection,
     ExoticSection,
 )
 from otlsv_cli.io.config.sections import QuotesSection, Section
@@ -38,6 +40,10 @@ _RULES: ContextVar[type[PurePath]] = ContextVar("path_rules", default=PurePath)
 
 
 _SYNONYMS: dict[KeyPath, str] = {("heston", "rho"): "eta_bar", ("heston", "sigma"): "xi"}
+_NESTED_TABLES: tuple[tuple[str, str, type[Section]], ...] = (
+    ("market", "cash_dividends", CashDividendSection),
+    ("clock", "events", EventSection),
+)
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 Listed = tuple[tuple[str, dict[str, str]], ...]  # the place of each item, and its keys as text
@@ -54,6 +60,8 @@ class Config:
     quotes: QuotesSection  # how to read that file
     has_quotes_section: bool  # and not only the file's name
     exotics: TableSource | Listed
+    clock: ClockSection | None
+    events: TableSource | Listed  # of that clock
     settings: Settings
     heston_file: Path | None  # an earlier surface, whose reference replaces that of the settings
     states_mixing: bool
@@ -88,7 +96,10 @@ def load_config(source: ConfigSource) -> Config:
     cash = tables.get("cash_dividends") or _file_or_list(
         market.cash_dividends, ["market", "cash_dividends"], document, path
     )
-    files += [file for file in (quote_file, exotics, cash) if isinstance(file, Path)]
+    events = tables.get("events") or _file_or_list(
+        schema.clock.events, ["clock", "events"], document, path
+    )
+    files += [file for file in (quote_file, exotics, cash, events) if isinstance(file, Path)]
     return Config(
         name=document.name,
         market=PartialMarket(
@@ -104,6 +115,8 @@ def load_config(source: ConfigSource) -> Config:
         quotes=schema.quotes,
         has_quotes_section=isinstance(data, Mapping) and isinstance(data["quotes"], Mapping),
         exotics=exotics,
+        clock=schema.clock if "clock" in schema.model_fields_set else None,
+        events=events,
         settings=_settings(schema),
         heston_file=beside(path, schema.heston) if isinstance(schema.heston, str) else None,
         states_mixing="mixing" in schema.model_fields_set,
@@ -138,7 +151,7 @@ def _settings(schema: ConfigSchema) -> Settings:
         matches_exotics=schema.match_exotics,
         noise_bp=schema.quotes.noise_bp,
         checks_exercise="exercise" not in schema.quotes.model_fields_set,
-        config=schema.model_dump(mode="json"),
+        config=schema.model_dump(mode="json", exclude={"clock"} - schema.model_fields_set),
     )
 
 
@@ -174,10 +187,10 @@ def _take_tables(config: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, T
         take(copy, "quotes", "quotes")
     if not _is_own_list(copy.get("exotics"), ExoticSection):
         take(copy, "exotics", "exotics")
-    market = copy.get("market")
-    dividends = market.get("cash_dividends") if isinstance(market, dict) else []
-    if not _is_own_list(dividends, CashDividendSection):
-        take(copy["market"], "cash_dividends", "cash_dividends")
+    for name, key, kind in _NESTED_TABLES:
+        section = copy.get(name)
+        if isinstance(section, dict) and not _is_own_list(section.get(key), kind):
+            take(section, key, key)
     return copy, tables
 
 

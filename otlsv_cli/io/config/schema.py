@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from otlsv_cli.calibration.settings import MAX_GRID_NODES, GridSettings, ModelKind, SolverSettings
-from otlsv_cli.dates.calendars import FxPair
+from otlsv_cli.dates.calendars import FxPair, parse_exchange
 from otlsv_cli.io.config.sections import (
     FileName,
     HolidaysSection,
@@ -29,8 +29,10 @@ from otlsv_cli.io.config.sections import (
     Section,
     Switch,
     Tenor,
+    as_date,
     check_rate,
 )
+from otlsv_cli.market.day_weights import DayWeights
 from otlsv_cli.products.table import QUOTED_TERMS
 from otlsv_cli.products.terms import MATURITY
 
@@ -127,6 +129,39 @@ class MarketSection(Section):
         return self
 
 
+def check_weight(weight: float) -> float:
+    if weight < 0:
+        raise ValueError(
+            f"{weight:g} is negative. A weight is a day's variance, where an ordinary weekday has "
+            "1, so write 0 or more"
+        )
+    return weight
+
+
+Weight = Annotated[float, AfterValidator(check_weight)]
+
+
+class EventSection(Section):
+    date: Annotated[date, BeforeValidator(as_date)]
+    weight: Weight | None = None
+
+    @classmethod
+    def from_shorthand(cls, data: object) -> object:
+        return {"date": data} if isinstance(data, str | date) else data
+
+
+Events = Annotated[
+    Annotated[FileName, Tag(TAGS[0])] | Annotated[list[EventSection], Tag(TAGS[1])], _BY_KIND
+]
+
+
+class ClockSection(Section):
+    weekend: Weight = DayWeights.weekend
+    holiday: Weight = DayWeights.holiday
+    calendar: Annotated[str, AfterValidator(parse_exchange)] | None = None
+    events: Events | None = None
+
+
 class HestonSection(Section):
     kappa: NonNegative | None = None
     theta: NonNegative | None = None
@@ -213,6 +248,8 @@ class ConfigSchema(Section):
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
     output: FileName | None = None
+    # A bare `clock:` asks for the defaults, so only `model_fields_set` tells that there is none.
+    clock: ClockSection = Field(default_factory=ClockSection.model_construct)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
