@@ -94,7 +94,7 @@ def earnings_vols() -> str:
     weights = {date(2026, 5, 6): 12.0, date(2026, 5, 25): 0.5, date(2026, 6, 19): 0.5}
     weights[date(2026, 7, 3)] = 0.5
     tau = np.cumsum([weights.get(day, 0.1 if day.weekday() > 4 else 1.0) for day in days]) / 270
-    lines = ["date,spot,rate,dividend,expiry,strike,implied_vol"]
+    lines = ["date,spot,rate,dividend yield,expiry,strike,implied_vol"]
     for n in (4, 11, 18, 53, 81):
         strike = np.round(100 * np.exp(0.3 * np.sqrt(tau[n - 1]) * np.linspace(-1.5, 1.5, 5)), 1)
         k, years = np.log(strike / 100) - 0.04 * n / 365, np.full(5, n / 365)

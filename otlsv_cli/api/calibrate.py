@@ -106,6 +106,12 @@ def _holding(source: SurfaceSource, config: Config) -> tuple[Settings, list[str]
     warnings = []
     if earlier.provenance and earlier.provenance.summary["status"] == "failed":
         warnings.append(f"{place}: {earlier.name} is from a calibration that failed.")
+    if (had_clock := earlier.surface.clock is not None) != (config.clock is not None):
+        warnings.append(
+            f"{place}: {earlier.name} has {'a' if had_clock else 'no'} clock and this config has "
+            f"{'none' if had_clock else 'one'}, so its parameters give another model here. "
+            "Use a clock in both or in neither, or leave out `heston`."
+        )
     mixing = "fit" if settings.fits_mixing else settings.reference.mixing
     if config.states_mixing and mixing != held.mixing:
         if not (held.mixing or held.xi):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from otlsv_cli.app.tables import Row, exotic_table, clock_lines, noise_lines, terminal_table
+from otlsv_cli.app.tables import Row, clock_lines, exotic_table, noise_lines, terminal_table
 from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.cleaning.cash_dividends import ImpliedDividend
 from otlsv_cli.cleaning.prepare import PreparedQuotes

@@ -176,7 +176,9 @@ class Draft:
 
     def _clock_lines(self) -> list[str]:
         quotes = self._quotes
-        if not (quotes and quotes.as_of and np.any((quotes.maturity > 0) & (quotes.maturity < _MONTH))):
+        if not (
+            quotes and quotes.as_of and np.any((quotes.maturity > 0) & (quotes.maturity < _MONTH))
+        ):
             return []
         return ["", *_CLOCK_LINES]
 

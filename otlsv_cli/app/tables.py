@@ -157,12 +157,16 @@ def clock_lines(summary: Row) -> list[str]:
     if not (clock := summary["clock"]):
         return []
     holidays = f"holiday {clock['holiday']:g} ({clock['calendar']})"
-    lines = [f"Clock: weekend {clock['weekend']:g}, {holidays if clock['calendar'] else 'no holidays'}"]
+    lines = [
+        f"Clock: weekend {clock['weekend']:g}, {holidays if clock['calendar'] else 'no holidays'}"
+    ]
     for event in clock["events"]:
         text = "the quotes do not determine its weight"
         if event["weight"] is not None:
             source = "from the quotes" if event["implied"] else "as given"
-            text = f"weight {event['weight']:.3g} {source}, implied move {event['move_percent']:.2f}%"
+            text = (
+                f"weight {event['weight']:.3g} {source}, implied move {event['move_percent']:.2f}%"
+            )
         lines.append(f"  Event on {event['date']}: {text}")
     counts = {"past": clock["past_events"], "after the last expiry": clock["later_events"]}
     if skipped := [f"{count} {why}" for why, count in counts.items() if count]:

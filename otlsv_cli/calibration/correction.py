@@ -16,7 +16,6 @@ from otlsv_cli.calibration.dual.optimiser import PROGRESS_RATIO
 from otlsv_cli.calibration.dual.quasi_newton import anderson_mix
 from otlsv_cli.calibration.problem import LARGE_SURFACE
 from otlsv_cli.calibration.state import State
-from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.numerics.mesh import factor_axis
 
 # The error budget, in tolerances. These three add up to less than 1.
@@ -55,8 +54,8 @@ def solve_on_grid(state: State) -> None:
 
 
 def _solve_uncorrected(state: State) -> None:
-    problem, maturity = state.problem, state.problem.targets.maturity
-    goal: float | Floats = _MAX_RESIDUAL * problem.solver.tolerance_bp * BASIS_POINT
+    problem, maturity = state.problem, state.problem.calendar_maturity
+    goal = _MAX_RESIDUAL * problem.given_tolerance
     if problem.solver.price_tolerance is not None:
         market = problem.market
         scale = (market.forward(maturity) - market.escrow(maturity)) * market.discount(maturity)
@@ -170,7 +169,7 @@ def verify(state: State) -> bool:
     vols = state.vols
     inside, miss = problem.targets.margin(vols), np.abs(problem.inner_targets.miss(vols))
     # The verdict allows the tolerance plus the distance to the nearer end of the spread.
-    allowed = inside + problem.solver.tolerance_bp * BASIS_POINT
+    allowed = inside + problem.given_tolerance
     allowed = np.minimum(allowed, _MAX_PRICING_ERROR * problem.tolerance)
     # A miss, or a distance inside the spread, need only be known to a tenth of itself.
     allowed = np.maximum(allowed, np.maximum(miss, inside) / 10)

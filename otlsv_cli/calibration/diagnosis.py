@@ -6,7 +6,6 @@ from otlsv_cli.arrays import Bools
 from otlsv_cli.calibration.control import floor_binds
 from otlsv_cli.calibration.settings import GridSettings, Reference
 from otlsv_cli.calibration.state import State
-from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.numerics.mesh import Mesh
 
@@ -17,7 +16,7 @@ _MASS_NEAR_FLOOR = 0.2  # the probability from which a miss is blamed on the cor
 def causes(state: State) -> tuple[str, ...]:
     """Return why the model misses its quotes, most likely cause first."""
     problem = state.problem
-    missed = np.abs(problem.targets.miss(state.vols)) > problem.solver.tolerance_bp * BASIS_POINT
+    missed = np.abs(problem.targets.miss(state.vols)) > problem.given_tolerance
     faults = _grid_faults(problem.targets, state.dual.mesh, problem.grid)
     return (*faults, *(_why_missed(state, missed) if missed.any() else ()))
 

@@ -55,6 +55,7 @@ class DualRecord:
 
     Each field is an array, saved under the key `dual_<name>`, so its name must not change.
     Arrays of (m,) follow the kept quotes. An array with no elements stands for None.
+    With a clock, its times and vols are those of variance time.
     """
 
     t: Floats  # (n + 1,) the calibration grid, as in `Mesh`
@@ -177,7 +178,10 @@ class ExoticTargets:
 
 
 class ExoticPricer(Protocol):
-    """Prices the quoted exotics, so that the solver need not know their terms."""
+    """Prices the quoted exotics, so that the solver need not know their terms.
+
+    Each surface is as it would be saved. A portfolio's maturities are in its variance time.
+    """
 
     def targets(self, unmatched: Surface) -> ExoticTargets: ...
 

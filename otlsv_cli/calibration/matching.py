@@ -24,7 +24,6 @@ from otlsv_cli.calibration.fit import ExoticPricer, ExoticTargets, Matching
 from otlsv_cli.calibration.shift_basis import ShiftBasis
 from otlsv_cli.calibration.state import State
 from otlsv_cli.errors import SolverError
-from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.numerics.threads import in_parallel
 
 # Prices are in each quote's own tolerances, and lengths are in the shift's coefficients.
@@ -71,13 +70,13 @@ class _Search:
     """`_state` always matches the vanillas, and `_prices` are the exotics' on its surface."""
 
     def __init__(self, state: State, pricer: ExoticPricer) -> None:
-        self._state, self._pricer, surface = state, pricer, state.levels.surface
+        self._state, self._pricer, surface = state, pricer, state.surface
         self._targets, self._prices = pricer.targets(surface), pricer.prices(surface)
         self._basis = ShiftBasis(state.dual)
         self._coefficients = np.zeros(self._basis.size)
         self._active = self._given_up = np.zeros(len(self._prices), bool)
         # Vanillas that were matched must stay so, and the others must get no worse.
-        tolerance = state.problem.solver.tolerance_bp * BASIS_POINT
+        tolerance = state.problem.given_tolerance
         misses = np.abs(state.problem.targets.miss(state.vols))
         self._allowed_misses = tolerance + np.where(misses > tolerance, misses, 0.0)
         self._max_horizons = len(state.horizons) + _MAX_EXTRA_LEVELS
@@ -97,7 +96,7 @@ class _Search:
                 greatest = limit if step.given_up.any() else step.distances.max()
                 limit = _DISTANCE_REDUCTION * greatest
         return self._state, Matching(
-            unmatched.levels.surface,
+            unmatched.surface,
             unmatched.multipliers,
             self._coefficients,
             self._active,
@@ -142,7 +141,7 @@ class _Search:
 
     def _slopes(self) -> Floats:
         """Return the change in each price per unit of each coefficient, with the vanillas fixed."""
-        state, dual, surface = self._state, self._state.dual, self._state.levels.surface
+        state, dual, surface = self._state, self._state.dual, self._state.surface
         penalty, response = state.penalty.final_weights, dual.cost.response(dual.policy.u)
         adjoint = DualAdjoint(dual, surface, state.multipliers, penalty, response)
         portfolio = partial(self._pricer.portfolio, surface)
@@ -164,7 +163,7 @@ class _Search:
         try:
             if not self._match_vanillas(state):
                 return False
-            self._prices = self._pricer.prices(state.levels.surface)
+            self._prices = self._pricer.prices(state.surface)
         except SolverError:
             return False
         self._state, self._coefficients = state, coefficients

@@ -12,6 +12,7 @@ from otlsv_cli.calibration.grid import build_mesh
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
 from otlsv_cli.market import black
 from otlsv_cli.market.black import BASIS_POINT
+from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import Market
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import heston_prices
@@ -35,12 +36,28 @@ _NEAR_HESTON = 0.1  # relative, in vol; farther off, Heston's bias says little a
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    targets: Targets  # in order of maturity, then strike
+    targets: Targets  # in order of maturity, then strike, and in the variance time of any clock
     repairs: Floats  # (m,) how far each was moved to remove arbitrage, in vol
     market: Market
     reference: Reference  # with all five parameters
     grid: GridSettings
     solver: SolverSettings
+    clock: Clock | None = None  # the market is in calendar time
+
+    @cached_property
+    def calendar_maturity(self) -> Floats:
+        maturity = self.targets.maturity
+        return self.clock.calendar_time(maturity) if self.clock else maturity
+
+    @cached_property
+    def vol_scale(self) -> Floats:
+        """Each target's vol over the same option's vol in calendar time."""
+        return np.asarray(np.sqrt(self.calendar_maturity / self.targets.maturity))
+
+    @cached_property
+    def given_tolerance(self) -> Floats:
+        """`solver.tolerance_bp`, which is of calendar vols, in each target's vol."""
+        return self.solver.tolerance_bp * BASIS_POINT * self.vol_scale
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -50,7 +67,7 @@ class Problem:
     @cached_property
     def inner_targets(self) -> Targets:
         """What the solver aims at: the targets, a little inside their bids and asks."""
-        targets, inset = self.targets, _INSET * self.solver.tolerance_bp * BASIS_POINT
+        targets, inset = self.targets, _INSET * self.given_tolerance
         # A repair pushes its neighbours to the ends of their spreads. Where the repaired quote is
         # to bear the miss, they can move back toward their mids.
         share = Penalty.initial(targets, self.solver, self.repairs).neighbour_stiffening(targets)
@@ -64,9 +81,9 @@ class Problem:
     @cached_property
     def tolerance(self) -> Floats:
         """Each inner target's tolerance, in vol. It is wider for a quote with a spread."""
-        tolerance, inner = self.solver.tolerance_bp * BASIS_POINT, self.inner_targets
+        tolerance, inner = self.given_tolerance, self.inner_targets
         if len(inner) > LARGE_SURFACE:
-            tolerance *= _LARGE_SURFACE_SLACK
+            tolerance = tolerance * _LARGE_SURFACE_SLACK
         return np.asarray(tolerance + np.minimum(inner.margin(inner.vol), _INSET * tolerance))
 
     @cached_property

@@ -8,9 +8,10 @@ from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.control import local_mean, tail_weight
 from otlsv_cli.calibration.dual.objective import Dual
 from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import Market
 from otlsv_cli.market.quotes import Targets
-from otlsv_cli.model.surface import Gradient, Surface
+from otlsv_cli.model.surface import Gradient, Model, Surface
 from otlsv_cli.numerics import operators
 from otlsv_cli.numerics.forward import Work, douglas_step
 from otlsv_cli.numerics.mesh import Mesh
@@ -27,17 +28,25 @@ _GAUSSIAN = np.exp(-0.5 * (np.arange(-9, 10) / 3) ** 2)
 _GAUSSIAN /= _GAUSSIAN.sum()
 
 
-def build_surface(mesh: Mesh, control: Floats, market: Market, targets: Targets) -> Surface:
-    """Return the model whose sigma2 / v is C (eta_bar^2 + (1 - eta_bar^2) control)."""
+def build_surface(
+    mesh: Mesh, control: Floats, market: Market, targets: Targets, clock: Clock | None = None
+) -> Surface:
+    """Return the model whose sigma2 / v is C (eta_bar^2 + (1 - eta_bar^2) control).
+
+    With a clock, the mesh and the targets are in its variance time, and the result is not.
+    """
+    own, maturities = mesh.t, np.unique(targets.maturity)
+    if clock:
+        own, maturities = clock.calendar_time(own), clock.calendar_time(maturities)
     v = _fixed_axis(mesh)
     sigma2 = control @ _control_to_sigma2(mesh, v)
     sigma2 += mesh.heston.eta_bar**2 * v
     coupling = mesh.coupling
     if coupling is not None:
         sigma2 *= coupling[:, :, None]
-    t = _with_tenors(mesh.t, market)
-    if len(t) > len(mesh.t):
-        steps = np.searchsorted(mesh.t, t[:-1], side="right") - 1
+    t = _with_tenors(own, market)
+    if len(t) > len(own):
+        steps = np.searchsorted(own, t[:-1], side="right") - 1
         sigma2, coupling = sigma2[steps], None if coupling is None else coupling[steps]
     if mesh.heston.eta_bar == 0:  # there is no covariance for it to scale
         coupling = None
@@ -46,12 +55,11 @@ def build_surface(mesh: Mesh, control: Floats, market: Market, targets: Targets)
     # The forward is net of a dividend that is a rounding error later, and the file must agree.
     cash = replace(cash, ex=np.where(np.abs(nearest - cash.ex) <= SAME_TIME, nearest, cash.ex))
     curves = market.forward(t), market.discount(t)
-    return Surface(
-        t, mesh.x, v, sigma2, *curves, mesh.heston, np.unique(targets.maturity), coupling, cash
-    )
+    members = t, mesh.x, v, sigma2, *curves, mesh.heston, maturities, coupling, cash
+    return Model(*members, clock=clock) if clock else Surface(*members)
 
 
-def classical_surface(dual: Dual, market: Market) -> Surface:
+def classical_surface(dual: Dual, market: Market, clock: Clock | None) -> Surface:
     """Return the model sigma2 = L(t, x) V that gives x the same laws as the dual's control does.
 
     By Gyongy's theorem (1986), L is E[sigma2 | x] / E[V | x], with the second mean taken under
@@ -79,12 +87,13 @@ def classical_surface(dual: Dual, market: Market) -> Surface:
             logs = weight[k] * np.clip(wanted - _log_mean_variance(work.middle, v), -limit, limit)
             logs = np.convolve(logs, _GAUSSIAN)[pad:-pad]
     mesh = replace(mesh, coupling=leverage)
-    return build_surface(mesh, np.ones(mesh.shape), market, dual.targets)
+    return build_surface(mesh, np.ones(mesh.shape), market, dual.targets, clock)
 
 
 def control_gradient(mesh: Mesh, surface: Surface, gradient: Gradient) -> tuple[Floats, Floats]:
     """The adjoint of `build_surface`: return the gradients in the control and in ln C."""
-    starts = np.searchsorted(surface.t, mesh.t[:-1])
+    # A time that has been to the calendar and back may be a rounding error short.
+    starts = np.searchsorted(surface.in_variance_time.t, mesh.t[:-1] * (1 - 1e-11))
     to_sigma2 = _control_to_sigma2(mesh, surface.v)
     by_control = np.add.reduceat(gradient.sigma2, starts) @ to_sigma2.transpose(0, 2, 1)
     if mesh.coupling is not None:

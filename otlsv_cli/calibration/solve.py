@@ -13,7 +13,7 @@ from otlsv_cli.calibration.control import floor_binds_anywhere
 from otlsv_cli.calibration.dual.optimiser import SolveLog
 from otlsv_cli.calibration.fit import DualRecord, ExoticPricer, Fit, Matching, Progress
 from otlsv_cli.calibration.matching import match_exotics
-from otlsv_cli.calibration.problem import Problem, fit_reference
+from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.settings import (
     MODELS,
     PARAMETERS,
@@ -23,9 +23,10 @@ from otlsv_cli.calibration.settings import (
 )
 from otlsv_cli.calibration.smooth_leverage import SmoothLeverage
 from otlsv_cli.calibration.state import State
+from otlsv_cli.calibration.variance_time import choose_clock, complete_reference, in_variance_time
 from otlsv_cli.calibration.warm import COLD_START, WarmStart
-from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import Curve, Market
+from otlsv_cli.market.day_weights import DailyVariance
 from otlsv_cli.market.quotes import Targets
 
 _MAX_GRID_REFINEMENTS = 2  # each costs a whole solve on a larger grid
@@ -44,11 +45,13 @@ def calibrate_model(
     repairs: Floats | None = None,
     exotics: ExoticPricer | None = None,
     spent: int = 0,
+    daily: DailyVariance | None = None,
 ) -> Fit:
     """Return the model nearest to the reference that matches the targets, or the best one found.
 
     `repairs` says how far, in vol, each target was moved to remove arbitrage. Any `exotics` are
-    matched too. Earlier fits have `spent` so many of the solves that are allowed.
+    matched too. Earlier fits have `spent` so many of the solves that are allowed. With `daily`,
+    the model gets a clock. The result is in calendar time, except for its record of the dual.
     """
     order = np.concatenate(targets.smiles())
     moves = np.zeros(len(targets)) if repairs is None else np.abs(repairs)
@@ -64,11 +67,14 @@ def calibrate_model(
         warnings = diagnosis.warnings(state, problem.reference)
         return _result(state, matching, warnings, start is not None, np.argsort(order))
 
-    why_cold = warm.why_unsuitable(targets, solver) if warm else None
     # BLAS gains little on matrices this small, and its idle threads spin on the kernels' cores.
     with _blas().limit(limits=1):
-        fitted = fit_reference(targets, reference)
-        problem = Problem(targets.take(order), moves[order], market, fitted, grid, solver)
+        fitted = complete_reference(targets, reference, daily)
+        clock = daily and choose_clock(daily, fitted.heston())
+        timed = in_variance_time(targets, clock)
+        moves = moves * np.sqrt(targets.maturity / timed.maturity)
+        problem = Problem(timed.take(order), moves[order], market, fitted, grid, solver, clock)
+        why_cold = warm.why_unsuitable(timed, solver) if warm else None
         if warm and not why_cold:
             fit = attempt(problem, warm, spent)
             # A user's warm start must not change the result, so only a refit's is charged.
@@ -125,7 +131,7 @@ def _with_weaker_correlation(first: State) -> State:
 
 def _count_misses(state: State) -> int:
     problem = state.problem
-    is_missed = np.abs(problem.targets.miss(state.vols)) > problem.solver.tolerance_bp * BASIS_POINT
+    is_missed = np.abs(problem.targets.miss(state.vols)) > problem.given_tolerance
     return int(np.sum(is_missed & (problem.repairs == 0)))
 
 
@@ -134,15 +140,16 @@ def _result(
 ) -> Fit:
     """Return what the stages found, with the quotes in the order of `rows`."""
     assert state.verified is not None
+    scale = state.problem.vol_scale
     return Fit(
-        surface=state.levels.surface,
+        surface=state.surface,
         reference=state.problem.reference,
-        multipliers=state.multipliers[rows],
+        multipliers=(state.multipliers * scale)[rows],
         model_price=state.verified.price[rows],
-        model_vol=state.vols[rows],
-        uncertainty=(state.verified.error / state.problem.vega)[rows],
+        model_vol=(state.vols / scale)[rows],
+        uncertainty=(state.verified.error / state.problem.vega / scale)[rows],
         grid_price=state.optimiser.prices()[rows],
-        bias=state.bias[rows],
+        bias=(state.bias / scale)[rows],
         converged=state.converged,
         causes=diagnosis.causes(state),
         warnings=warnings,

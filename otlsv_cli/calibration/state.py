@@ -12,6 +12,7 @@ from otlsv_cli.calibration.problem import Problem
 from otlsv_cli.calibration.saving import build_surface, classical_surface
 from otlsv_cli.calibration.warm import WarmStart
 from otlsv_cli.market import black
+from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import EuropeanLevels, Europeans, floored_vega
 from otlsv_cli.numerics.mesh import Mesh
 
@@ -24,6 +25,7 @@ class State:
 
     def __init__(self, problem: Problem, log: SolveLog, warm: WarmStart | None = None) -> None:
         self.problem, self.log = problem, log
+        log.vol_scale = problem.vol_scale
         self.guess = guess = warm.guess(problem) if warm else None
         zeros = np.zeros(len(problem.targets))
 
@@ -46,7 +48,7 @@ class State:
         self.horizons: tuple[float, ...] = ()  # as in `EuropeanLevels`
         self.verified: Europeans | None = None  # the prices of the saved model
 
-        self._levels: EuropeanLevels | None = None
+        self._saved: tuple[Surface, EuropeanLevels] | None = None
         dual = Dual(problem.mesh, problem.inner_targets, problem.solver.p, problem.iteration)
         self._start_optimiser(dual, guess.multipliers if guess else zeros)
 
@@ -70,16 +72,14 @@ class State:
         return self.problem.vols(self.verified.price)
 
     @property
+    def surface(self) -> Surface:
+        """The surface that would be saved now. It is in calendar time, with any clock."""
+        return self._as_saved()[0]
+
+    @property
     def levels(self) -> EuropeanLevels:
-        """The surface that would be saved now, with its prices on finer and finer grids."""
-        if self._levels is None:
-            dual, market, targets = self.dual, self.problem.market, self.problem.targets
-            if self.problem.solver.model == "classical":
-                surface = classical_surface(dual, market)
-            else:
-                surface = build_surface(dual.mesh, dual.control(), market, targets)
-            self._levels = EuropeanLevels(surface, targets.maturity, targets.k, self.horizons)
-        return self._levels
+        """Its prices of the targets, on finer and finer grids."""
+        return self._as_saved()[1]
 
     def minimise(self, goal: float | Floats, steps: float = np.inf) -> None:
         """Step until each residual is within `goal`, in vol, and set `converged`."""
@@ -87,7 +87,7 @@ class State:
         inner = self.problem.inner_targets
         vega = floored_vega(inner.k, inner.maturity, inner.vol - np.minimum(self.bias, 0.0))
         goal = goal * vega / self.problem.vega
-        self.converged, self._levels = self.optimiser.minimise(self._terms(), goal, steps), None
+        self.converged, self._saved = self.optimiser.minimise(self._terms(), goal, steps), None
 
     def move_anchor(self) -> None:
         """Measure the penalty from the current multipliers, so that the next solve misses less."""
@@ -105,10 +105,25 @@ class State:
         state._start_optimiser(self.dual.around(centre), self.multipliers)
         return state
 
+    def _as_saved(self) -> tuple[Surface, EuropeanLevels]:
+        if self._saved is None:
+            dual, problem, targets = self.dual, self.problem, self.problem.targets
+            if problem.solver.model == "classical":
+                surface = classical_surface(dual, problem.market, problem.clock)
+            else:
+                control = dual.control()
+                surface = build_surface(dual.mesh, control, problem.market, targets, problem.clock)
+            solved = surface.in_variance_time
+            self._saved = (
+                surface,
+                EuropeanLevels(solved, targets.maturity, targets.k, self.horizons),
+            )
+        return self._saved
+
     def _start_optimiser(self, dual: Dual, multipliers: Floats) -> None:
         preconditioned = self.problem.solver.preconditioner == "hessian"
         self.optimiser = Optimiser(dual, multipliers, self._terms(), preconditioned, self.log)
-        self._levels = None
+        self._saved = None
 
     def _terms(self) -> ObjectiveTerms:
         inner = self.problem.inner_targets

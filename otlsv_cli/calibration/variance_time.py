@@ -5,16 +5,13 @@ depends only on the quotes and the reference, so a fitted reference that is give
 does the next day, sets the same clock.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.problem import fit_reference
 from otlsv_cli.calibration.settings import Reference
 from otlsv_cli.errors import InputError
 from otlsv_cli.market import black
-from otlsv_cli.market.clock import Clock
+from otlsv_cli.market.clock import MIN_RATE, Clock
 from otlsv_cli.market.day_weights import DailyVariance
 from otlsv_cli.market.quotes import Targets
 from otlsv_cli.model.heston import Heston, heston_prices
@@ -23,20 +20,14 @@ _TIMES = np.geomspace(1e-3, 100.0, 31)  # years of variance time at which the re
 _USUAL_KAPPA = 1.0
 
 
-def vol_scale(clock: Clock | None, maturity: Floats) -> Floats:
-    """Return a vol in variance time over the same option's vol in calendar time."""
-    if clock is None:
-        return np.ones(len(maturity))
-    return np.asarray(np.sqrt(maturity / np.interp(maturity, clock.t, clock.tau)))
-
-
 def in_variance_time(targets: Targets, clock: Clock | None) -> Targets:
     """Return the same prices as maturities and vols on this clock."""
     if clock is None:
         return targets
-    scale = vol_scale(clock, targets.maturity)
+    tau = clock.variance_time(targets.maturity)
+    scale = np.sqrt(targets.maturity / tau)
     vols = (scale * vol for vol in (targets.vol, targets.low, targets.high))
-    return Targets(np.interp(targets.maturity, clock.t, clock.tau), targets.k, *vols)
+    return Targets(tau, targets.k, *vols)
 
 
 def complete_reference(
@@ -72,6 +63,6 @@ def choose_clock(daily: DailyVariance, heston: Heston) -> Clock:
             f"but it has only {total[-1]:.4g} after {times[-1]:.3g} years. Raise heston.v0 and "
             "heston.theta, lower heston.xi, or leave them out to have them fitted."
         )
-    # Linear between the points would bend the clock at each, so interpolate the smoother ratio.
     tau = needed * np.exp(np.interp(np.log(needed), np.log(total), np.log(times / total)))
-    return Clock(daily.t, np.append(0.0, tau))
+    steps = np.maximum(np.diff(tau, prepend=0.0), MIN_RATE * np.diff(daily.t))
+    return Clock(daily.t, np.append(0.0, np.cumsum(steps)))

@@ -17,7 +17,7 @@ from otlsv_cli.dates.timestamps import Timestamp
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.market.quotes import Targets
 
-_MIN_WEIGHT = 1e-6  # stands for 0, since variance time must increase
+_MIN_WEIGHT = 1e-3  # stands for 0, since variance time must increase
 _MIN_FORWARD_SHARE = 0.05  # of the variance per weight so far; quotes may leave a period none
 
 # The vol at the money.

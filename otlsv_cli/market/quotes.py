@@ -157,7 +157,7 @@ class Targets:
         order = np.lexsort((self.k, self.maturity))
         return np.split(order, np.flatnonzero(np.diff(self.maturity[order])) + 1)
 
-    def narrowed(self, limit: float) -> "Targets":
+    def narrowed(self, limit: float | Floats) -> "Targets":
         """Move both ends of each interval in by `limit`, but at most halfway to its vol."""
         low = self.low + np.minimum(limit, (self.vol - self.low) / 2)
         high = self.high - np.minimum(limit, (self.high - self.vol) / 2)

@@ -43,6 +43,7 @@ class SolveLog:
     def __init__(self, limit: int, progress: Callable[[Progress], None] | None = None) -> None:
         self._limit, self._progress = limit, progress
         self.activity = "fitting"
+        self.vol_scale: float | Floats = 1.0  # of each miss, over that in calendar time
         self.history: list[float] = []  # the largest miss after each solve, in bp
 
     @property
@@ -60,7 +61,8 @@ class SolveLog:
         earlier, recent = self.history[:-_STALL_EVALUATIONS], self.history[-_STALL_EVALUATIONS:]
         return min(recent) < PROGRESS_RATIO * min(earlier, default=np.inf)
 
-    def record(self, miss: float) -> None:
+    def record(self, misses: Floats) -> None:
+        miss = float(np.abs(misses / self.vol_scale).max())
         last = self.history[-1] if self.history else 0.0
         self.history.append(miss / BASIS_POINT if np.isfinite(miss) else last)
         if self._progress:
@@ -145,7 +147,7 @@ class Optimiser:
 
     def _evaluate(self, multipliers: Floats) -> _Point:
         point = _Point(multipliers, *self.dual.evaluate(multipliers))
-        self._log.record(float(np.abs(self._miss(point)).max()))
+        self._log.record(self._miss(point))
         return point
 
     def _miss(self, point: _Point) -> Floats:

@@ -155,7 +155,7 @@ class QuotedExotics:
         return trade_gradient(Model.of(surface, self._as_of), trade, roughly=True)
 
     def portfolio(self, surface: Surface, maturity: Floats, k: Floats, weights: Floats) -> Gradient:
-        return portfolio_gradient(surface, maturity, k, weights, roughly=True)
+        return portfolio_gradient(surface.in_variance_time, maturity, k, weights, roughly=True)
 
     def outcomes(self, fit: Fit) -> list[Outcome]:
         """For the last fit that was made with this."""

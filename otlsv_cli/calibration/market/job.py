@@ -71,7 +71,11 @@ def prepare_job(data: MarketData, settings: Settings) -> Job:
         daily = daily_variance(data.day_weights, as_of, prepared.repair.targets)
     seconds = run_time() - start
     _check_exotics_end_by(data.exotics, float(prepared.targets.maturity.max()))
-    warnings = (*prepared.warnings, *exotic_warnings(data.exotics), *(daily.warnings if daily else ()))
+    warnings = (
+        *prepared.warnings,
+        *exotic_warnings(data.exotics),
+        *(daily.warnings if daily else ()),
+    )
     if settings.checks_exercise and (
         american := check_looks_american(quotes, prepared.values.maturity, prepared.market.spot)
     ):

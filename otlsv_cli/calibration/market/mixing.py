@@ -17,8 +17,8 @@ from otlsv_cli.calibration.market.job import Job
 from otlsv_cli.calibration.market.result import Status
 from otlsv_cli.calibration.market.revising import Reporter, fit_quotes
 from otlsv_cli.calibration.market.verdict import judge
-from otlsv_cli.calibration.problem import fit_reference
 from otlsv_cli.calibration.settings import Reference
+from otlsv_cli.calibration.variance_time import complete_reference
 from otlsv_cli.cleaning.prepare import PreparedQuotes
 from otlsv_cli.errors import SolverError
 from otlsv_cli.market.black import BASIS_POINT
@@ -62,7 +62,9 @@ class MixingSearch:
         self._job, self._progress = job, progress
         self._exotics = QuotedExotics(job.exotics, job.as_of)
         # Fitted once, so that the trials differ in nothing but the mixing.
-        self._reference = fit_reference(job.prepared.repair.targets, job.settings.reference)
+        self._reference = complete_reference(
+            job.prepared.repair.targets, job.settings.reference, job.daily
+        )
         self._root_weights = np.sqrt([exotic.weight for exotic in job.exotics])
         self._scales: Floats | None = None  # from the first surface, the same for every trial
         self._trials: list[_Trial] = []

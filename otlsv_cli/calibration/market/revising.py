@@ -52,7 +52,15 @@ def fit_quotes(
         repairs = quotes.targets.miss(targets.vol) * quotes.repair.moved
         settings = reference, job.settings.grid, job.settings.solver
         return solve.calibrate_model(
-            targets, quotes.market, *settings, report, start, repairs, exotics, spent + done
+            targets,
+            quotes.market,
+            *settings,
+            report,
+            start,
+            repairs,
+            exotics,
+            spent + done,
+            job.daily,
         )
 
     def is_exhausted(fit: Fit) -> bool:
