@@ -73,6 +73,14 @@ def test_the_walk_from_a_stocks_chain_gives_what_it_says(follow):
     assert knock_out == pytest.approx(6.4, abs=0.05)
 
 
+def test_the_guide_to_events_gives_what_it_says(follow):
+    checked, _, calibrated, *priced = follow("docs/guides/weekends-and-events.md")
+    assert "after 2026-05-01 and by 2026-05-08" in checked
+    assert "Event on 2026-05-06: weight 12 from the quotes, implied move 6.29%" in calibrated
+    prices = [float(re.search(r"pde +([\d.]+)", out)[1]) for out in priced]
+    assert prices == pytest.approx([2.83, 1.85], abs=0.005)
+
+
 def test_the_daily_guide_holds_the_model(follow):
     yesterday, held, warm, _ = follow("docs/guides/daily-runs.md")
     assert len({re.search(r"reference: ({.*})", out)[1] for out in (yesterday, held, warm)}) == 1
