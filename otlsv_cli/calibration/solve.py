@@ -70,7 +70,7 @@ def calibrate_model(
     # BLAS gains little on matrices this small, and its idle threads spin on the kernels' cores.
     with _blas().limit(limits=1):
         fitted = complete_reference(targets, reference, daily)
-        clock = daily and choose_clock(daily, fitted.heston())
+        clock = choose_clock(daily, fitted.heston()) if daily else None
         timed = in_variance_time(targets, clock)
         moves = moves * np.sqrt(targets.maturity / timed.maturity)
         problem = Problem(timed.take(order), moves[order], market, fitted, grid, solver, clock)

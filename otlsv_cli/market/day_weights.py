@@ -111,7 +111,7 @@ def unlisted_events(weights: DayWeights, as_of: ValuationTime, targets: Targets)
     periods = _Periods.of(weights, as_of, targets)
     rates, days, jumps = periods.rates(), periods.weighted_days(), []
     ordinary = np.flatnonzero(~periods.has_open_event(weights))
-    for at, period in enumerate(ordinary):
+    for at, period in enumerate(ordinary.tolist()):
         if at + 1 == len(ordinary):  # with nothing after it, a jump may be a rising term structure
             break
         # An ordinary first period can be well above the second, so it must stand out further.
