@@ -78,7 +78,7 @@ def test_the_guide_to_events_gives_what_it_says(follow):
     assert "after 2026-05-01 and by 2026-05-08" in checked
     assert "Event on 2026-05-06: weight 12 from the quotes, implied move 6.29%" in calibrated
     prices = [float(re.search(r"pde +([\d.]+)", out)[1]) for out in priced]
-    assert prices == pytest.approx([2.83, 1.85], abs=0.005)
+    assert prices == pytest.approx([2.72, 1.85], abs=0.005)
 
 
 def test_the_daily_guide_holds_the_model(follow):

@@ -20,7 +20,7 @@ from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.fx_delta import SmileError
 from otlsv_cli.market.fx_strangles import BrokerStrangle, PricedStrangle, pillar_at
 from otlsv_cli.market.quotes import Quotes
-from otlsv_cli.model.surface import Surface, clock_of
+from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.european import european_prices
 
 _PRICING_ERROR = 0.2  # of the tolerance
@@ -106,7 +106,7 @@ def _price_strangles(
         return ()
     rows, k = np.array([s.rows for s in quoted]), np.array([s.k for s in quoted])
     maturity, vol = values.maturity[rows], np.array([[s.vol] for s in quoted])
-    tau = clock.variance_time(maturity) if (clock := clock_of(surface)) else maturity
+    tau = surface.variance_time(maturity)
     accuracy = _PRICING_ERROR * tolerance * float(np.sqrt(maturity / tau).min())
     found = european_prices(surface.in_variance_time, tau.ravel(), k.ravel(), accuracy)
     price, error = (legs.reshape(k.shape).sum(axis=1) for legs in (found.price, found.error))
