@@ -33,4 +33,4 @@ leverage = ql.FixedLocalVolSurface(
 heston = [float(market.surface[key]) for key in ("v0", "kappa", "theta", "xi", "eta_bar")]
 model = ql.HestonModel(ql.HestonProcess(market.rates, market.dividends, market.spot, *heston))
 scheme = ql.FdmSchemeDesc.ModifiedCraigSneyd()
-market.reprice(lambda _: ql.FdHestonVanillaEngine(model, *grid, DAMPING_STEPS, scheme, leverage))
+market.reprice(lambda *_: ql.FdHestonVanillaEngine(model, *grid, DAMPING_STEPS, scheme, leverage))

@@ -21,11 +21,13 @@ matrix = ql.Matrix(vol.reshape(len(times), len(spots)).T.tolist())  # a row for 
 local_vol = ql.FixedLocalVolSurface(TODAY, times, spots, matrix, market.day_count)
 
 
-def engine_for(market_vol):
+def engine_for(market_vol, days):
+    # On a clock the vol jumps from day to day, so no step may straddle two days.
+    steps = days * (TIME_STEPS // days + 1) if "clock_t" in market.surface else TIME_STEPS
     # The engine uses the Black vol only to choose the width of its grid.
     process = market.process(1.5 * market_vol, ql.LocalVolTermStructureHandle(local_vol))
     return ql.FdBlackScholesVanillaEngine(
-        process, TIME_STEPS, SPOT_NODES, DAMPING_STEPS, ql.FdmSchemeDesc.Douglas(), True
+        process, steps, SPOT_NODES, DAMPING_STEPS, ql.FdmSchemeDesc.Douglas(), True
     )
 
 

@@ -42,15 +42,16 @@ class Market:
         )
 
     def reprice(self, engine_for):
-        """Print each quote's error, under the engine that `engine_for(market_vol)` returns."""
+        """Print each quote's error, under the engine from `engine_for(market_vol, days)`."""
         errors = []
         print("maturity     strike  market vol  QuantLib vol  error bp")
         for quote, maturity in zip(self.quotes, self.years, strict=True):
             strike, quoted = float(quote["strike"]), float(quote["market_vol"])
             side = ql.Option.Call if quote["type"] == "call" else ql.Option.Put
-            expiry = ql.EuropeanExercise(TODAY + round(maturity * self.year))
+            days = round(maturity * self.year)
+            expiry = ql.EuropeanExercise(TODAY + days)
             option = ql.VanillaOption(ql.PlainVanillaPayoff(side, strike), expiry)
-            option.setPricingEngine(engine_for(quoted))
+            option.setPricingEngine(engine_for(quoted, days))
             found = option.impliedVolatility(option.NPV(), self.process(quoted), 1e-8)
             errors.append(1e4 * (found - quoted))
             print(f"{maturity:8.4f} {strike:10.4f} {quoted:11.4%} {found:13.4%} {errors[-1]:9.2f}")

@@ -83,6 +83,7 @@ def vegas_of(
         *_error_warnings(trades, errors),
         *_exotic_warnings(model.name, exotics),
         *_centre_warnings(model.name, dual),
+        *_clock_warnings(model),
     ]
     return vegas, warnings
 
@@ -177,6 +178,17 @@ def _exotic_warnings(name: str, exotics: Sequence[ExoticQuote]) -> list[str]:
             "error includes. Correct or remove those quotes, and calibrate again."
         )
     return warnings
+
+
+def _clock_warnings(model: CalibratedModel) -> list[str]:
+    if not model.surface.clock:
+        return []
+    return [
+        f"{model.name} has a clock, and each vega holds it fixed, with any implied weight of an "
+        "event. A recalibration moves it too, which no error includes. That can change a barrier's "
+        "vega by a fifth, and the vegas by maturity of an option that expires next to an implied "
+        "event by more. For those, bump and calibrate again."
+    ]
 
 
 def _centre_warnings(name: str, dual: DualRecord) -> list[str]:

@@ -1,4 +1,4 @@
-"""How a price changes with each quote, recalibration included. Heston is held fixed.
+"""How a price changes with each quote, recalibration included. Heston and the clock are held.
 
 The vegas have three parts. The multipliers move, which gives the price's hedge in vanillas (see
 `calibration.adjoint`). The smooth leverage in the cost's centre moves, which acts on the price less

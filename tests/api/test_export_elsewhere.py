@@ -101,6 +101,16 @@ def test_the_numpy_script_follows_the_coupling(surface_file, repository):
     assert names["stderr"] < 0.025 * exact.price
 
 
+def test_the_numpy_script_follows_a_clock(surface_file, repository):
+    surface = skewed_surface(EQUITY)
+    with np.load(surface_file(replace(surface, forward=surface.forward / 80))) as file:
+        clock = {"format_version": 3, "clock_t": [0, 0.5, 1], "clock_tau": [0, 0.1, 0.5]}
+        np.savez("out.npz", **dict(file) | clock)
+    names = run_numpy_script(repository)
+    (exact,) = price("out.npz", [Trade(strike=names["strike"], maturity=names["maturity"])])
+    assert names["price"] == pytest.approx(exact.price, abs=3 * names["stderr"])
+
+
 def test_the_numpy_script_follows_cash_dividends(surface_file, repository):
     surface = skewed_surface(EQUITY)
     cash = CashDividends(np.array([0.3, 1.0]), np.array([0.2, 0.3]))

@@ -53,6 +53,11 @@ def drawn(page):
     return page.eval_on_selector_all(".plot", f"plots => plots.map({count})")
 
 
+def test_the_days_of_a_clock_are_drawn(otlsv, repository, visit):
+    assert otlsv("report", repository / "tests/io/surface_v3.npz", "--out", "c.html").exit_code == 0
+    assert visit("c.html").locator("#days .bars .point").count() == 365
+
+
 def test_every_plot_is_drawn_and_the_sliders_work(otlsv, eurusd, visit):
     assert otlsv("report", eurusd[0], "--out", "fx.html").exit_code == 0
     page = visit("fx.html")

@@ -28,7 +28,7 @@ PROBABILITY = 0.99  # of the region in which the leverage is shown
 CURVE_POINTS = 161
 
 _MAX_FRAMES = 64  # of the time slider, which with the next two take 1.5 MB
-_MAX_DAYS = 3660  # in the plot of their variance
+_MAX_DAYS = 733  # in the plot of their variance
 _SPOT_CELLS, _VARIANCE_CELLS = 120, 32
 # Limits on the nodes times the steps of a solve:
 _DENSITY_NODE_STEPS = 4e7  # a few tenths of a second
@@ -65,7 +65,7 @@ def at_the_money_vols(surface: Surface, times: Floats) -> Floats:
 
 
 def daily_variances(model: Model, events: Sequence[float]) -> dict[str, Any]:
-    """Return each day's share, by the clock, of the at-the-money variance between two expiries."""
+    """Return what each day adds to the model's total variance at the money."""
     last, as_of = float(model.t[-1]), model.as_of
     counts = range(min(math.ceil(365 * last) + 2, _MAX_DAYS))
     names, ends = [f"day {n}" for n in counts], np.array(counts) / 365
@@ -73,11 +73,9 @@ def daily_variances(model: Model, events: Sequence[float]) -> dict[str, Any]:
         days = [as_of.day + timedelta(n) for n in counts]
         names = [f"{day:%a} {day}" for day in days]
         ends = np.array([as_of.years_until(Timestamp(day)) for day in days])
-    rows = np.flatnonzero((ends > 0) & (np.append(0.0, ends[:-1]) < last - SAME_TIME))
+    rows = np.flatnonzero((ends > SAME_TIME) & (np.append(0.0, ends[:-1]) < last - SAME_TIME))
     ends = np.minimum(ends[rows], last)
-    quoted = np.append(model.maturities[model.maturities < last - SAME_TIME], last)
-    totals = np.append(0.0, at_the_money_vols(model, quoted) ** 2 * quoted)
-    so_far = np.interp(model.variance_time(ends), model.variance_time(np.r_[0.0, quoted]), totals)
+    so_far = at_the_money_vols(model, ends) ** 2 * ends
     marked = np.searchsorted(ends, np.array(events) - SAME_TIME)
     return {
         "day": rows.tolist(),
