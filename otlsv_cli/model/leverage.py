@@ -4,7 +4,7 @@ With cash dividends the surface describes X, the log of (S - D) over its forward
 value of the dividends to come. The spot's own leverage is then that of X times (S - D) / S.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,8 +61,10 @@ def cut_at_ex_dates(surface: Surface, *, and_curves: bool = True) -> Surface:
     steps = surface.in_variance_time.slices(surface.variance_time(t))
     coupling = None if surface.coupling is None else surface.coupling[steps]
     arrays = surface.sigma2[steps], surface.forward_at(t), surface.discount_at(t)
-    others = surface.heston, surface.maturities, coupling, surface.cash
-    return Model(t, surface.x, surface.v, *arrays, *others, clock=clock)
+    cut = Surface(
+        t, surface.x, surface.v, *arrays, surface.heston, surface.maturities, coupling, surface.cash
+    )
+    return replace(Model.of(cut, None), clock=clock)
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,7 +79,10 @@ def test_the_report_shows_each_days_variance_and_the_quoted_vols(result, otlsv):
     page = Path("out.html").read_text("utf-8")
     plots = json.loads(re.search(r'id="plots">(.*?)</script>', page).group(1))
     days = plots["days"]
-    assert days["variance"] == pytest.approx(VARIANCES, rel=0.02)
+    # The totals are quoted. Between expiries, the leverage moves some variance from day to day.
+    totals = np.cumsum([days["variance"], VARIANCES], axis=1)[:, [6, 13, 30]]
+    np.testing.assert_allclose(*totals, rtol=1e-3)
+    np.testing.assert_allclose(days["variance"], VARIANCES, rtol=0.1)
     assert [days["name"][row] for row in days["events"]] == ["Wed 2027-01-13"]
     assert plots["frames"][-1]["time"] == pytest.approx(31 / 365)
     for smile in plots["smiles"]:
