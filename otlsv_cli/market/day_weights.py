@@ -30,6 +30,7 @@ _OTHER_SMILES = 1e-4  # their weight, which takes over if no strike is within 1.
 _USUAL_CHANGE = 0.1  # relative, in an ordinary day's variance from one period to the next
 _JUMP_RATIO = 1.4  # of a period's variance per weight to that on either side
 _MIN_JUMP = 1.5  # weekdays of variance
+_MAX_END_PERIOD = 30.0  # weekdays
 
 
 @dataclass(frozen=True)
@@ -111,13 +112,13 @@ def unlisted_events(weights: DayWeights, as_of: ValuationTime, targets: Targets)
     periods = _Periods.of(weights, as_of, targets)
     rates, days, jumps = periods.rates(), periods.weighted_days(), []
     ordinary = np.flatnonzero(~periods.has_open_event(weights))
-    for at, period in enumerate(ordinary.tolist()):
-        if at + 1 == len(ordinary):  # with nothing after it, a jump may be a rising term structure
-            break
-        # An ordinary first period can be well above the second, so it must stand out further.
-        usual = max(rates[ordinary[at + 1]], rates[ordinary[at - 1]] if at else 0.0)
-        ratio = rates[period] / usual
-        if ratio > _JUMP_RATIO ** (1 if at else 2) and (ratio - 1) * days[period] > _MIN_JUMP:
+    for period in ordinary.tolist():
+        sides = _neighbours(ordinary, period)
+        # At either end, a jump may be the term structure, so it must be larger and more sudden.
+        if not len(sides) or (len(sides) == 1 and days[period] > _MAX_END_PERIOD):
+            continue
+        ratio = rates[period] / rates[sides].max()
+        if ratio > _JUMP_RATIO ** (2 / len(sides)) and (ratio - 1) * days[period] > _MIN_JUMP:
             after, by = periods.dates(period)
             jumps.append(Jump(after, by, 1 + float((ratio - 1) * days[period])))
     return jumps
@@ -209,7 +210,7 @@ def _imply_events(periods: _Periods, weights: DayWeights) -> tuple[_Periods, lis
                 "quote an expiry before the event or one more after it."
             )
             continue
-        sides = rates[np.r_[ordinary[ordinary < period][-1:], ordinary[ordinary > period][:1]]]
+        sides = rates[_neighbours(ordinary, period)]
         excess = (rates[period] / sides.mean() - 1) * days[period]
         steps = np.isin(periods.day, [day.toordinal() for day in dates])
         weight[steps] += max(excess, 0.0) / periods.length[steps & (periods.index == period)].sum()
@@ -231,6 +232,11 @@ def _imply_events(periods: _Periods, weights: DayWeights) -> tuple[_Periods, lis
                 "equally. To share it otherwise, give a `weight` to all but one."
             )
     return replace(periods, weight=weight), undetermined, warnings
+
+
+def _neighbours(periods: Ints, period: int) -> Ints:
+    """Return the nearest of these periods on each side that has one."""
+    return np.concatenate([periods[periods < period][-1:], periods[periods > period][:1]])
 
 
 def _atm_variance(targets: Targets, days: Floats) -> Floats:

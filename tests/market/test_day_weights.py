@@ -152,8 +152,9 @@ def test_a_clock_needs_a_valuation_date():
         load_job({"quotes": quotes, "market": {"spot": 100}, "clock": {}})
 
 
-def test_check_points_out_an_event_until_it_is_listed():
-    source = config({EVENT: 8}, {})
+@pytest.mark.parametrize("expiries", [(7, 14, 31, 91), (7, 14)])
+def test_check_points_out_an_event_until_it_is_listed(expiries):
+    source = config({EVENT: 8}, {}, expiries)
     listed = source | {"clock": {"events": [EVENT]}}
     del source["clock"]
     job = load_job(source)
