@@ -136,6 +136,8 @@ def test_what_a_clock_does_not_use_is_named():
         ({"events": [{"date": EVENT, "weight": -1}]}, r"events\[0\].weight: -1 is negative"),
         ({"events": [{"weight": 8}]}, r"events\[0\].date: missing"),
         ({"events": [EVENT, {"date": EVENT, "weight": 2}]}, "listed with another weight"),
+        ({"events": [{"date": None}]}, r"events\[0\]: the event has no date"),
+        ({"events": ["2027-01-13 16:30"]}, "has a time of day"),
         ({"calendar": "XXXX"}, "no calendar is known for 'XXXX'.*XNYS"),
         ({"events": "events.csv"}, "(?s)line 2: the event has no date.*line 3: -2 is negative"),
     ],

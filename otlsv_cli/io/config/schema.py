@@ -29,7 +29,6 @@ from otlsv_cli.io.config.sections import (
     Section,
     Switch,
     Tenor,
-    as_date,
     check_rate,
 )
 from otlsv_cli.market.day_weights import DayWeights
@@ -142,7 +141,7 @@ Weight = Annotated[float, AfterValidator(check_weight)]
 
 
 class EventSection(Section):
-    date: Annotated[date, BeforeValidator(as_date)]
+    date: Annotated[str, BeforeValidator(lambda day: _as_text(day or ""))]  # read as in a file
     weight: Weight | None = None
 
     @classmethod
