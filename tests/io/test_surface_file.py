@@ -75,7 +75,7 @@ def test_the_file_stands_alone(eurusd):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3, "sigma2": None}, "version 3, and this otlsv reads up to version 2"),
+        ({"format_version": 4, "sigma2": None}, "version 4, and this otlsv reads up to version 3"),
         ({"format_version": 1.5}, "format_version is not a known one"),
         ({"format_version": np.nan}, "format_version is not a known one"),
         (
@@ -176,6 +176,41 @@ def test_a_stored_file_keeps_its_cash_dividend():
 )
 def test_faulty_cash_dividends_are_refused(changes, cause):
     with np.load(WITH_CASH) as file:
+        arrays = dict(file) | changes
+    np.savez("bad.npz", **{key: value for key, value in arrays.items() if value is not None})
+    with pytest.raises(InputError, match=cause):
+        load_surface("bad.npz")
+
+
+# A vol of 20% in variance time, which runs at 0.5 until 0.4 years. Never regenerate it.
+WITH_CLOCK = Path(__file__).with_name("surface_v3.npz")
+
+
+def test_a_stored_file_keeps_its_clock():
+    with Path("out.npz").open("wb") as file:
+        write_surface(file, load_surface(WITH_CLOCK), read_surface_file(VERSION_1)[1])
+    assert np.load("out.npz")["format_version"] == 3
+    for path in (WITH_CLOCK, "out.npz"):
+        assert load_surface(path).t.tolist() == [0.0, 1.0]
+        [value] = otlsv_cli.price(path, [otlsv_cli.Trade(strike=100, maturity=0.3)])
+        assert value.implied_vol == pytest.approx(0.2 * np.sqrt(0.5), abs=5e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format_version": 2}, "needs format_version 3"),
+        ({"clock_tau": None}, "clock_tau is missing"),
+        ({"clock_tau": [0.0, 1.0]}, "one variance time for each"),
+        ({"clock_tau": [0.1, 0.2, 1.0]}, "increase from 0"),
+        ({"clock_tau": [0.0, 0.2, 0.2]}, "increasing"),
+        ({"clock_tau": [0.0, 1e-9, 1.0]}, "at least 0.0001 times as fast"),
+        ({"clock_tau": [0.0, np.nan, 1.0]}, "NaN"),
+        ({"clock_t": [0.0, 0.4, 0.9]}, "ends before the last t"),
+    ],
+)
+def test_a_faulty_clock_is_refused(changes, cause):
+    with np.load(WITH_CLOCK) as file:
         arrays = dict(file) | changes
     np.savez("bad.npz", **{key: value for key, value in arrays.items() if value is not None})
     with pytest.raises(InputError, match=cause):
