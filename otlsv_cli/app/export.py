@@ -76,7 +76,13 @@ def _dividend_warnings(surface: Surface) -> tuple[str, ...]:
 def local_vol_table(surface: Surface) -> ExportTable:
     table = local_vol(surface)
     columns = {"time": table.times[:, None], "spot": table.spots, "local_vol": table.vol}
-    return ExportTable(columns, _dividend_warnings(surface))
+    warnings = []
+    if clock_of(surface):
+        warnings.append(
+            "this surface has a clock, so its local vol jumps from one day to the next. End your "
+            "pricer's time steps on whole days: steps that straddle them can be tens of bp off."
+        )
+    return ExportTable(columns, (*warnings, *_dividend_warnings(surface)))
 
 
 def classical_table(model: CalibratedModel) -> ExportTable:

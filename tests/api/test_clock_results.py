@@ -67,7 +67,8 @@ def test_quantlib_reprices_the_local_vol_and_refuses_the_leverage(result, otlsv,
         return subprocess.run(command, capture_output=True, text=True, check=False)
 
     result.save("out.npz")
-    otlsv("export", "out.npz", "--what", "local-vol", "--out", "local-vol.csv")
+    exported = otlsv("export", "out.npz", "--what", "local-vol", "--out", "local-vol.csv")
+    assert "time steps on whole days" in exported.stderr
     errors_bp = np.loadtxt(run("quantlib_local_vol.py").stdout.splitlines()[1:-1], usecols=-1)
     assert np.abs(errors_bp).max() < 1.5
     assert "has a clock" in run("quantlib_leverage.py").stderr
