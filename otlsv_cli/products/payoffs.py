@@ -10,13 +10,14 @@ many paths at once, so it must not branch on a fixing: `above`, `maximum` and `m
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 
 KNOWN = -1  # in place of a date's index, for what depends on no fixing that is still to come
+Status = Literal["live", "knocked_out", "redeemed", "expired"]
 
 
 @dataclass
@@ -139,6 +140,8 @@ class Path:
         self.spots = spots  # a row for each fixing
         self.dividends = dividends  # the cash that goes ex in the period up to each fixing
         self.payments: list[tuple[Value, Sequence[float]]] = []  # amounts, and each row's time
+        self.endings: list[tuple[Value, float | Sequence[float], Status]] = []
+        self.state: dict[str, tuple[Value, Callable[[Floats], Any]]] = {}
 
     def pay(self, amount: Operand, at: float | Sequence[float]) -> None:
         """Pay an amount at a time in years, or each of its rows at its own time."""
@@ -148,6 +151,14 @@ class Path:
         if (rows := len(amount.date)) != len(times):
             raise ValueError(f"a payoff pays {rows} amounts at {len(times)} times. Give one each.")
         self.payments.append((amount, times))
+
+    def end(self, ends: Value, at: float | Sequence[float], status: Status = "knocked_out") -> None:
+        """Give the status of a trade from the first row of `ends` that is 1. No payment changes."""
+        self.endings.append((ends, at, status))
+
+    def track(self, term: str, rows: Value, summary: Callable[[Floats], Any] = np.sum) -> None:
+        """Say that a term which states the trade's past is this summary of the past rows."""
+        self.state[term] = rows, summary
 
 
 def maximum(value: Value, other: Operand) -> Value:

@@ -220,6 +220,11 @@ def sign_of(trade: Terms) -> float:
     return 1.0 if trade.type == "call" else -1.0
 
 
+def start_of(trade: Terms) -> float:
+    """Return when the trade's first period begins: today, unless its trade date counts."""
+    return 0.0
+
+
 def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
     """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
     if trade.dates is not None:
