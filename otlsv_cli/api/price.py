@@ -1,7 +1,7 @@
 """From a model and trades to prices and vegas."""
 
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,15 +23,18 @@ from otlsv_cli.engines.book import (
 )
 from otlsv_cli.errors import InputError, SolverError, all_problems, listing
 from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
+from otlsv_cli.io.trades.history import read_history
 from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades, unread_note
 from otlsv_cli.market import black
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
+from otlsv_cli.products.past import History, replayed
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
 from otlsv_cli.risk.totals import level_warnings
 
 TradeSource = Iterable[Trade] | TableLike | str | os.PathLike[str]
+HistorySource = TableLike | str | os.PathLike[str] | None
 
 
 @dataclass(frozen=True)
@@ -50,19 +53,21 @@ def price(
     paths: int | None = None,
     seed: int = 0,
     strict: bool = False,
+    history: HistorySource = None,
 ) -> list[Valuation]:
     """Price trades, or a file of them, in order, under a calibration, a surface or its file.
 
     With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
     If any trade cannot be priced, raise InputError or SolverError, naming it. If `strict`, that
     includes a row with a column that is not read; otherwise its `unread` lists the column.
+    `history` holds the past fixings of trades that have begun.
     """
     request = Request(method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed)
     model = open_model(surface)
     if trades is None:
         book = reprice_quotes(model, request)
     else:
-        entries = open_book(model, trades, strict=strict)
+        entries = open_book(model, trades, strict=strict, history=history)
         warn_caller(book_warnings(entries))
         admitted_trades(model, entries, method)  # before any time is spent on the good ones
         book = price_entries(model, entries, request)
@@ -72,32 +77,49 @@ def price(
 
 
 def quote_vegas(
-    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+    surface: SurfaceSource,
+    trades: TradeSource,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    history: HistorySource = None,
 ) -> Floats:
     """Return each trade's change in price per vol point of each quote, recalibration included.
 
     The shape is (trades, quotes), with the quotes in the order of `price(surface)`. Matched
     exotics stay at their quotes; `book_vegas` has the sensitivities to those.
     """
-    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), summed=False)
+    vegas, warnings = _vegas(
+        surface, trades, Request(paths=paths, seed=seed), history, summed=False
+    )
     warn_caller(warnings)
     return vegas.per_unit.by_quote
 
 
 def book_vegas(
-    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+    surface: SurfaceSource,
+    trades: TradeSource,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    history: HistorySource = None,
 ) -> BookVegas:
     """Return the vegas of `quote_vegas` with their errors, summed by maturity and over the book."""
-    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), summed=True)
+    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), history, summed=True)
     warn_caller(warnings)
     return vegas
 
 
 def _vegas(
-    surface: SurfaceSource, trades: TradeSource, request: Request, *, summed: bool
+    surface: SurfaceSource,
+    trades: TradeSource,
+    request: Request,
+    history: HistorySource,
+    *,
+    summed: bool,
 ) -> tuple[BookVegas, list[str]]:
     model = open_model(surface)
-    entries = open_book(model, trades)
+    entries = open_book(model, trades, history=history)
     checked = admitted_trades(model, entries, None)
     vegas, warnings = vegas_of(model, checked, request)
     return vegas, [*book_warnings(entries), *warnings, *(sum_warnings(checked) if summed else ())]
@@ -109,26 +131,49 @@ def open_book(
     *,
     strict: bool = False,
     ignore: Collection[str] = (),
+    history: HistorySource | History = None,
 ) -> list[Entry]:
+    past = history if isinstance(history, History) else open_history(model, history)
     if isinstance(trades, str | os.PathLike):
-        return read_trades(Path(trades), model.as_of, strict=strict, ignore=ignore)
+        return read_trades(Path(trades), model.as_of, strict=strict, ignore=ignore, history=past)
     book: Any = list(trades) if isinstance(trades, Iterable) and not is_table(trades) else trades
     if isinstance(book, list | tuple) and not book:
         return []
     if is_table(book):
         table = as_table(book, "the trades table")
-        return read_trades(table, model.as_of, strict=strict, ignore=ignore)
+        return read_trades(table, model.as_of, strict=strict, ignore=ignore, history=past)
     if not (isinstance(book, list) and all(isinstance(trade, Trade) for trade in book)):
         raise InputError(
             "trades: give a list of Trade objects, a table, or the path of a trade file."
         )
     return [
-        entry_of(f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of)
+        entry_of(
+            f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of, past
+        )
         for n, trade in enumerate(book, 1)
     ]
 
 
+def open_history(model: CalibratedModel, source: HistorySource) -> History | None:
+    """Return the history, which is empty if none is given; or None if no date can be past."""
+    as_of, spot = model.as_of, model.surface.spot
+    if source is None:
+        return as_of and History(as_of, spot)
+    if as_of is None:
+        raise InputError(
+            f"{model.name}: it has no valuation date, which a history needs. "
+            "Calibrate with market.valuation_date."
+        )
+    if not (isinstance(source, str | os.PathLike) or is_table(source)):
+        raise InputError("history: give a table with `date` and `value`, or the path of one.")
+    is_path = isinstance(source, str | os.PathLike)
+    table = Path(str(source)) if is_path else as_table(source, "the history table")
+    underlying = as_of.pair and as_of.pair.name
+    return History(as_of, spot, str(table), read_history(table, as_of.day, underlying))
+
+
 def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Request) -> PricedBook:
+    entries = list(map(_replayed, entries))
     trades = [entry.trade for entry in entries if isinstance(entry.trade, Trade)]
     results = iter(price_book(model.surface, trades, request))
     book = PricedBook([], [])
@@ -140,6 +185,15 @@ def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Req
             kind = InputError if isinstance(result, InputError) else SolverError
             book.failures.append(kind(f"{entry.place}: {result}"))
     return book
+
+
+def _replayed(entry: Entry) -> Entry:
+    if not (isinstance(entry.trade, Trade) and entry.trade.past):
+        return entry
+    try:
+        return replace(entry, trade=replayed(entry.trade))
+    except InputError as error:
+        return replace(entry, trade=error)
 
 
 def reprice_quotes(model: CalibratedModel, request: Request) -> PricedBook:
@@ -232,6 +286,13 @@ def book_warnings(entries: Sequence[Entry]) -> list[str]:
     for entry in entries:
         if isinstance(entry.trade, Trade) and (warning := warning_on(entry.trade)):
             found.append(f"{entry.place}: {warning}")
+    places = defaultdict(list)
+    for entry in entries:
+        if isinstance(entry.trade, Trade) and entry.trade.past:
+            for warning in entry.trade.past.warnings:
+                places[warning].append(entry.place)
+    for warning, (first, *others) in places.items():
+        found.append(f"{first}{f', and {len(others)} more' if others else ''}: {warning}")
     if place := next((entry.place for entry in entries if entry.id_may_be_garbled), None):
         found.append(
             f"{place}: the file is not Unicode, so its ids are read as Western European "

@@ -10,13 +10,23 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from otlsv_cli.dates.maturities import SAME_TIME
+from otlsv_cli.dates.maturities import PER_YEAR, SAME_TIME
 from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.declaration import Method
-from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
+from otlsv_cli.products.paths import BarrierOption
+from otlsv_cli.products.payoffs import Status
+from otlsv_cli.products.schedules import (
+    PAY,
+    REBATE,
+    WATCH_TERMS,
+    BusinessDays,
+    is_knocked,
+    pays_at_hit,
+)
+from otlsv_cli.products.terms import PAYMENT_LAG
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
 
 DEFAULT_ACCURACY = 1e-3
@@ -68,7 +78,12 @@ def price_book(
     queues: dict[Method, dict[int, Trade]] = {"pde": {}, "mc": {}}
     for i, trade in enumerate(trades):
         try:
-            queues[engine_for(trade, request.method)][i] = prepare_trade(surface, trade, i + 1)
+            method = engine_for(trade, request.method)
+            prepared = prepare_trade(surface, trade, i + 1)
+            if is_settled(trade):
+                results[i] = replace(_settled(surface, prepared, method, request), trade=trade)
+            else:
+                queues[method][i] = prepared
         except InputError as error:
             results[i] = error
     for method, queue in queues.items():
@@ -82,7 +97,7 @@ def price_book(
 
 def engine_for(trade: Trade, method: Method | None) -> Method:
     engines = product_of(trade).engines_for(trade)
-    if method and method not in engines:
+    if method and method not in engines and not is_settled(trade):
         terms = " with these terms" if method in product_of(trade).engines else ""
         raise InputError(
             f"method {method} cannot price the product {trade.product}{terms}. "
@@ -94,10 +109,78 @@ def engine_for(trade: Trade, method: Method | None) -> Method:
 def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     """Return the trade as the engines expect it: with an id, and ending within the surface."""
     last = float(surface.t[-1])
-    check_horizon(trade.maturity, last, trade.payment)
     name = str(position if trade.id is None else trade.id)
+    if is_settled(trade):
+        return replace(trade, id=name)
+    check_horizon(trade.maturity, last, trade.payment)
+    if trade.past and trade.past.restated:
+        trade = replace(trade, past=None, **dict(trade.past.restated))
     trade = _as_touched_today(trade, surface.spot)
-    return replace(trade, id=name, maturity=min(float(trade.maturity), last))
+    weights = _payment_weights(surface, trade)
+    return replace(trade, id=name, maturity=min(float(trade.maturity), last), weights=weights)
+
+
+def is_settled(trade: Trade) -> bool:
+    """Whether all that it will pay is known, so that it needs no engine."""
+    return trade.past is not None and trade.past.due is not None
+
+
+def _settled(surface: Surface, trade: Trade, method: Method, request: Request) -> Valuation:
+    past = trade.past
+    assert past is not None
+    price = math.fsum(amount * _discount(surface, trade, time) for time, amount in past.due or ())
+    greeks: dict[str, Any] = dict.fromkeys(GREEKS if request.greeks else (), 0.0)
+    return Valuation(
+        id=str(trade.id),
+        trade=trade,
+        method=method,
+        price=price if past.level is None else past.level,
+        error_estimate=0.0,
+        status=past.status,
+        **greeks,
+    )
+
+
+def _discount(surface: Surface, trade: Trade, time: float) -> float:
+    """Return the discount factor of a known amount, as the engines would have it."""
+    check_horizon(0.0, float(surface.t[-1]), time)
+    if not time:
+        return 1.0
+    is_own_date = trade.payment is not None or PAYMENT_LAG.of(trade, default=0)
+    return surface.payment_discount(time) if is_own_date else float(surface.discount_at(time))
+
+
+def _payment_weights(surface: Surface, trade: Trade) -> tuple[float, ...] | None:
+    """Return the `weights` of a payoff function that has begun, or that pays after a lag."""
+    lag = 0 if trade.payment else int(PAYMENT_LAG.of(trade, default=0))
+    declared, as_of = product_of(trade).paths, getattr(surface, "as_of", None)
+    if not ((lag or trade.past) and declared and (rule := declared(trade).as_cashflows())):
+        return None
+
+    def weight(time: float) -> float:
+        if as_of is None:
+            paid = time + lag / PER_YEAR["trading_days"]
+        else:
+            paid = BusinessDays(as_of, trade.calendar).later(time, lag)
+        if paid <= 0 or not lag:
+            return float(paid > 0)
+        if time > 0 and as_of and as_of.pair and as_of.expiry_day(paid) == as_of.delivery(time):
+            return 1.0  # a pair's discount factors allow for the delivery already
+        return _discount(surface, trade, paid) / float(surface.discount_at(max(time, 0.0)))
+
+    return tuple(map(weight, rule.payments))
+
+
+def _status(surface: Surface, trade: Trade) -> Status:
+    """A barrier may also have ended the trade by its `knocked`, or by today's spot."""
+    if trade.past:
+        return trade.past.status
+    declared = product_of(trade).paths
+    if declared and (trade.lower or trade.upper):
+        rule = declared(trade)
+        if isinstance(rule, BarrierOption) and (rule.strike is None or not rule.knocks_in):
+            return "knocked_out" if is_knocked(trade) or rule.is_breached(surface.spot) else "live"
+    return "live"
 
 
 def _as_touched_today(trade: Trade, spot: float) -> Trade:
@@ -197,7 +280,9 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
     if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
     # The product's bound is nearer the truth than a price below it, and within the stated error.
-    return replace(value, trade=trade, price=max(floor, value.price))
+    return replace(
+        value, trade=trade, price=max(floor, value.price), status=_status(surface, trade)
+    )
 
 
 def last_payment(trade: Trade) -> float:

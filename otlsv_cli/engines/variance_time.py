@@ -30,6 +30,7 @@ def retimed(surface: Surface, trade: Trade) -> Trade:
         if time is not None:
             is_last = np.abs(np.subtract(time, trade.maturity)) <= SAME_TIME
             tau = surface.variance_time(np.where(is_last, trade.maturity, time))
+            tau = np.where(np.less(time, 0), time, tau)  # the past has no variance to share out
             terms[name] = tuple(tau.tolist()) if tau.ndim else float(tau)
     terms |= {PAYMENT.name: None, ELAPSED.name: _past_years(trade)}
     # The terms have been checked, by rules that count days of the calendar.

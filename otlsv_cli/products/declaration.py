@@ -8,7 +8,7 @@ from typing import Literal
 
 from otlsv_cli.products.paths import PathRule
 from otlsv_cli.products.schedules import Watch
-from otlsv_cli.products.terms import MATURITY, POSITION, Term, Terms
+from otlsv_cli.products.terms import DATING, FIXINGS, MATURITY, PAYMENT_LAG, POSITION, Term, Terms
 
 Method = Literal["pde", "mc"]
 # A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
@@ -156,7 +156,9 @@ class Product:
 
     @cached_property
     def terms(self) -> dict[str, Term]:
-        return {term.name: term for term in (*self.needed, *self.optional, *POSITION)}
+        own = (*self.needed, *self.optional, *POSITION)
+        pays_on_fixings = FIXINGS in own and self.paths and not self.is_fair_level
+        return {term.name: term for term in (*own, *DATING, *[PAYMENT_LAG] * bool(pays_on_fixings))}
 
     @cached_property
     def needed(self) -> tuple[Term, ...]:
@@ -169,4 +171,6 @@ class Product:
         return tuple(method for method, rule in rules.items() if rule)
 
     def engines_for(self, trade: Terms) -> tuple[Method, ...]:
+        if (trade.past and trade.past.spots) or PAYMENT_LAG.of(trade, default=0):
+            return ("mc",)  # only a payoff function takes past fixings and late payments
         return ("mc",) if self.needs_paths and self.needs_paths(trade) else self.engines

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.paths import AverageOption, Cashflows, PathRule
@@ -50,6 +52,7 @@ def _asian_paths(trade: Terms) -> PathRule:
     past_sum, count = past_count * PAST_AVERAGE.of(trade, default=0.0), past_count + len(dates)
 
     def payoff(path: Path) -> None:
+        path.track(PAST_AVERAGE.name, path.spots, np.mean)
         average = (past_sum + path.spots.sum()) / count
         path.pay(maximum(sign * (average - strike), 0.0), at=trade.maturity)
 
@@ -89,6 +92,7 @@ def _lookback_paths(trade: Terms) -> Cashflows:
     pays_on_highest = (sign > 0) == (strike is not None)
 
     def payoff(path: Path) -> None:
+        path.track(PAST_EXTREME.name, path.spots, np.max if pays_on_highest else np.min)
         if pays_on_highest:
             extreme = maximum(path.spots.max(), PAST_EXTREME.of(trade, default=0.0))
         else:

@@ -93,6 +93,9 @@ class Cashflows(PathRule):
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
 
+    # A factor on each payment: 0 if it has been made, and a discount if it is made after its time.
+    weights: tuple[float, ...] | None = None
+
     # The engine sets these two, each with a number for each date.
     dividends: Floats | None = None  # ex in the period up to it
     bands: Floats | None = None  # over which jumps are smoothed
@@ -121,6 +124,14 @@ class Cashflows(PathRule):
 
     def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
         return self.size(forward, deviation) if self.size else usual
+
+    def after(self, spots: tuple[float, ...]) -> Self:
+        """Return the rule with the fixings on its first dates made."""
+        return replace(self, past=(*self.past, *spots), dates=self.dates[len(spots) :])
+
+    def run(self, spots: Floats) -> Path:
+        """Return all that the payoff function does on the spots (dates, paths)."""
+        return self._run(spots, Evaluation())
 
     def pay(self, spots: Floats) -> Floats:
         """From the spots (dates, paths), return the amounts (payments, paths)."""

@@ -21,6 +21,7 @@ from otlsv_cli.products.terms import (
     Terms,
     check_past,
     fixing_dates,
+    start_of,
 )
 
 LAST_FIXING = Term(
@@ -51,7 +52,7 @@ def _on_returns(trade: Terms, payoff: Callable[[Path], None]) -> Cashflows:
     dates, last_fixing = fixing_dates(trade), LAST_FIXING.of(trade, default=0.0)
     if last_fixing:
         return Cashflows(dates=dates, past=(last_fixing,), payoff=payoff)
-    return Cashflows(dates=(0.0, *dates), payoff=payoff)
+    return Cashflows(dates=(start_of(trade), *dates), payoff=payoff)
 
 
 def _warn_of_running_period(trade: Terms) -> str | None:
@@ -149,6 +150,8 @@ def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
 
 
 def past_years(trade: Terms) -> float:
+    if trade.past:
+        return -start_of(trade)
     period = trade.maturity / len(fixing_dates(trade))
     return ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
 

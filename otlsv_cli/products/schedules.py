@@ -2,12 +2,16 @@
 
 import math
 import re
-from collections.abc import Mapping
+from calendar import monthrange
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import count, islice, takewhile
 from typing import Any
 
-from otlsv_cli.dates.maturities import SAME_TIME
-from otlsv_cli.dates.timestamps import find_dates
+from otlsv_cli.dates.calendars import exchange_holidays, is_weekend, parse_exchange
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
+from otlsv_cli.dates.timestamps import Timestamp, find_dates
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.terms import DATES, FIXINGS, MAX_COUNT, Term, Terms, fixing_dates
 
@@ -82,8 +86,71 @@ class Watch:
     dates: tuple[float, ...] = ()
 
 
+@dataclass(frozen=True)
+class BusinessDays:
+    """Those of an exchange, or else of both the currencies of the pair, or else every weekday."""
+
+    as_of: ValuationTime
+    exchange: str | None = None
+
+    def is_open(self, day: date) -> bool:
+        try:
+            if self.exchange:
+                return not (is_weekend(day) or day in exchange_holidays(self.exchange, day.year))
+            if pair := self.as_of.pair:
+                return all(pair.is_open(currency, day) for currency in pair.currencies)
+        except ValueError as error:
+            raise InputError(f"calendar: {error}.") from None
+        return not is_weekend(day)
+
+    def years(self, day: date) -> float:
+        """Return the time of a fixing. Today's belongs to the past."""
+        return 0.0 if day == self.as_of.day else self.as_of.years_until(Timestamp(day))
+
+    def later(self, time: float, days: int) -> float:
+        """Return the time that is so many business days after another."""
+        if not days:
+            return time
+        first = self.as_of.expiry_day(time) + timedelta(1)
+        return self.years(next(islice(self._from(first), days - 1, None)))
+
+    def schedule(self, frequency: int, start: float, maturity: float) -> tuple[float, ...]:
+        """Return the times at a frequency after the start. The last is the maturity."""
+        first, last = (self.as_of.expiry_day(time) for time in (start, maturity))
+        days: Iterator[date]
+        if frequency > 52:
+            days = self._from(first + timedelta(1))
+        elif frequency > 12:
+            days = (next(self._from(first + timedelta(364 * n // frequency))) for n in count(1))
+        else:
+            days = (self._months_after(first, 12 * n // frequency) for n in count(1))
+            last -= timedelta(round(365 * _MAX_ROLL))  # a date so near it is the maturity, rolled
+        earlier = dict.fromkeys(takewhile(lambda day: day < last, days))
+        return (*map(self.years, earlier), maturity)
+
+    def _months_after(self, first: date, months: int) -> date:
+        """A holiday rolls forward, unless that would leave the month (modified following)."""
+        year, month = divmod(12 * first.year + first.month - 1 + months, 12)
+        day = date(year, month + 1, min(first.day, monthrange(year, month + 1)[1]))
+        rolled = next(self._from(day))
+        return rolled if rolled.month == day.month else next(self._from(day, -1))
+
+    def _from(self, first: date, step: int = 1) -> Iterator[date]:
+        return filter(self.is_open, (first + timedelta(days) for days in count(0, step)))
+
+
+def parse_calendar(text: str) -> str:
+    try:
+        return parse_exchange(text)
+    except ValueError:
+        raise ValueError(
+            f"no calendar is known for {text[:40]!r}. Write an exchange's code, such as XNYS, "
+            "or leave it out and list the days under `dates`"
+        ) from None
+
+
 def watch_of(trade: Terms) -> Watch:
-    start = WINDOW_START.of(trade, default=0.0)
+    start = WINDOW_START.of(trade, default=-math.inf)
     end = min(WINDOW_END.of(trade, default=trade.maturity), trade.maturity)
     if trade.dates is None and not MONITORING.of(trade, default=0):
         return Watch(start if start > SAME_TIME else 0.0, end)
@@ -105,7 +172,8 @@ def is_knocked(trade: Terms) -> bool:
 
 
 def check_watch(trade: Terms) -> None:
-    start, end = WINDOW_START.of(trade, 0.0), WINDOW_END.of(trade, trade.maturity)
+    start = WINDOW_START.of(trade, -math.inf if trade.past else 0.0)
+    end = WINDOW_END.of(trade, trade.maturity)
     if end > trade.maturity + SAME_TIME:
         raise InputError(f"window_end: {end:g} is after the maturity. Move one of them.")
     if start >= end:
@@ -216,8 +284,9 @@ def check_dates(trade: Terms) -> None:
             f"{trade.maturity:.10g}. Correct one, and write both the same way."
         )
     for name in COUNTS:
-        if (count := getattr(trade, name)) not in (None, len(trade.dates)):
+        to_come = sum(time > 0 for time in trade.dates)
+        if (number := getattr(trade, name)) not in (None, to_come, len(trade.dates)):
             raise InputError(
-                f"{name}, dates: a count of {count:g}, but {len(trade.dates)} dates to come. "
+                f"{name}, dates: a count of {number:g}, but {to_come} dates to come. "
                 "Correct one, or leave the count out."
             )

@@ -3,7 +3,7 @@
 from otlsv_cli.products import barriers, path_options, returns, structured, vanillas
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import KNOCKED
-from otlsv_cli.products.terms import POSITION, SHARED, Term
+from otlsv_cli.products.terms import DATING, PAYMENT_LAG, POSITION, SHARED, Term
 
 # Messages, CSV columns and the manual keep this order.
 PRODUCTS: dict[str, Product] = {
@@ -34,8 +34,9 @@ def _all_terms() -> dict[str, Term]:
     terms = {term.name: term for term in SHARED}
     for product in PRODUCTS.values():
         for term in product.terms.values():
-            terms.setdefault(term.name, term)
-    return terms
+            if term not in (*DATING, PAYMENT_LAG):
+                terms.setdefault(term.name, term)
+    return terms | {term.name: term for term in (*DATING, PAYMENT_LAG)}
 
 
 TERMS = _all_terms()
@@ -43,5 +44,6 @@ QUOTED = {name: product for name, product in PRODUCTS.items() if product.quoted_
 QUOTED_TERMS = [
     term
     for term in TERMS.values()
-    if term not in (*POSITION, KNOCKED) and any(term.name in p.terms for p in QUOTED.values())
+    if term not in (*POSITION, *DATING, KNOCKED)
+    and any(term.name in p.terms for p in QUOTED.values())
 ]

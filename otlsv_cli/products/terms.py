@@ -1,7 +1,8 @@
 """What a term of a trade is, and the terms that many products share."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
@@ -10,6 +11,7 @@ import numpy as np
 
 from otlsv_cli.dates.maturities import TimeParser
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.payoffs import Status
 
 OptionType = Literal["call", "put"]
 Kind = Literal[
@@ -18,12 +20,26 @@ Kind = Literal[
     "time",  # years; or the text of a tenor or a date, until the trade meets a model
     "schedule",  # a tuple of increasing times
     "count",
-    "word",  # one of the term's `words`
+    "word",  # one of the term's `words`, if it lists any
 ]
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
 _FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
 MAX_COUNT = 20_000
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a history says of a trade that has begun. Amounts are per unit."""
+
+    status: Status = "live"
+    spots: tuple[float, ...] = ()  # on those dates of its payoff function that have passed
+    paid: tuple[tuple[date, float], ...] = ()
+    due: tuple[tuple[float, float], ...] | None = None  # times and amounts, once all are known
+    level: float | None = None  # a swap's realised level, which counts once `due` is known
+    restated: tuple[tuple[str, Any], ...] = ()  # new terms, which make it a trade from today
+    warnings: tuple[str, ...] = ()
+    history: Any = field(default=None, compare=False, repr=False)  # from which it was worked out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +59,11 @@ class Terms:
     notional: float | None = None  # like the side, it changes the value and not the price
     side: Literal["buy", "sell"] | None = None
     dates: tuple[float, ...] | None = None  # years, in place of a count of equally spaced dates
+    trade_date: float | None = None  # years, so not above 0
+    calendar: str | None = None  # of business days. None: the pair's, or else every weekday
+    # These two are not terms. The reader of trades sets the first, and `prepare_trade` the second.
+    past: Past | None = field(default=None, repr=False)  # with it, times may be 0 or negative
+    weights: tuple[float, ...] | None = field(default=None, repr=False)  # as `Cashflows` has them
 
 
 @dataclass(frozen=True)
@@ -76,7 +97,7 @@ class Term:
         """Refuse a value that is wrong whatever the other terms and the valuation date are."""
         name = self.name
         if self.kind == "word":
-            if value not in self.words:
+            if self.words and value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
             return
         if self.kind == "schedule":
@@ -193,6 +214,30 @@ SIDE = Term(
     words=("buy", "sell"),
 )
 POSITION = (NOTIONAL, SIDE)  # every product has these
+TRADE_DATE = Term(
+    "trade_date",
+    "time",
+    "The day on which the trade began. A frequency counts from it.",
+    "DATE",
+    ("deal date", "inception date"),
+    sign="any",
+)
+CALENDAR = Term(
+    "calendar",
+    "word",
+    "An exchange's code, such as XNYS, for business days. Default: the pair's, or weekdays.",
+    "MIC",
+    ("fixing calendar", "holiday calendar"),
+)
+DATING = (TRADE_DATE, CALENDAR)  # and these
+PAYMENT_LAG = Term(
+    "payment_lag",
+    "count",
+    "The business days from each fixing to its payment.",
+    "N",
+    ("pay lag", "settlement lag", "payment delay"),
+    sign="not negative",
+)
 # In the order of CSV columns.
 SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
 
@@ -222,7 +267,7 @@ def sign_of(trade: Terms) -> float:
 
 def start_of(trade: Terms) -> float:
     """Return when the trade's first period begins: today, unless its trade date counts."""
-    return 0.0
+    return (trade.trade_date or 0.0) if trade.past else 0.0
 
 
 def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """What is priced, and the answer."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, TypeVar
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Method, Product
+from otlsv_cli.products.payoffs import Status
 from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
 from otlsv_cli.products.table import PRODUCTS, TERMS
-from otlsv_cli.products.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
+from otlsv_cli.products.terms import DATES, DATING, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
 
 T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "count": int}
@@ -23,7 +24,7 @@ GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sens
 
 def _with_declared_terms(cls: type[T]) -> type[T]:
     """Add a field for each term that a product declares for itself."""
-    own = [term for term in TERMS.values() if term not in SHARED]
+    own = [term for term in TERMS.values() if term not in (*SHARED, *DATING)]
     cls.__annotations__ = {term.name: _TYPES.get(term.kind, float) | None for term in own}
     for term in own:
         setattr(cls, term.name, None)
@@ -60,7 +61,8 @@ class Trade(Terms):
             if name in COUNTS and name in product.terms and isinstance(value, str):
                 schedule_word(name, value)
             elif name != TYPE.name:  # it has a default, so every trade holds one
-                check_term(product, name, value, has_dates=self.dates is not None)
+                has_dates, has_begun = self.dates is not None, self.past is not None
+                check_term(product, name, value, has_dates=has_dates, has_begun=has_begun)
         if self.side and NOTIONAL.of(self, default=1.0) < 0:
             raise InputError(
                 "notional, side: a negative notional is a sale already. Drop its sign, or the side."
@@ -120,6 +122,8 @@ def _schedule(dates: Any) -> Any:
 
 def is_in_years(trade: Trade) -> bool:
     """Whether none of its times is a tenor or a date. The engines take only such trades."""
+    if trade.trade_date is not None and any(isinstance(getattr(trade, n), str) for n in COUNTS):
+        return False  # a frequency then needs a calendar
     dates = trade.dates if isinstance(trade.dates, tuple) else ()
     return not any(isinstance(time, str) for time in (*dates, *(getattr(trade, n) for n in TIMES)))
 
@@ -128,7 +132,9 @@ class MissingTermError(InputError):
     """A trade lacks a term that its product requires."""
 
 
-def check_term(product: Product, name: str, value: object, *, has_dates: bool = False) -> None:
+def check_term(
+    product: Product, name: str, value: object, *, has_dates: bool = False, has_begun: bool = False
+) -> None:
     """Refuse a value that is missing, invalid, or of a term that the product does not have."""
     term = product.terms.get(name)
     if term is None:
@@ -137,7 +143,8 @@ def check_term(product: Product, name: str, value: object, *, has_dates: bool = 
                 f"{name}: {product.name} has none. Leave it out, or check the product."
             )
     elif value is not None:
-        term.check(value)
+        may_be_past = has_begun and term.kind in ("time", "schedule")
+        (replace(term, sign="any") if may_be_past else term).check(value)
     elif term in product.needed and not (has_dates and name == FIXINGS.name):
         cure = "Give one"
         if name == FIXINGS.name and DATES.name in product.terms:
@@ -201,6 +208,12 @@ class Valuation:
     theta_error: float | None = None
     v0_sensitivity_error: float | None = None
     unread: tuple[str, ...] = ()  # the columns of its row that the price takes no account of
+    status: Status = "live"
+
+    @property
+    def paid(self) -> tuple[tuple[date, float], ...]:
+        """The day and the amount per unit of each payment so far, if a history gave its past."""
+        return self.trade.past.paid if self.trade.past else ()
 
     @property
     def value(self) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.engines.book import Request, engine_for, prepare_trade
+from otlsv_cli.engines.book import Request, engine_for, is_settled, prepare_trade
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
@@ -66,10 +66,11 @@ def vegas_of(
     holdings = np.array([units_of(trade) for trade in trades], float)
     book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows, errors = [with_sums(book)] * len(trades), np.zeros(len(trades))
-    if trades:
-        with stage("Vegas by quote", len(trades)) as tally:
+    if live := [row for row, trade in enumerate(trades) if not is_settled(trade)]:
+        with stage("Vegas by quote", len(live)) as tally:
             engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
-            for row, found in engine.of(trades, tally):
+            for n, found in engine.of([trades[row] for row in live], tally):
+                row = live[n]
                 rows[row], errors[row] = with_sums(found), engine.relative_error(trades[row], found)
                 book += found * holdings[row]
     whole = with_sums(book)

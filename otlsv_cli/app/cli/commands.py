@@ -232,6 +232,9 @@ def batch(
 def price(
     surface: Annotated[Path, _option("FILE.npz", "A calibrated surface.")],
     trades: Annotated[Path | None, _option("FILE.csv", "A CSV file or workbook of trades.")] = None,
+    history: Annotated[
+        Path | None, _option("FILE.csv", "Past fixings, for trades that have begun.")
+    ] = None,
     product: Annotated[str | None, _option("NAME", _PRODUCT_HELP)] = None,
     method: Annotated[
         Method | None,
@@ -283,7 +286,7 @@ def price(
         seed=seed,
     )
     output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
-    run(surface, trades, flags, request, output, strict=strict)
+    run(surface, trades, flags, request, output, strict=strict, history=history)
 
 
 @command

@@ -26,6 +26,7 @@ from otlsv_cli.io.results.tables import prices_csv, record, totals_csv, vega_sum
 from otlsv_cli.io.tables.cells import is_blank
 from otlsv_cli.io.trades.builder import TradeReader, product_in
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.past import History
 from otlsv_cli.products.terms import TYPE
 from otlsv_cli.products.trade import MissingTermError, Trade, check_term
 from otlsv_cli.risk.book_vegas import sum_warnings, vega_record, vegas_of
@@ -75,6 +76,7 @@ def run(
     output: Output,
     *,
     strict: bool,
+    history: Path | None = None,
 ) -> None:
     if output.as_csv and output.as_json:
         raise InputError("--csv and --json are both given. Choose one.")
@@ -83,9 +85,11 @@ def run(
     model = open_surface(surface)
     if output.has_vegas:
         vega_record(model)  # refuses a surface that cannot give vegas, before any pricing
-    output.check_files([*calibration_files(surface), trades])
+    output.check_files([*calibration_files(surface), trades, history])
     with announce_compiling(None if output.quiet else log):
-        book = _price(model, trades, flags, request, quiet=output.quiet, strict=strict)
+        book = _price(
+            model, trades, flags, request, quiet=output.quiet, strict=strict, history=history
+        )
         if output.as_json:
             print_json([record(value) for value in book.valuations])
         elif output.as_csv:
@@ -111,9 +115,12 @@ def _price(
     *,
     quiet: bool,
     strict: bool,
+    history: Path | None,
 ) -> api.PricedBook:
     if trades or flags:
-        entries = api.open_book(model, trades or [_trade_from_flags(flags, model)], strict=strict)
+        past = api.open_history(model, history)
+        source = trades or [_trade_from_flags(flags, model, past)]
+        entries = api.open_book(model, source, strict=strict, history=past)
         warn(*api.book_warnings(entries))
         with pricing_progress(quiet=quiet):
             book = api.price_entries(model, entries, request)
@@ -173,7 +180,7 @@ def _write(texts: Mapping[Path, str]) -> None:
         log(f"Wrote {path}")
 
 
-def _trade_from_flags(flags: Flags, model: CalibratedModel) -> Trade:
+def _trade_from_flags(flags: Flags, model: CalibratedModel, history: History | None) -> Trade:
     cells = {"product": Trade.product} | {name: str(value) for name, value in flags.items()}
     product = None
     try:
@@ -186,7 +193,7 @@ def _trade_from_flags(flags: Flags, model: CalibratedModel) -> Trade:
                 raise InputError(f"{name}: {value!r} is no value. Give one, or leave the flag out.")
         if TYPE.name in product.terms:
             cells.setdefault(TYPE.name, named.type or Trade.type)
-        return TradeReader.without_table(model.name, model.as_of).trade(cells, None)
+        return TradeReader.without_table(model.name, model.as_of, history).trade(cells, None)
     except InputError as error:
         raise InputError(_with_flag_names(error, product)) from None
 

@@ -29,6 +29,9 @@ def rule_of(trade: Trade) -> PathRule:
     if declared is None:
         raise InputError(f"product: Monte Carlo cannot price {trade.product}. Use the method pde.")
     rule = declared(trade)
+    spots = trade.past.spots if trade.past else ()
+    if (spots or trade.weights) and (cashflows := rule.as_cashflows()):
+        rule = replace(cashflows.after(spots), weights=trade.weights)
     dates = [*rule.dates, trade.maturity] if rule.may_fix_early else list(rule.dates)
     if dates[-1:] != [trade.maturity] or dates[0] < 0 or dates != sorted(dates):
         raise InputError(
@@ -48,8 +51,10 @@ def with_dividends(surface: Surface, rule: Cashflows) -> Cashflows:
 
 def discounts_of(surface: Surface, rule: Cashflows) -> Floats:
     """Return the discount factor of each payment."""
-    payments = np.array(rule.payments, float)
-    return surface.discount_at(payments) if rule.discounted else np.ones(len(payments))
+    if not rule.discounted:
+        return np.ones(len(rule.payments))
+    discounts = surface.discount_at(np.maximum(rule.payments, 0.0))
+    return discounts * np.array(rule.weights) if rule.weights else discounts
 
 
 def smoothed_rules(surface: Surface, rule: _Rule) -> list[_Rule]:

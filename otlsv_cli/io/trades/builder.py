@@ -23,6 +23,7 @@ from otlsv_cli.io.tables.cells import (
     plain,
 )
 from otlsv_cli.io.tables.headings import parse_heading
+from otlsv_cli.io.trades.begun import dated, with_real_dates
 from otlsv_cli.io.trades.cells import CellReader, Cells, left_over_error, read_cell
 from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
 from otlsv_cli.io.trades.variations import (
@@ -32,6 +33,7 @@ from otlsv_cli.io.trades.variations import (
     LAST_PAYMENT,
     NO_SUCH_TERM,
     UNKNOWN_COLUMN,
+    UNTOUCHED,
     VARIATION_OF_TERM,
     YES,
     Cell,
@@ -41,6 +43,7 @@ from otlsv_cli.io.trades.variations import (
 )
 from otlsv_cli.io.trades.vocabulary import is_understood
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.past import History, with_past
 from otlsv_cli.products.returns import past_years
 from otlsv_cli.products.schedules import AT_EXPIRY, CONTINUOUS, COUNTS, KNOCKED, per_year, spelt_out
 from otlsv_cli.products.structured import coupon_period
@@ -117,6 +120,8 @@ class TradeReader(CellReader):
             extras.append(Extra(KNOCKED.name, VARIATION_OF_TERM[KNOCKED.name], text))
         unread += [extra.heading for extra in extras if not self._confirms(extra, trade, tenor)]
         trade = replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
+        if trade.past and self.history:
+            trade = with_past(trade, self.history)
         return trade, tuple(unread)
 
     def _confirms(self, extra: Extra, trade: Trade, tenor: float | None) -> bool:
@@ -156,16 +161,21 @@ class TradeReader(CellReader):
         for key, shared in TERMS.items():
             given[key] = value = self.term(cells, product, product.terms.get(key, shared), given)
             if key in (TYPE.name, MATURITY.name) or key not in product.terms:
-                check_term(product, key, value)  # Trade would take a missing type for a call
+                # Trade would take a missing type for a call.
+                check_term(product, key, value, has_begun=self.history is not None)
+        given |= with_real_dates(given, self.as_of)
         for key in COUNTS:
             if isinstance(word := given[key], str):
-                check_term(product, DATES.name, given[DATES.name])
+                check_term(product, DATES.name, given[DATES.name], has_begun=True)
                 given |= spelt_out(key, word, given, tenor)
                 if TERMS[key] in product.needed and not (given[key] or given[DATES.name]):
                     raise InputError(
                         f"{key}: this {product.name} is priced only on discrete fixings, so not as "
                         f"{word[:40]!r}. Give a count, a frequency such as daily, or `dates`."
                     )
+        if read_cell(cells, KNOCKED.name, str) and KNOCKED.name in product.terms:
+            given[KNOCKED.name] = given[KNOCKED.name] or "no"
+        given |= dated(given, product, self.history, is_tenor=tenor is not None)
         return Trade(id=name, product=product.name, **_without_defaults(given))
 
     def _pays_on_delivery(self, trade: Trade) -> bool:
@@ -174,7 +184,7 @@ class TradeReader(CellReader):
         It is then left out, since that day may be beyond the surface's last expiry.
         """
         as_of = self.as_of
-        if not (as_of and as_of.pair and trade.payment):
+        if not (as_of and as_of.pair and trade.payment) or trade.maturity <= 0:
             return False
         try:
             return as_of.expiry_day(trade.payment) == as_of.delivery(trade.maturity)
@@ -199,15 +209,19 @@ class TradeReader(CellReader):
             )
 
 
-def in_years(trade: Trade, as_of: ValuationTime | None) -> Trade:
+def in_years(trade: Trade, as_of: ValuationTime | None, history: History | None = None) -> Trade:
     """Return the trade with its tenors, dates and frequencies read as the same flags would be."""
-    if is_in_years(trade):
+    is_dated = trade.trade_date is not None or trade.calendar is not None
+    if is_in_years(trade) and (trade.past or not is_dated):
         return trade
     cells = {name: str(value) for name, value in given_terms(trade).items()}
     if trade.dates:
         cells[DATES.name] = "".join(f"{time};" for time in trade.dates)
-    read = TradeReader.without_table("trade", as_of).trade({"product": trade.product} | cells, None)
-    return replace(trade, **{name: getattr(read, name) for name in (*TIMES, *COUNTS)})
+    reader = TradeReader.without_table("trade", as_of, history)
+    read = reader.trade({"product": trade.product} | cells, None)
+    if read.past:
+        return replace(read, id=trade.id)
+    return replace(trade, **{name: getattr(read, name) for name in (*TIMES, *COUNTS, "calendar")})
 
 
 def product_in(spelling: str | None, extras: Sequence[Extra]) -> tuple[Product, Description]:
@@ -239,6 +253,8 @@ def _with_stated(
 
     def fill(role: str, text: str) -> None:
         known = filled.get(role, "")
+        if role == KNOCKED.name and known == "no" and not cells.get(role):
+            known = ""  # one column may say no of one barrier, and the next yes of the other
         is_open = _is_empty(known) or (role == "monitoring" and letters(known) == "discrete")
         if role in product.terms and is_open:
             filled[role] = text
@@ -287,6 +303,9 @@ def _statements(extra: Extra) -> Iterator[tuple[str, str]]:
         yield "pay", "hit"
     if _STATE.fullmatch(heading) and says_touched(word):
         yield "knocked", "yes"
+    if extra.variation.name == KNOCKED.name and re.fullmatch(UNTOUCHED, word):
+        if _STATE.fullmatch(heading):
+            yield "knocked", "no"
 
 
 def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Product) -> str | None:
@@ -349,6 +368,10 @@ def _check_name(spelling: str, named: Description, trade: Trade) -> None:
 def _without_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """Leave out each term that is at its default, so that equal trades compare equal."""
     defaults = {"rebate": 0, "window_start": 0, "window_end": given.get("maturity")}
+    if given.get("past"):
+        del defaults["window_start"]  # by default it was watched from its trade date
+    else:
+        defaults[KNOCKED.name] = "no"
     if not given.get("past_fixings"):
         defaults |= dict.fromkeys(("past_fixings", "past_average", "past_extreme"), 0)
     # Beside a rebate `pay` is always kept, since leaving it out draws a warning.

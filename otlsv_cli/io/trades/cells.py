@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import takewhile
 from typing import Any, Self, TypeVar
 
 from otlsv_cli.dates.maturities import Expiry, ValuationTime, years_to
@@ -37,17 +36,28 @@ from otlsv_cli.io.trades.variations import (
     says_touched,
 )
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.past import History
 from otlsv_cli.products.schedules import (
     COUNTS,
     KNOCKED,
     PAY,
     WINDOW_END,
     WINDOW_START,
+    parse_calendar,
     per_year,
     split_times,
 )
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.terms import DATES, NOTIONAL, PAST_FIXINGS, PAYMENT, SIDE, TYPE, Term
+from otlsv_cli.products.terms import (
+    CALENDAR,
+    DATES,
+    NOTIONAL,
+    PAYMENT,
+    SIDE,
+    TRADE_DATE,
+    TYPE,
+    Term,
+)
 
 T = TypeVar("T")
 Cells = Mapping[str, str]  # by role: a term's name, or another use of a column
@@ -59,8 +69,6 @@ SIZES = {
 }
 _SIDES = dict.fromkeys(("buy", "b", "bought", "long", "l"), "buy")
 _SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
-# The term that accounts for past dates, if it is neither `past_fixings` nor `knocked`.
-_PAST_SUMMARIES = {"lookback": "past_extreme", "tarf": "accrued"}
 
 # The qualifiers of a heading that are honoured: by the kind of its term, and for some roles more.
 _MONEY = ("pips", "per_unit")
@@ -78,6 +86,7 @@ _OWN_QUALIFIERS = {
     **dict.fromkeys(SIZES, ("count",)),
     "coupon": ("per_annum", "per_period"),
     "monitoring": TIME_UNITS,
+    "payment_lag": ("trading_days", "days"),
 }
 _ACCRUED_QUALIFIERS = {"tarf": _MONEY, "variance_swap": ("per_annum",)}
 _SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", "pips", "level", "count"}
@@ -97,11 +106,14 @@ class CellReader:
     as_of: ValuationTime | None
     date_order: str | None = None
     headings: Mapping[str, Heading] = field(default_factory=dict)  # by role
+    history: History | None = None  # None where a trade cannot have begun
 
     @classmethod
-    def without_table(cls, name: str, as_of: ValuationTime | None) -> Self:
+    def without_table(
+        cls, name: str, as_of: ValuationTime | None, history: History | None = None
+    ) -> Self:
         """For flags and a config, whose numbers have a decimal point."""
-        return cls(Numbers(Table(name, ()), "point"), as_of)
+        return cls(Numbers(Table(name, ()), "point"), as_of, history=history)
 
     @property
     def pair(self) -> str:
@@ -150,13 +162,16 @@ class CellReader:
                 return share and whole and share * whole
             case "amount" | "share":
                 return self.amount(cells, term.name, is_share=term.kind == "share")
-            case "time" if term == WINDOW_START:  # if it is open, `knocked` says what has happened
-                start = read_cell(cells, term.name, partial(self.years, replace(term, sign="any")))
-                return start and max(start, 0.0)
+            case "time" if term == WINDOW_START:
+                return read_cell(cells, term.name, partial(self.years, replace(term, sign="any")))
+            case "time" if term == TRADE_DATE:
+                return self._trade_date(cells, product)
             case "time":
                 return read_cell(cells, term.name, partial(self.years, term))
             case "schedule":
-                return read_cell(cells, term.name, partial(self._schedule, cells, product))
+                return read_cell(cells, term.name, self._schedule)
+            case "count" if term.name == "payment_lag":
+                return read_cell(cells, term.name, self._lag) or None
             case "count" if is_number(text) and any(self.says(term.name, u) for u in TIME_UNITS):
                 return read_cell(cells, term.name, partial(self._frequency, term.name))
             case "count" if term.name in COUNTS and not is_number(text):
@@ -165,6 +180,9 @@ class CellReader:
                 return read_cell(cells, term.name, self._count)
             case "word" if term == TYPE:
                 return read_cell(cells, term.name, _type) if term.name in product.terms else None
+            case "word" if term == CALENDAR:
+                is_pair = letters(text) == self.pair
+                return None if is_pair else read_cell(cells, term.name, parse_calendar)
             case "word" if term == SIDE:
                 return read_cell(cells, term.name, _side)
             case "word":
@@ -185,25 +203,18 @@ class CellReader:
     def _is_percentage(self, role: str, text: str) -> bool:
         return bool(self.says(role, "percent")) or has_percent(text)
 
-    def _schedule(self, cells: Cells, product: Product, text: str) -> tuple[float, ...]:
-        """Return the times to come. Those that are past need a term which accounts for them."""
+    def _schedule(self, text: str) -> tuple[float, ...]:
         term = replace(DATES, sign="any")
-        times = [self.years(term, part) for part in split_times(plain(text))]
-        past = len(list(takewhile(lambda time: time <= 0, times)))
-        if not past:
-            return tuple(times)
-        if past == len(times):
-            raise ValueError("none is after today. Give those to come, or remove the trade")
-        cure = "List only those to come"
-        if PAST_FIXINGS.name in product.terms:
-            if self.amount(cells, PAST_FIXINGS.name) == past:
-                return tuple(times[past:])
-            cure += f", or give {past} under `past_fixings`"
-        elif (state := _PAST_SUMMARIES.get(product.name, KNOCKED.name)) in product.terms:
-            if read_cell(cells, state, str):
-                return tuple(times[past:])
-            cure += f", or fill in `{state}`"
-        raise ValueError(f"{past} of them {'is' if past == 1 else 'are'} today or earlier. {cure}")
+        return tuple(self.years(term, part) for part in split_times(plain(text)))
+
+    def _trade_date(self, cells: Cells, product: Product) -> float | None:
+        """It is mere bookkeeping if nothing can count from it, and then need not be legible."""
+        try:
+            return self.as_of and read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
+        except InputError:
+            if DATES.name in product.terms:
+                raise
+            return None
 
     def amount(self, cells: Cells, role: str, *, is_share: bool = False) -> float | None:
         """Read a number. Only a share of something known may be a percentage."""
@@ -231,6 +242,11 @@ class CellReader:
         if not (number := self.numbers.parse(text)).is_integer():
             raise ValueError(f"{text[:40]} is not a count. Give a whole number")
         return int(number)
+
+    def _lag(self, text: str) -> int:
+        if "calendar" in (self.says("payment_lag", "days") or ""):
+            raise ValueError("it is read only in business days. Give those")
+        return self._count(re.sub(r"(?i)^t ?\+|b?d$", "", text).strip())
 
     def _frequency(self, role: str, text: str) -> str:
         """Return the time between dates as a frequency. An unusual one may be a count instead."""
@@ -264,12 +280,8 @@ class CellReader:
             term.sign != "positive" and expiry.is_date_only and expiry.day == self.as_of.day
         )
         years = 0.0 if starts_now else years_to(expiry, self.as_of)
-        if term == WINDOW_END and years <= 0:
-            raise ValueError(
-                f"the window closed on {expiry}. Give what is left of the trade, such as a "
-                "european, or remove it"
-            )
-        if term.sign != "any" and (years < 0 or (years == 0 and term.sign == "positive")):
+        is_past = years < 0 or (years == 0 and term.sign == "positive")
+        if is_past and term.sign != "any" and self.history is None:
             raise ValueError(
                 f"{expiry} is not after the valuation date, {self.as_of}. "
                 "Correct it, or remove the trade"

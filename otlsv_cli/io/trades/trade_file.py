@@ -24,6 +24,7 @@ from otlsv_cli.io.trades.variations import (
     Variation,
     variation_of,
 )
+from otlsv_cli.products.past import History
 from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.terms import DATES
@@ -77,10 +78,12 @@ class TradeRow:
         return self.reader.read(self.cells, position, self.extras)
 
 
-def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
+def entry_of(
+    place: str, trade: Trade, as_of: ValuationTime | None, history: History | None = None
+) -> Entry:
     """Return the entry for a trade from Python, with its times in years."""
     try:
-        return Entry(place, in_years(trade, as_of))
+        return Entry(place, in_years(trade, as_of, history))
     except InputError as error:
         return Entry(place, error)
 
@@ -91,6 +94,7 @@ def read_trades(
     *,
     strict: bool = False,
     ignore: Collection[str] = (),
+    history: History | None = None,
 ) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use.
 
@@ -98,7 +102,7 @@ def read_trades(
     over, unless they are read as terms.
     """
     entries = []
-    for position, row in enumerate(read_rows(path, as_of, ignore=ignore), 1):
+    for position, row in enumerate(read_rows(path, as_of, ignore=ignore, history=history), 1):
         try:
             trade, unread = row.read(position)
             if strict and unread:
@@ -122,6 +126,7 @@ def read_rows(
     *,
     quoted: bool = False,
     ignore: Collection[str] = (),
+    history: History | None = None,
 ) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
@@ -135,7 +140,10 @@ def read_rows(
             "as in: id,product,type,strike,maturity,lower,upper"
         )
     rows = [
-        row for table, layout in found if layout for row in _rows(table, layout, as_of, skipped)
+        row
+        for table, layout in found
+        if layout
+        for row in _rows(table, layout, as_of, skipped, history)
     ]
     if not rows:
         raise no_data(str(path))
@@ -307,7 +315,11 @@ def _extras(layout: _Columns, row: Row) -> Iterator[Extra]:
 
 
 def _rows(
-    table: Table, layout: _Columns, as_of: ValuationTime | None, skipped: list[str]
+    table: Table,
+    layout: _Columns,
+    as_of: ValuationTime | None,
+    skipped: list[str],
+    history: History | None,
 ) -> Iterator[TradeRow]:
     width = len(layout.header.cells)
     # A row may stop short, since most products leave the last columns empty.
@@ -315,7 +327,7 @@ def _rows(
         {role: row.cells[i] if i < len(row.cells) else "" for role, i in layout.columns.items()}
         for row in layout.body
     ]
-    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings)
+    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings, history)
     warnings = (*skipped, *_column_warnings(table, layout))
     for row, cells in zip(layout.body, records, strict=True):
         fault = None

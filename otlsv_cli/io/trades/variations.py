@@ -322,6 +322,7 @@ VARIATIONS = (
         "",
         agrees=lambda cell: cell.word == cell.pair or None,
     ),
+    Variation("status", "^status$", "", "live", _unless_product_word(None)),
     Variation(
         "days",
         "^(days(to(expiry|expiration|maturity))?|dte|dtm|(maturity|expiry)days)$",
@@ -489,4 +490,5 @@ BOOKKEEPING = replace(UNKNOWN_COLUMN, name="bookkeeping", agrees=_unless_product
 VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
 _FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection"
+VARIATION_OF_TERM["payment_lag"] = VARIATION_OF_TERM["lag"]
 VARIATION_OF_TERM |= dict.fromkeys(_FEATURES.split(), VARIATION_OF_TERM["feature"])
