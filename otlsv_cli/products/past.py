@@ -66,6 +66,7 @@ class _Replay:
     def __init__(self, trade: Trade, history: History) -> None:
         self._trade, self._history, self._as_of = trade, history, history.as_of
         self._calendar = BusinessDays(history.as_of, trade.calendar)
+        self._day = self._calendar.day
         self._state: dict[str, Any] = {}
         self.warnings = list(trade.past.warnings if trade.past else ())
 
@@ -228,9 +229,6 @@ class _Replay:
         if self._trade.payment is not None:
             return self._trade.payment
         return self._calendar.later(time, self._trade.payment_lag or 0)
-
-    def _day(self, time: float) -> date:
-        return self._as_of.expiry_day(time) if time else self._as_of.day
 
     def _fixing(self, day: date) -> Fixing | None:
         """Today's spot stands in for a fixing that is not published yet."""

@@ -107,16 +107,19 @@ class BusinessDays:
         """Return the time of a fixing. Today's belongs to the past."""
         return 0.0 if day == self.as_of.day else self.as_of.years_until(Timestamp(day))
 
+    def day(self, time: float) -> date:
+        return self.as_of.expiry_day(time) if time else self.as_of.day
+
     def later(self, time: float, days: int) -> float:
         """Return the time that is so many business days after another."""
         if not days:
             return time
-        first = self.as_of.expiry_day(time) + timedelta(1)
+        first = self.day(time) + timedelta(1)
         return self.years(next(islice(self._from(first), days - 1, None)))
 
     def schedule(self, frequency: int, start: float, maturity: float) -> tuple[float, ...]:
         """Return the times at a frequency after the start. The last is the maturity."""
-        first, last = (self.as_of.expiry_day(time) for time in (start, maturity))
+        first, last = self.day(start), self.day(maturity)
         days: Iterator[date]
         if frequency > 52:
             days = self._from(first + timedelta(1))
@@ -268,10 +271,10 @@ def split_times(text: str) -> list[str]:
     has_decimal_commas = "." not in text and (" " in text or text.count(",") == 1)
     separator = r"\s+|,(?!\d)|(?<!\d)," if has_decimal_commas else r"[\s,]+"
     times, start = [], 0
-    for date in (*find_dates(text), ""):
-        end = text.index(date, start) if date else len(text)
-        times += [*re.split(separator, _UNIT.sub("", text[start:end])), date]
-        start = end + len(date)
+    for day in (*find_dates(text), ""):
+        end = text.index(day, start) if day else len(text)
+        times += [*re.split(separator, _UNIT.sub("", text[start:end])), day]
+        start = end + len(day)
     return list(filter(None, times))
 
 

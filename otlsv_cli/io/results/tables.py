@@ -81,6 +81,7 @@ def record(valuation: Valuation) -> dict[str, Any]:
     always = ("implied_vol",) if product_of(valuation.trade).has_implied_vol else ()
     known = (*_RESULTS, "value", *_MARKET, *GREEKS, *GREEKS.values())
     keys = [k for k in known if results[k] is not None or k in (*always, *valuation.withheld)]
+    keys += ["status"]
     keys += ["unread"] if valuation.unread else []
     return {"id": valuation.id} | term_sheet(valuation.trade) | {key: results[key] for key in keys}
 
@@ -88,7 +89,7 @@ def record(valuation: Valuation) -> dict[str, Any]:
 def prices_csv(valuations: Sequence[Valuation], *, greeks: bool, market: bool) -> str:
     """The columns depend on what was asked for, never on the trades."""
     header = (*_TERMS, *_RESULTS, *(_MARKET if market else ()), *(GREEKS if greeks else ()))
-    header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS, "unread")
+    header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS, "unread", "status")
     return csv_text(header, (map(record(valuation).get, header) for valuation in valuations))
 
 

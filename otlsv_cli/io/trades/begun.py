@@ -68,8 +68,8 @@ def _check_order(given: Given, product: Product, history: History | None) -> Non
     began, maturity = given["trade_date"], given["maturity"]
     if history is None:
         return
-    if maturity < 0 and began is None and not history.name:
-        day = history.as_of.expiry_day(maturity)
+    is_unexplained = maturity < 0 and began is None and not history.name
+    if is_unexplained and (day := history.as_of.expiry_day(maturity)) < history.as_of.day:
         raise InputError(
             f"maturity: {day} is not after the valuation date, {history.as_of}. Correct it, or "
             "give --history for a trade that has expired."

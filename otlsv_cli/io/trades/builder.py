@@ -303,9 +303,9 @@ def _statements(extra: Extra) -> Iterator[tuple[str, str]]:
         yield "pay", "hit"
     if _STATE.fullmatch(heading) and says_touched(word):
         yield "knocked", "yes"
-    if extra.variation.name == KNOCKED.name and re.fullmatch(UNTOUCHED, word):
-        if _STATE.fullmatch(heading):
-            yield "knocked", "no"
+    is_state = extra.variation.name == KNOCKED.name and _STATE.fullmatch(heading)
+    if is_state and re.fullmatch(UNTOUCHED, word):
+        yield "knocked", "no"
 
 
 def _side_of_barrier(kinds: Sequence[Description], type_text: str, product: Product) -> str | None:
