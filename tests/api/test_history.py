@@ -34,7 +34,7 @@ def model(request):
         {"maturity": t, "strike": k, "implied_vol": 0.2} for t in (0.1, 0.5) for k in (90, 100, 110)
     ]
     market = {"spot": CLOSES[TODAY], "rate": RATE, "dividend": 0.0, "valuation_date": str(TODAY)}
-    heston = {"v0": 0.04, "kappa": 1.0, "theta": 0.04, "xi": 0.2, "rho": 0.0}
+    heston = {"v0": 0.04, "kappa": 1.0, "theta": 0.04, "xi": 0.2, "eta_bar": 0.0}
     return otlsv.calibrate({"quotes": quotes, "market": market, "heston": heston} | request.param)
 
 

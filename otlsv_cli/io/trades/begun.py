@@ -27,7 +27,12 @@ def with_real_dates(given: Given, as_of: ValuationTime | None) -> dict[str, Any]
 
 
 def dated(
-    given: Given, product: Product, history: History | None, *, is_tenor: bool
+    given: Given,
+    product: Product,
+    as_of: ValuationTime | None,
+    history: History | None,
+    *,
+    is_tenor: bool,
 ) -> dict[str, Any]:
     """Return the terms to change. A `past` among them is yet to be worked out from the history."""
     has_history, began = bool(history and history.name), given["trade_date"] or 0.0
@@ -44,7 +49,7 @@ def dated(
     is_over = given["maturity"] <= 0
     is_as_stated = is_stated and (count or not has_history) and not is_over
     if history is None or is_as_stated or not (has_begun or (is_watched and began < 0)):
-        return terms | _from_today(given, product)
+        return terms | _from_today(given, product, as_of)
     if count and product.paths:
         raise InputError(
             f"{count}: it has begun, and a count does not say on which days it was fixed. Give "
@@ -85,11 +90,12 @@ def _check_order(given: Given, product: Product, history: History | None) -> Non
         raise InputError("trade_date: it is after a fixing or the maturity. Correct one of them.")
 
 
-def _from_today(given: Given, product: Product) -> dict[str, Any]:
+def _from_today(given: Given, product: Product, as_of: ValuationTime | None) -> dict[str, Any]:
     """Leave out the times that have passed. The row's own state must account for them."""
-    if given["window_end"] is not None and given["window_end"] <= 0:
+    if (end := given["window_end"]) is not None and end <= 0:
+        when = f" on {as_of.expiry_day(end)}" if as_of else ""
         raise InputError(
-            "window_end: the window has closed. Give --history, or what is left of the trade, "
+            f"window_end: the window closed{when}. Give --history, or what is left of the trade, "
             "such as a european."
         )
     terms = {"window_start": given["window_start"] and max(given["window_start"], 0.0)}
@@ -98,14 +104,21 @@ def _from_today(given: Given, product: Product) -> dict[str, Any]:
         return terms
     if past == len(dates):
         raise InputError("dates: none is after today. Give those to come, or --history.")
-    cure = "List only those to come, or give --history"
+    cure = "List only those to come"
     if "past_fixings" in product.terms and (given["past_fixings"] or not given["accrued"]):
-        is_counted, cure = given["past_fixings"] == past, f"{cure}, or {past} under `past_fixings`"
+        is_counted, cure = (
+            given["past_fixings"] == past,
+            f"{cure}, or give {past} under `past_fixings`",
+        )
     else:
         states = [name for name in _SUMMARIES if name in product.terms]
+        if "last_fixing" in product.terms and not given["last_fixing"]:
+            states = []  # the period that is running has no start
         is_counted = any(given[name] is not None for name in states)
         cure += "".join(f", or fill in `{name}`" for name in states[:1])
     if not is_counted:
         verb = "is" if past == 1 else "are"
-        raise InputError(f"dates: {past} of them {verb} today or earlier. {cure}.")
+        raise InputError(
+            f"dates: {past} of them {verb} today or earlier. {cure}. Or else give --history."
+        )
     return terms | {"dates": dates[past:]}

@@ -175,7 +175,7 @@ class TradeReader(CellReader):
                     )
         if read_cell(cells, KNOCKED.name, str) and KNOCKED.name in product.terms:
             given[KNOCKED.name] = given[KNOCKED.name] or "no"
-        given |= dated(given, product, self.history, is_tenor=tenor is not None)
+        given |= dated(given, product, self.as_of, self.history, is_tenor=tenor is not None)
         return Trade(id=name, product=product.name, **_without_defaults(given))
 
     def _pays_on_delivery(self, trade: Trade) -> bool:

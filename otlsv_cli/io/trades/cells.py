@@ -281,7 +281,7 @@ class CellReader:
         )
         years = 0.0 if starts_now else years_to(expiry, self.as_of)
         is_past = years < 0 or (years == 0 and term.sign == "positive")
-        if is_past and term.sign != "any" and self.history is None:
+        if is_past and term.sign != "any" and self.history is None and term != WINDOW_END:
             raise ValueError(
                 f"{expiry} is not after the valuation date, {self.as_of}. "
                 "Correct it, or remove the trade"

@@ -191,7 +191,7 @@ def says_touched(word: str) -> bool:
 
 
 def _matches_knocked(cell: Cell) -> bool:
-    if not cell.term("knocked"):
+    if cell.term("knocked") != "yes":
         return cell.says(UNTOUCHED)
     words = f"{letters(cell.heading)} {cell.word}"
     other_way = "knocked?out|^ko" if cell.trade.product == "knock_in" else "knocked?in|^ki"
