@@ -15,9 +15,11 @@ from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.barriers import KIKO, KNOCK_OUT, knock_out_side
 from otlsv_cli.products.declaration import Method
-from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
+from otlsv_cli.products.schedules import KNOCKED, PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
+from otlsv_cli.products.terms import KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL, UPPER
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of
 
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
@@ -96,13 +98,18 @@ def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     last = float(surface.t[-1])
     check_horizon(trade.maturity, last, trade.payment)
     name = str(position if trade.id is None else trade.id)
+    if check_spot := product_of(trade).check_spot:
+        check_spot(trade, surface.spot)
     trade = _as_touched_today(trade, surface.spot)
     return replace(trade, id=name, maturity=min(float(trade.maturity), last))
 
 
 def _as_touched_today(trade: Trade, spot: float) -> Trade:
     """Restate a barrier that was touched in the past as one that today's spot is far beyond."""
-    if not is_knocked(trade):
+    if is_knocked(trade) and trade.product == KIKO.name:  # only its knock-out is left
+        gone = dict.fromkeys(term.name for term in (KNOCKED, KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL))
+        return replace(trade, product=KNOCK_OUT.name, **gone | knock_out_side(trade))
+    if not (is_knocked(trade) and UPPER.name in product_of(trade).terms):
         return trade
     terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
     if pays_at_hit(trade):  # that has been paid, so nothing is left
@@ -196,8 +203,15 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
     floor = product_of(trade).min_price
     if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
+    if mark_of(trade):
+        discount, (rate, _) = swap_discount(surface, trade), surface.short_rates()
+        value = replace(value, discount=discount, short_rate=float(rate))
     # The product's bound is nearer the truth than a price below it, and within the stated error.
     return replace(value, trade=trade, price=max(floor, value.price))
+
+
+def swap_discount(surface: Surface, trade: Trade) -> float:
+    return float(surface.discount_at(min(trade.maturity, float(surface.t[-1]))))
 
 
 def last_payment(trade: Trade) -> float:

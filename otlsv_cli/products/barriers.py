@@ -1,8 +1,10 @@
 """Barrier options and touches."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
@@ -14,10 +16,21 @@ from otlsv_cli.products.schedules import (
     WATCH_TERMS,
     Watch,
     check_watch,
+    is_knocked,
     pays_at_hit,
     watch_of,
 )
-from otlsv_cli.products.terms import LOWER, PAYMENT, STRIKE, TYPE, UPPER, Terms, sign_of
+from otlsv_cli.products.terms import (
+    KNOCK_IN_LEVEL,
+    KNOCK_OUT_LEVEL,
+    LOWER,
+    PAYMENT,
+    STRIKE,
+    TYPE,
+    UPPER,
+    Terms,
+    sign_of,
+)
 
 
 def _check_barriers(trade: Terms) -> None:
@@ -150,4 +163,65 @@ NO_TOUCH = replace(
     warning=None,
     pde=partial(_legs, knocks_in=False),
     paths=partial(_paths, knocks_in=False),
+)
+
+
+def kiko_levels(trade: Terms) -> tuple[float, float]:
+    """Return its lower level and its upper one."""
+    levels = KNOCK_IN_LEVEL.of(trade), KNOCK_OUT_LEVEL.of(trade)
+    return min(levels), max(levels)
+
+
+def knock_out_side(trade: Terms) -> dict[str, Any]:
+    """Return a kiko's knock-out level as `lower` or `upper`."""
+    level = KNOCK_OUT_LEVEL.of(trade)
+    return {LOWER.name if level < KNOCK_IN_LEVEL.of(trade) else UPPER.name: level}
+
+
+def _kiko_parts(trade: Terms) -> tuple[Terms, Terms]:
+    """Return the option with the knock-out level for its barrier, and with both levels."""
+    single, double = copy(trade), copy(trade)
+    vars(single).update(knock_out_side(trade))
+    vars(double).update(zip((LOWER.name, UPPER.name), kiko_levels(trade), strict=True))
+    return single, double
+
+
+def _kiko_legs(trade: Terms) -> list[Leg]:
+    [single], [double] = (_legs(part, knocks_in=False) for part in _kiko_parts(trade))
+    return [single, replace(double, weight=-1.0)]
+
+
+def _kiko_paths(trade: Terms) -> BarrierOption:
+    single, double = (_paths(part, knocks_in=True) for part in _kiko_parts(trade))
+    return replace(double, less=single)
+
+
+def _check_kiko(trade: Terms) -> None:
+    if KNOCK_IN_LEVEL.of(trade) == KNOCK_OUT_LEVEL.of(trade):
+        raise InputError("knock_in, knock_out: they are the same level. Correct one.")
+
+
+def _check_kiko_spot(trade: Terms, spot: float) -> None:
+    """Only their order shows which level is the lower, so a spot outside them has two readings."""
+    lower, upper = kiko_levels(trade)
+    if not (lower <= spot <= upper or is_knocked(trade)):
+        raise InputError(
+            f"knock_in, knock_out: they must lie on opposite sides of the spot, {spot:g}. Correct "
+            "them; or write `knocked` as yes if it has knocked in, or remove it if it is out."
+        )
+
+
+KIKO = Product(
+    name="kiko",
+    spellings=("knock in knock out",),
+    pays="The call or put, if `knock_in` is touched and `knock_out` never is",
+    required=(TYPE, STRIKE, KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL),
+    optional=(PAYMENT, *WATCH_TERMS),
+    check=_check_kiko,
+    check_times=check_watch,
+    check_spot=_check_kiko_spot,
+    pde=_kiko_legs,
+    paths=_kiko_paths,
+    size="option",
+    min_price=0.0,
 )

@@ -127,9 +127,10 @@ class Product:
     # read a time: tenors and dates are not in years until the trade meets a model.
     check: Callable[[Terms], None] | None = None
     check_times: Callable[[Terms], None] | None = None
+    check_spot: Callable[[Terms, float], None] | None = None  # likewise, against today's spot
     warning: Callable[[Terms], str | None] | None = None  # about a probable mistake
 
-    # An engine with no rule refuses the product.
+    # An engine with no rule refuses the product. Under a clock, a rule is given variance times.
     pde: Callable[[Terms], Sequence[Leg]] | None = None
     paths: Callable[[Terms], PathRule] | None = None
     needs_paths: Callable[[Terms], bool] | None = None  # whether its terms rule out the PDE
@@ -137,9 +138,8 @@ class Product:
     # The order of the price: that of an option on the spot, a payout of 1, or a variance.
     # It sets the error target of a price near 0.
     size: Literal["option", "payout", "variance"]
-    # The power of its life in years by which the payoff is divided. Under a clock, a rule is given
-    # variance times, so a payoff may depend on the lengths of time in no other way.
-    annualised: float = 0.0
+    # For a swap with a strike: its value is this weight times (price - this level), discounted.
+    mark: Callable[[Terms], tuple[float, float] | None] | None = None
     min_price: float = -math.inf  # a price below it by more than its error is a failure
     has_implied_vol: bool = False  # it is the plain option of its `type` and `strike`
     # If `exotics` may quote it, the upper bound on its price: 1, or its plain option.
@@ -148,11 +148,6 @@ class Product:
     def __post_init__(self) -> None:
         if not self.engines:
             raise ValueError(f"{self.name} has no rule for any engine. Give it `pde` or `paths`.")
-
-    @property
-    def is_fair_level(self) -> bool:
-        """Whether `price` is a swap's fair strike, and so no amount of money."""
-        return self.size == "variance"
 
     @cached_property
     def terms(self) -> dict[str, Term]:

@@ -18,6 +18,7 @@ from otlsv_cli.products.terms import (
     Term,
     Terms,
     check_past,
+    check_start,
     fixing_dates,
     sign_of,
 )
@@ -75,7 +76,8 @@ ASIAN = Product(
     name="asian",
     pays="A call or put on the mean of the fixings",
     required=(TYPE, STRIKE, FIXINGS),
-    optional=(DATES, PAST_FIXINGS, PAST_AVERAGE, PAYMENT),
+    optional=(DATES, PAST_FIXINGS, PAST_AVERAGE, PAYMENT, START),
+    check_times=lambda trade: check_start(trade, PAST_FIXINGS),
     check=lambda trade: check_past(trade, PAST_AVERAGE),
     warning=_asian_warning,
     paths=_asian_paths,

@@ -216,6 +216,7 @@ class BarrierOption(PathRule):
     rebate: float = 0.0
     at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
     smooths_dates: bool = False  # for Greeks: the jump on each monitoring date is smoothed
+    less: "BarrierOption | None" = None  # one on the same dates, whose price is taken off
 
     def is_breached(self, spot: float) -> bool:
         """Whether today's spot has touched a barrier that is monitored today."""
@@ -226,7 +227,7 @@ class BarrierOption(PathRule):
         return self.is_breached(spot) and (self.strike is None or not self.knocks_in)
 
     def for_greeks(self) -> Self:
-        return replace(self, smooths_dates=True)
+        return replace(self, smooths_dates=True, less=self.less and self.less.for_greeks())
 
     def windows(self) -> list[tuple[float, float]]:
         return [*super().windows(), (0.0 if self.watch.dates else self.watch.start, self.watch.end)]

@@ -91,7 +91,7 @@ class Value:
     def __iter__(self) -> Iterator["Value"]:
         return (self[row] for row in range(len(self)))
 
-    def __getitem__(self, rows: int | slice) -> "Value":
+    def __getitem__(self, rows: int | slice | list[int]) -> "Value":
         return self._result(self._rows()[rows], self.date[rows], lambda d: self.credit(d, rows))
 
     def sum(self) -> "Value":
@@ -240,6 +240,32 @@ def alive_before(ends: Value) -> Value:
         ends.credit(-alive * later)
 
     return ends._result(alive, _date_before(ends), pass_back)
+
+
+def fewer_before(events: Value, count: int) -> Value:
+    """Return, for each row, 1 if fewer than `count` of the earlier rows are 1.
+
+    A smoothed event is a chance, so the law of the count is carried from row to row. A threshold
+    on their sum would need a band of its own, and would be biased.
+    """
+    happens = events._rows()
+    law = np.zeros((len(happens), min(count, len(happens)), happens.shape[1]))
+    law[0, :1] = 1.0
+    for row in range(1, len(law)):
+        moved = law[row - 1] * happens[row - 1]
+        law[row] = law[row - 1] - moved
+        law[row, 1:] += moved[:-1]
+
+    def pass_back(adjoint: Floats) -> None:
+        own = np.zeros_like(happens)
+        later = np.zeros_like(law[0])  # the adjoint of each count just after a row
+        for row in range(len(law) - 1, -1, -1):
+            change = np.diff(later, axis=0, append=0.0)
+            own[row] = (law[row] * change).sum(axis=0)
+            later += adjoint[row] + happens[row] * change
+        events.credit(own)
+
+    return events._result(law.sum(axis=1), _date_before(events), pass_back)
 
 
 def _combined(data: Floats, *operands: tuple[Operand, Callable[[Floats], Floats]]) -> Value:

@@ -10,17 +10,21 @@ import numpy as np
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Leg, Product
 from otlsv_cli.products.paths import Cashflows, MeanVariance, PathRule
-from otlsv_cli.products.payoffs import Path, clip, log, sqrt
+from otlsv_cli.products.payoffs import Path, clip, log, minimum, sqrt
 from otlsv_cli.products.terms import (
     ACCRUED,
     DATES,
     FIXINGS,
     PAST_FIXINGS,
     PAYMENT,
+    START,
+    STRIKE,
     Term,
     Terms,
     check_past,
+    check_start,
     fixing_dates,
+    start_of,
 )
 
 LAST_FIXING = Term(
@@ -40,7 +44,32 @@ ELAPSED = Term(
     "elapsed", "time", "How long a swap has run: years or a tenor.", "T", sign="not negative"
 )
 _SWAP_STATE = (PAST_FIXINGS, ELAPSED, _ACCRUED_SQUARES, LAST_FIXING)  # of a swap that has begun
+_STRIKE_VOL = replace(STRIKE, kind="share")
+VEGA_NOTIONAL = Term(
+    "vega_notional",
+    "amount",
+    "What a swap gains for one vol point above its strike.",
+    "N",
+    ("vega amount", "notional vega"),
+)
+CAP = Term(
+    "cap",
+    "share",
+    "The most that a swap's realised vol counts for, as a multiple of its strike.",
+    "M",
+    ("cap multiple", "cap multiplier", "cap factor"),
+)
+ANNUALISATION = Term(
+    "annualisation",
+    "count",
+    "A swap's number of returns in a year, such as 252. Default: divide by its life in years.",
+    "N",
+    ("annualization", "annualisation factor", "annualization factor"),
+)
+_SWAP_TERMS = (*_SWAP_STATE, START, _STRIKE_VOL, VEGA_NOTIONAL, CAP, ANNUALISATION)
 
+_MAX_STRIKE_VOL = 3.0  # a larger one is in vol points
+_MAX_CAP = 10.0  # a larger one draws a warning
 _DAY = 1 / 365
 _LIKELY_VOLS = (0.01, 1.5)  # a swap whose past vol is outside these draws a warning
 _SHORT_PERIOD = 0.75  # a first period under this share of every later one has probably begun
@@ -51,7 +80,7 @@ def _on_returns(trade: Terms, payoff: Callable[[Path], None]) -> Cashflows:
     dates, last_fixing = fixing_dates(trade), LAST_FIXING.of(trade, default=0.0)
     if last_fixing:
         return Cashflows(dates=dates, past=(last_fixing,), payoff=payoff)
-    return Cashflows(dates=(0.0, *dates), payoff=payoff)
+    return Cashflows(dates=(start_of(trade), *dates), start=trade.start or None, payoff=payoff)
 
 
 def _warn_of_running_period(trade: Terms) -> str | None:
@@ -72,6 +101,7 @@ def _cliquet_paths(trade: Terms) -> Cashflows:
 
     def payoff(path: Path) -> None:
         returns = clip(path.spots[1:] / path.spots[:-1] - 1, local_floor, local_cap)
+        path.track(ACCRUED.name, returns)
         path.pay(clip(accrued + returns.sum(), floor, cap), at=trade.maturity)
 
     widest = min(math.sqrt(len(fixing_dates(trade))) * (local_cap - local_floor), cap - floor)
@@ -132,11 +162,16 @@ CLIQUET = Product(
 
 def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
     """Return the rule for the variance per year over the swap's whole life, or for its root."""
-    years, accrued = past_years(trade) + trade.maturity, _ACCRUED_SQUARES.of(trade, default=0.0)
+    years, accrued = swap_years(trade), _ACCRUED_SQUARES.of(trade, default=0.0)
+    highest = CAP.of(trade, default=0.0) * _STRIKE_VOL.of(trade, default=0.0)
 
     def payoff(path: Path) -> None:
         returns = log((path.spots[1:] + path.dividends[1:]) / path.spots[:-1])
-        variance = (accrued + (returns * returns).sum()) / years
+        squares = returns * returns
+        path.track(ACCRUED.name, squares)
+        variance = (accrued + squares.sum()) / years
+        if highest:
+            variance = minimum(variance, highest**2)
         path.pay(sqrt(variance) if on_volatility else variance, at=trade.maturity)
 
     power = 0.5 if on_volatility else 1.0
@@ -149,12 +184,49 @@ def _swap_paths(trade: Terms, *, on_volatility: bool) -> Cashflows:
 
 
 def past_years(trade: Terms) -> float:
-    period = trade.maturity / len(fixing_dates(trade))
-    return ELAPSED.of(trade, default=PAST_FIXINGS.of(trade, default=0) * period)
+    past = PAST_FIXINGS.of(trade, default=0)
+    if per_year := ANNUALISATION.of(trade, default=0):
+        return past / per_year
+    return ELAPSED.of(trade, default=past * (trade.maturity / len(fixing_dates(trade))))
+
+
+def swap_years(trade: Terms) -> float:
+    """Return what the sum of the squared returns is divided by."""
+    if per_year := ANNUALISATION.of(trade, default=0):
+        return past_years(trade) + len(fixing_dates(trade)) / per_year
+    return past_years(trade) + trade.maturity - start_of(trade)
+
+
+def _mark(trade: Terms, *, on_volatility: bool) -> tuple[float, float] | None:
+    if not (per_point := VEGA_NOTIONAL.of(trade, default=0.0)):
+        return None
+    weight, strike = 100 * per_point, _STRIKE_VOL.of(trade)
+    return (weight, strike) if on_volatility else (weight / (2 * strike), strike**2)
+
+
+def _check_swap_strike(trade: Terms) -> None:
+    strike, cap = _STRIKE_VOL.of(trade, default=0.0), CAP.of(trade, default=math.inf)
+    if not strike and (cap < math.inf or VEGA_NOTIONAL.of(trade, default=0.0)):
+        raise InputError("strike: missing. Give the swap's strike as a vol, such as 0.2 or 20%.")
+    if strike > _MAX_STRIKE_VOL:
+        raise InputError(f"strike: {strike:g} is not a vol. Write 20% or 0.2 for 20 vol points.")
+    if cap < 1:
+        raise InputError(f"cap: {cap:g} is under 1. Give a multiple of the strike, such as 2.5.")
+    if strike and trade.notional is not None:
+        raise InputError(
+            "notional: the size of a swap with a strike is its `vega_notional`, the amount for one "
+            "vol point. Give that in its place."
+        )
 
 
 def _check_swap(trade: Terms) -> None:
-    if not ELAPSED.of(trade, default=0.0):
+    if is_sampled(trade):
+        check_start(trade, *_SWAP_STATE)
+    if trade.start and trade.dates and trade.dates[0] == trade.start:
+        raise InputError("dates, start: the first return runs from the start. List later dates.")
+    if ANNUALISATION.of(trade, default=0):
+        check_past(trade, _ACCRUED_SQUARES)
+    elif not ELAPSED.of(trade, default=0.0):
         check_past(trade, _ACCRUED_SQUARES)
         if PAST_FIXINGS.of(trade, default=0) and (trade.dates or getattr(trade, ELAPSED.name) == 0):
             raise InputError(
@@ -172,6 +244,10 @@ def _check_swap(trade: Terms) -> None:
 
 
 def _swap_warning(trade: Terms) -> str | None:
+    if (cap := CAP.of(trade, default=0.0)) > _MAX_CAP:
+        return f"the cap is {cap:g} times the strike. It is a multiple, not a vol."
+    if trade.strike and trade.strike < _LIKELY_VOLS[0]:
+        return f"the strike is a vol of {trade.strike:.2%}. It is not a variance."
     if accrued := _ACCRUED_SQUARES.of(trade, default=0.0):
         vol = math.sqrt(accrued / past_years(trade))
         if not _LIKELY_VOLS[0] <= vol <= _LIKELY_VOLS[1]:
@@ -182,18 +258,23 @@ def _swap_warning(trade: Terms) -> str | None:
     return _warn_of_running_period(trade)
 
 
-def _is_sampled(trade: Terms) -> bool:
+def is_sampled(trade: Terms) -> bool:
     return trade.fixings is not None or trade.dates is not None
 
 
 def _check_variance_swap(trade: Terms) -> None:
     _check_swap(trade)
-    if any(term.of(trade, default=0) for term in _SWAP_STATE) and not _is_sampled(trade):
+    if is_sampled(trade):
+        return
+    if any(term.of(trade, default=0) for term in _SWAP_STATE):
         raise InputError("fixings: missing. A swap that has begun needs the number still to come.")
+    for term in (START, CAP, ANNUALISATION):
+        if term.of(trade, default=0):
+            raise InputError(f"fixings: missing. Give them for a swap with `{term.name}`.")
 
 
 def _variance_swap_paths(trade: Terms) -> PathRule:
-    if _is_sampled(trade):
+    if is_sampled(trade):
         return _swap_paths(trade, on_volatility=False)
     return MeanVariance(dates=(trade.maturity,))
 
@@ -202,14 +283,15 @@ VARIANCE_SWAP = Product(
     name="variance_swap",
     spellings=("var swap",),
     pays="`price` is the fair variance per year, undiscounted. With fixings, by mc only",
-    optional=(FIXINGS, DATES, *_SWAP_STATE),
+    optional=(FIXINGS, DATES, *_SWAP_TERMS),
+    check=_check_swap_strike,
     check_times=_check_variance_swap,
     warning=_swap_warning,
     pde=lambda trade: [Leg(Claim("variance", trade.maturity))],
     paths=_variance_swap_paths,
-    needs_paths=_is_sampled,
+    needs_paths=is_sampled,
     size="variance",
-    annualised=1.0,
+    mark=partial(_mark, on_volatility=False),
     min_price=0.0,
 )
 
@@ -219,11 +301,12 @@ VOLATILITY_SWAP = Product(
     spellings=("vol swap",),
     pays="`price` is the fair volatility of the log returns between fixings, undiscounted",
     required=(FIXINGS,),
-    optional=(DATES, *_SWAP_STATE),
+    optional=(DATES, *_SWAP_TERMS),
+    check=_check_swap_strike,
     check_times=_check_swap,
     warning=_swap_warning,
     paths=partial(_swap_paths, on_volatility=True),
     size="variance",
-    annualised=0.5,
+    mark=partial(_mark, on_volatility=True),
     min_price=0.0,
 )

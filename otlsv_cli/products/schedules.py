@@ -50,6 +50,12 @@ WINDOW_END = Term(
 KNOCKED = Term(
     "knocked", "word", "Whether a barrier was touched before today.", words=("yes", "no")
 )
+PROTECTION_DATES = Term(
+    "protection_dates",
+    "schedule",
+    "The dates to come on which an autocall's protection is watched, in place of `monitoring`.",
+    "T;T;...",
+)
 WATCH_TERMS = (MONITORING, DATES, WINDOW_START, WINDOW_END, KNOCKED)
 
 COUNTS = (FIXINGS.name, MONITORING.name)  # `dates` stands in for either
@@ -122,17 +128,19 @@ def per_year(word: str) -> int | None:
     return next((n for pattern, n in _PER_YEAR.items() if re.fullmatch(pattern, word)), None)
 
 
-def periodic(frequency: int, maturity: float, tenor: float | None = None) -> dict[str, Any]:
+def periodic(
+    frequency: int, maturity: float, tenor: float | None = None, start: float = 0.0
+) -> dict[str, Any]:
     """Return a `count` if the maturity is whole periods away, or else `dates` back from it.
 
     `tenor` is the years in the maturity's label, which a calendar may have stretched.
     """
-    periods = frequency * (tenor or maturity)
+    periods = frequency * (maturity - start if start else tenor or maturity)
     # Daily dates never leave a short first period. For others, a roll explains a few days at most.
     slack = 0.5 if frequency > 52 else min(0.25, frequency * _MAX_ROLL)
     if periods <= 1 or abs(periods - round(periods)) <= slack:
         return {"count": max(1, round(periods))}
-    steps = range(min(math.ceil(frequency * maturity - 1e-6), MAX_COUNT + 1))
+    steps = range(min(math.ceil(frequency * (maturity - start) - 1e-6), MAX_COUNT + 1))
     return {"dates": tuple(maturity - n / frequency for n in reversed(steps))}
 
 
@@ -155,28 +163,37 @@ def schedule_word(name: str, text: str) -> str:
     return word
 
 
+def dates_name(count: str, terms: Mapping[str, Any]) -> str:
+    """Return the term that lists the dates of a count. An autocall has one for each."""
+    is_protection = count == MONITORING.name and terms.get("protection") is not None
+    return PROTECTION_DATES.name if is_protection else DATES.name
+
+
 def spelt_out(
     name: str, text: str, terms: Mapping[str, Any], tenor: float | None = None
 ) -> dict[str, Any]:
     """Return the terms that stand for a word which is given in place of the count `name`."""
-    maturity, dates, word = terms["maturity"], terms["dates"], schedule_word(name, text)
+    listed, start = dates_name(name, terms), terms.get("start") or 0.0
+    maturity, dates, word = terms["maturity"], terms[listed], schedule_word(name, text)
     if frequency := per_year(word):
         if dates is None:
-            found = periodic(frequency, maturity, tenor)
+            found = periodic(frequency, maturity, tenor, start)
             has_begun = any(terms.get(state) for state in _STATES)
             overhang = maturity - found.get("count", math.inf) / frequency
             if has_begun and not tenor and frequency <= 12 and overhang > _HALF_A_DAY:
                 raise InputError(
                     f"{name}: {text} does not say whether one falls in the next few days. "
-                    "List those to come under `dates`."
+                    f"List those to come under `{listed}`."
                 )
-            return {name: found.get("count"), "dates": found.get("dates")}
+            return {name: found.get("count"), listed: found.get("dates")}
         if are_spaced(dates, frequency):
             return {name: None}
     elif re.fullmatch(AT_EXPIRY, word):
         if dates is None or abs(dates[0] - maturity) <= SAME_TIME:
             return {name: 1}
     elif re.fullmatch(CONTINUOUS, word):
+        if listed == PROTECTION_DATES.name:
+            raise InputError(f"{name}: protection is watched only on dates. Write daily instead.")
         if dates is None:
             return {name: None}
     elif dates is not None:  # discrete
@@ -208,16 +225,17 @@ def split_times(text: str) -> list[str]:
 
 
 def check_dates(trade: Terms) -> None:
-    if trade.dates is None:
-        return
-    if trade.dates[-1] > trade.maturity + SAME_TIME:
-        raise InputError(
-            f"dates: the last, {trade.dates[-1]:.10g}, is after the maturity, "
-            f"{trade.maturity:.10g}. Correct one, and write both the same way."
-        )
     for name in COUNTS:
-        if (count := getattr(trade, name)) not in (None, len(trade.dates)):
+        listed = dates_name(name, vars(trade))
+        if (dates := getattr(trade, listed)) is None:
+            continue
+        if dates[-1] > trade.maturity + SAME_TIME:
             raise InputError(
-                f"{name}, dates: a count of {count:g}, but {len(trade.dates)} dates to come. "
+                f"{listed}: the last, {dates[-1]:.10g}, is after the maturity, "
+                f"{trade.maturity:.10g}. Correct one, and write both the same way."
+            )
+        if (count := getattr(trade, name)) not in (None, len(dates)):
+            raise InputError(
+                f"{name}, {listed}: a count of {count:g}, but {len(dates)} dates to come. "
                 "Correct one, or leave the count out."
             )

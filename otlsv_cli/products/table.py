@@ -1,6 +1,6 @@
 """The list of products, and every term that one of them has."""
 
-from otlsv_cli.products import barriers, path_options, returns, structured, vanillas
+from otlsv_cli.products import barriers, forward_strips, path_options, returns, structured, vanillas
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import KNOCKED
 from otlsv_cli.products.terms import POSITION, SHARED, Term
@@ -24,7 +24,10 @@ PRODUCTS: dict[str, Product] = {
         returns.VOLATILITY_SWAP,
         path_options.LOOKBACK,
         returns.CLIQUET,
-        structured.TARF,
+        forward_strips.TARF,
+        vanillas.FORWARD,
+        barriers.KIKO,
+        forward_strips.ACCUMULATOR,
     )
 }
 

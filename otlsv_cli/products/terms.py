@@ -57,6 +57,7 @@ class Term:
     sign: Literal["positive", "not negative", "any"] = "positive"
     words: tuple[str, ...] = ()
     share_of: str | None = None  # an earlier term, of which an amount may be written as 70%
+    per_fixing: bool = False  # it may be a tuple, with an amount for each fixing
 
     @property
     def format(self) -> str:
@@ -75,6 +76,10 @@ class Term:
     def check(self, value: Any) -> None:
         """Refuse a value that is wrong whatever the other terms and the valuation date are."""
         name = self.name
+        if self.per_fixing and isinstance(value, tuple) and value:
+            for each in value:
+                replace(self, per_fixing=False).check(each)
+            return
         if self.kind == "word":
             if value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
@@ -135,10 +140,22 @@ UPPER = Term(
     "B",
     ("upper barrier", "barrier upper", "high barrier", "barrier high", "up barrier", "upper level"),
 )
+KNOCK_IN_LEVEL = Term(
+    "knock_in",
+    "amount",
+    "The level that brings a kiko to life, or at or beyond which a tarf's losses count.",
+    "B",
+)
+KNOCK_OUT_LEVEL = Term(
+    "knock_out",
+    "amount",
+    "The level that ends a kiko, a tarf or an accumulator.",
+    "B",
+)
 START = Term(
     "start",
     "time",
-    "When a forward start's strike is set.",
+    "When a forward start's strike is set, or an Asian or a swap begins.",
     "T",
     ("forward start", "start date", "start time", "strike date", "reset", "reset date"),
     sign="not negative",
@@ -222,15 +239,30 @@ def sign_of(trade: Terms) -> float:
 
 def start_of(trade: Terms) -> float:
     """Return when the trade's first period begins: today, unless its trade date counts."""
-    return 0.0
+    return trade.start or 0.0
 
 
 def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
     """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
     if trade.dates is not None:
         return tuple(min(time, trade.maturity) for time in trade.dates)
-    number = int(count.of(trade))
-    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
+    return spaced_dates(trade, int(count.of(trade)))
+
+
+def spaced_dates(trade: Terms, count: int) -> tuple[float, ...]:
+    start, end = start_of(trade), trade.maturity
+    return (*(start + (end - start) * (n / count) for n in range(1, count)), end)
+
+
+def check_start(trade: Terms, *state: Term) -> None:
+    """Refuse a `start` after the first fixing, or beside a term that gives the trade's past."""
+    if not trade.start or trade.start < 0:
+        return
+    if trade.start >= trade.maturity or trade.start > fixing_dates(trade)[0]:
+        raise InputError(f"start: {trade.start:g} is not before the fixings. Move one of them.")
+    for term in state:
+        if term.of(trade, default=0):
+            raise InputError(f"start, {term.name}: it has not begun, so has no past. Drop one.")
 
 
 def check_past(trade: Terms, summary: Term) -> None:

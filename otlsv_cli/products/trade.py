@@ -17,6 +17,8 @@ T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
 TIMES = tuple(name for name, term in TERMS.items() if term.kind in ("time", "schedule"))
+SCHEDULES = tuple(name for name, term in TERMS.items() if term.kind == "schedule")
+_LISTS = tuple(name for name, term in TERMS.items() if term.per_fixing)
 # Each with the name of its error.
 GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sensitivity")}
 
@@ -43,7 +45,7 @@ class Trade(Terms):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None:
-                convert = _schedule if name == DATES.name else _plain
+                convert = _schedule if name in SCHEDULES else _listed if name in _LISTS else _plain
                 object.__setattr__(self, name, convert(value))
         if not (isinstance(self.product, str) and self.product in PRODUCTS):
             raise InputError(
@@ -103,6 +105,11 @@ def _plain(value: Any) -> Any:
     return value.item() if is_scalar else value
 
 
+def _listed(value: Any) -> Any:
+    """Return a sequence as a tuple, and anything else as `_plain` does."""
+    return value if isinstance(value, str) else _schedule(value)
+
+
 def _schedule(dates: Any) -> Any:
     """Return the times of a text or a sequence. Anything else is left for its term to refuse."""
     dates = _plain(dates)
@@ -120,7 +127,8 @@ def _schedule(dates: Any) -> Any:
 
 def is_in_years(trade: Trade) -> bool:
     """Whether none of its times is a tenor or a date. The engines take only such trades."""
-    dates = trade.dates if isinstance(trade.dates, tuple) else ()
+    lists = (getattr(trade, name) for name in SCHEDULES)
+    dates = [time for times in lists if isinstance(times, tuple) for time in times]
     return not any(isinstance(time, str) for time in (*dates, *(getattr(trade, n) for n in TIMES)))
 
 
@@ -153,9 +161,28 @@ def product_of(trade: Trade) -> Product:
     return PRODUCTS[trade.product]
 
 
-def units_of(trade: Trade) -> float:
-    """Return the notional, or 1 if it has none, negated if sold."""
-    return NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+def mark_of(trade: Trade) -> tuple[float, float] | None:
+    declared = product_of(trade).mark
+    return declared(trade) if declared else None
+
+
+def is_level(trade: Trade) -> bool:
+    """Whether it is a swap with no mark, whose `price` and `value` are no amounts of money."""
+    return product_of(trade).size == "variance" and not mark_of(trade)
+
+
+def counts_one_unit(trade: Trade) -> bool:
+    return trade.notional is None and not mark_of(trade)
+
+
+def units_of(trade: Trade, discount: float = 1.0) -> float:
+    """Return the change in value for a unit of the price: the notional, or 1, negated if sold.
+
+    A swap's price is undiscounted, so its mark needs the `discount` factor to its maturity.
+    """
+    mark = mark_of(trade)
+    size = discount * mark[0] if mark else NOTIONAL.of(trade, default=1.0)
+    return size * (-1 if trade.side == "sell" else 1)
 
 
 def warning_on(trade: Trade) -> str | None:
@@ -201,13 +228,23 @@ class Valuation:
     theta_error: float | None = None
     v0_sensitivity_error: float | None = None
     unread: tuple[str, ...] = ()  # the columns of its row that the price takes no account of
+    # Only for a swap's mark: the discount factor to its maturity, and the rate at which it grows.
+    discount: float | None = None
+    short_rate: float | None = None
+
+    @property
+    def units(self) -> float:
+        """What turns the price's error and Greeks into those of the value."""
+        return units_of(self.trade, self.discount or 1.0)
 
     @property
     def value(self) -> float | None:
-        """The price times the notional, negated if sold; None if the trade gives neither."""
+        """The price times the notional, or a swap's mark, negated if sold; None with no size."""
+        if mark := mark_of(self.trade):
+            return 0.0 + (self.price - mark[1]) * self.units
         if self.trade.notional is None and self.trade.side is None:
             return None
-        return 0.0 + self.price * units_of(self.trade)  # never -0.0
+        return 0.0 + self.price * self.units  # never -0.0
 
     @property
     def withheld(self) -> tuple[str, ...]:

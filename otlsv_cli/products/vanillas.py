@@ -1,11 +1,11 @@
-"""Calls and puts with European, American or Bermudan exercise, and digitals."""
+"""Calls and puts with European, American or Bermudan exercise, digitals and forwards."""
 
 from dataclasses import replace
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
-from otlsv_cli.products.paths import AverageOption
+from otlsv_cli.products.paths import AverageOption, Cashflows
 from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
@@ -16,6 +16,8 @@ from otlsv_cli.products.terms import (
     fixing_dates,
     sign_of,
 )
+
+_LOW_STRIKE = 1e-6  # as a share of the strike: a call struck there is never out of the money
 
 
 def _option(trade: Terms) -> Claim:
@@ -60,6 +62,29 @@ DIGITAL = Product(
     paths=lambda trade: replace(_option_paths(trade), digital=True),
     size="payout",
     min_price=0.0,
+)
+
+
+def _forward_legs(trade: Terms) -> list[Leg]:
+    """A call less a put would add up their errors, which in fact cancel."""
+    low, end = _LOW_STRIKE * STRIKE.of(trade), trade.maturity
+    return [Leg(Claim("option", end, low)), Leg(Claim("cash", end), low - STRIKE.of(trade))]
+
+
+def _forward_paths(trade: Terms) -> Cashflows:
+    strike, end = STRIKE.of(trade), trade.maturity
+    return Cashflows(dates=(end,), payoff=lambda path: path.pay(path.spots[0] - strike, at=end))
+
+
+FORWARD = Product(
+    name="forward",
+    spellings=("fwd", "outright", "FX forward"),
+    pays="The spot less `strike`, at maturity",
+    required=(STRIKE,),
+    optional=(PAYMENT,),
+    pde=_forward_legs,
+    paths=_forward_paths,
+    size="option",
 )
 
 

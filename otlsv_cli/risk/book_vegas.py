@@ -10,10 +10,10 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.engines.book import Request, engine_for, prepare_trade
+from otlsv_cli.engines.book import Request, engine_for, prepare_trade, swap_discount
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.trade import Trade, product_of, units_of
+from otlsv_cli.products.trade import Trade, counts_one_unit, is_level, units_of
 from otlsv_cli.progress import stage
 
 if TYPE_CHECKING:
@@ -63,7 +63,9 @@ def vegas_of(
         in_maturity=places[:, None] == np.arange(len(maturities)),
         among_exotics=np.eye(len(exotics))[[exotic.held for exotic in exotics]],
     )
-    holdings = np.array([units_of(trade) for trade in trades], float)
+    holdings = np.array(
+        [units_of(trade, swap_discount(model.surface, trade)) for trade in trades], float
+    )
     book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows, errors = [with_sums(book)] * len(trades), np.zeros(len(trades))
     if trades:
@@ -100,11 +102,11 @@ def vega_record(model: CalibratedModel) -> tuple[list[QuoteFit], DualRecord]:
 def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
     """Say what the book's vegas leave out or assume."""
     notes = ["leave out the trades that could not be priced"] if failed else []
-    if swaps := [str(trade.id) for trade in trades if product_of(trade).is_fair_level]:
+    if swaps := [str(trade.id) for trade in trades if is_level(trade)]:
         notes.append(
             f"count a swap's fair level times its notional, undiscounted: {listing(swaps)}"
         )
-    single = [str(trade.id) for trade in trades if trade.notional is None]
+    single = [str(trade.id) for trade in trades if counts_one_unit(trade)]
     if 0 < len(single) < len(trades):
         notes.append(f"count one unit where no notional is given: {listing(single)}")
     return [f"the book's vegas {note}." for note in notes]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from otlsv_cli.errors import listing
-from otlsv_cli.products.trade import GREEKS, Valuation, product_of, units_of
+from otlsv_cli.products.trade import GREEKS, Valuation, counts_one_unit, is_level, mark_of
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Total:
 def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
     """Return the total `value`, and that of each Greek if they were asked for.
 
-    A trade with no notional counts as one unit. Swaps are left out: their price is a fair level.
+    A trade with no notional counts as one unit. A swap with no mark is left out.
     """
     book = list(valuations)
     found = {"value": _total(book, "price", "error_estimate")}
@@ -50,7 +50,8 @@ def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
         notes.append(f"every total is partial: {failed} {trades} could not be priced.")
     if swaps := [value.id for value in book if _is_level(value)]:
         notes.append(
-            f"every total is partial: a swap's price is a level, not a value: {listing(swaps)}."
+            f"every total is partial: a swap's price is a level, not a value: {listing(swaps)}. "
+            "Give its `strike` and `vega_notional`."
         )
     if ids := [value.id for value in book if value.unread]:
         notes.append(f"every total is partial: a column is unread for {listing(ids)}.")
@@ -60,7 +61,7 @@ def total_notes(book: Sequence[Valuation], failed: int) -> list[str]:
         for greek in GREEKS
         if (ids := [value.id for value in summed if greek in value.withheld])
     ]
-    single = [value.id for value in summed if value.trade.notional is None]
+    single = [value.id for value in summed if counts_one_unit(value.trade)]
     if 0 < len(single) < len(summed):
         notes.append(f"the totals count one unit where no notional is given: {listing(single)}.")
     return notes
@@ -76,7 +77,16 @@ def level_warnings(book: Sequence[Valuation]) -> list[str]:
 
 
 def _is_level(value: Valuation) -> bool:
-    return product_of(value.trade).is_fair_level
+    return is_level(value.trade)
+
+
+def _in_money(value: Valuation, measure: str, amount: float) -> float:
+    worth = value.value if mark_of(value.trade) else None
+    if worth is not None and measure == "price":
+        return worth
+    # A mark is discounted, so it earns interest that the fair level does not.
+    interest = (worth or 0.0) * (value.short_rate or 0.0) if measure == "theta" else 0.0
+    return value.units * amount + interest
 
 
 def _total(book: list[Valuation], measure: str, error: str) -> Total:
@@ -85,9 +95,9 @@ def _total(book: list[Valuation], measure: str, error: str) -> Total:
         if _is_level(value) or (amount := getattr(value, measure)) is None:
             left_out.append(value.id)
             continue
-        amounts.append(units_of(value.trade) * amount)
+        amounts.append(_in_money(value, measure, amount))
         if (own_error := getattr(value, error)) is not None:
-            errors.append(abs(units_of(value.trade)) * own_error)
+            errors.append(abs(value.units) * own_error)
     return Total(
         math.fsum(amounts) if amounts else None,
         math.fsum(errors) if errors else None,

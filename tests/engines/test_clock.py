@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from models import EQUITY, cash_surface, heston_surface, quantlib_prices
 from scipy.special import ndtr
 
 import otlsv_cli
+from models import EQUITY, cash_surface, heston_surface, quantlib_prices
 from otlsv_cli import Trade
 from otlsv_cli.app import export
 from otlsv_cli.calibration.market.result import CalibratedModel

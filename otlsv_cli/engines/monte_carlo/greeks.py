@@ -143,8 +143,10 @@ def _max_bump_for_levels(surface: Surface, rule: PathRule) -> float:
 
 def _barrier_distance(surface: Surface, rule: PathRule) -> float:
     """Return the distance in X to the nearest barrier that is still monitored."""
-    if not isinstance(rule, BarrierOption) or rule.is_breached(surface.spot):
+    if not isinstance(rule, BarrierOption):
         return math.inf
+    if rule.is_breached(surface.spot):
+        return _barrier_distance(surface, rule.less) if rule.less else math.inf
     levels, watch = [b for b in (rule.lower, rule.upper) if b], rule.watch
     distances = [] if watch.start else [abs(float(surface.x_of(b, 0.0))) for b in levels]
     # A barrier that is monitored later is a jump in the price, smoothed by the time until then.

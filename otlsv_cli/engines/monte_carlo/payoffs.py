@@ -22,6 +22,8 @@ class Book:
     """Each kind of rule has its own sums. `size` is their number, and `cost` a path's work."""
 
     def __init__(self, surface: Surface, times: Floats, rules: Sequence[PathRule]) -> None:
+        less = {n: r.less for n, r in enumerate(rules) if isinstance(r, BarrierOption) and r.less}
+        self._count, self._less_rows, rules = len(rules), list(less), [*rules, *less.values()]
         maturity = np.array([rule.maturity for rule in rules])
         self._nodes = nodes_at(times, maturity)
         self._scale = np.array(surface.discount_at(maturity))  # turns a mean payoff into a price
@@ -111,7 +113,8 @@ class Book:
         values *= self._scale
         if barriers.size:
             values[:, self._barrier_rows] += self._barriers.rebates(barriers)
-        return values
+        values[:, self._less_rows] -= values[:, self._count :]
+        return values[:, : self._count]
 
 
 class _CashflowPayoffs:

@@ -109,6 +109,7 @@ _QUALIFIERS = {
     "decimal": r"decimals?|fraction",
     "basis_points": r"bps?|basis points?",
     "pips": r"pips?",
+    "big_figures": r"(big )?fig(ure)?s?",
     "trading_days": r"(trading|business|working|bus\.?) ?days?|bd",
     "days": r"(calendar )?days?|dte|d",
     "weeks": r"weeks?|wks?|w",
@@ -128,7 +129,9 @@ _QUALIFIER = re.compile(
     )
 )
 _BRACKETS = re.compile(r"(?<=.)[(\[].*?[)\]]")
-_LAST_WORDS = re.compile(r"(?<=.)\b(in )?(p\.? ?a|per annum|annuali[sz]ed|pips|bps?)\W*$")
+_LAST_WORDS = re.compile(
+    r"(?<=.)\b(in )?(p\.? ?a|per annum|annuali[sz]ed|pips|big fig(ure)?s?|bps?)\W*$"
+)
 _UNIT_SUFFIX = re.compile(
     r"(?<=.)(?:in)?(pct|percent|decimal|days|weeks|months|years|yrs|btc|eth|usd)$"
 )

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from otlsv_cli.dates.maturities import ValuationTime, parse_tenor
+from otlsv_cli.dates.timestamps import Timestamp
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import (
     has_percent,
@@ -22,8 +23,8 @@ from otlsv_cli.io.tables.cells import (
     parse_is_call,
     plain,
 )
-from otlsv_cli.io.tables.headings import parse_heading
-from otlsv_cli.io.trades.cells import CellReader, Cells, left_over_error, read_cell
+from otlsv_cli.io.tables.headings import TIME_UNITS, parse_heading
+from otlsv_cli.io.trades.cells import CellReader, Cells, last_payment_in, left_over_error, read_cell
 from otlsv_cli.io.trades.names import Description, describe, letters, parse_product
 from otlsv_cli.io.trades.variations import (
     AMERICAN,
@@ -39,11 +40,11 @@ from otlsv_cli.io.trades.variations import (
     describes,
     says_touched,
 )
-from otlsv_cli.io.trades.vocabulary import is_understood
+from otlsv_cli.io.trades.vocabulary import OWN_HEADINGS, is_understood
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.returns import past_years
 from otlsv_cli.products.schedules import AT_EXPIRY, CONTINUOUS, COUNTS, KNOCKED, per_year, spelt_out
-from otlsv_cli.products.structured import coupon_period
+from otlsv_cli.products.structured import FIRST_CALL, coupon_period, fixing_number
 from otlsv_cli.products.table import PRODUCTS, TERMS
 from otlsv_cli.products.terms import ACCRUED, DATES, FIXINGS, MATURITY, TYPE
 from otlsv_cli.products.trade import TIMES, Trade, check_term, given_terms, is_in_years
@@ -54,7 +55,7 @@ _KIND = re.compile("(barrier|knock|k[io])(type|kind|style|direction)|direction|u
 _STYLE = re.compile("(barrier|knock|k[io])(type|style|exercise)")
 _LEVEL = re.compile("(barrier|knock(in|out)|k[io]|touch)(barrier)?(level|price|rate)?")
 _FREQUENCY = "(monitoring|observation|obs)(frequency|freq|type|style)?|frequency|freq"
-_MONITORING = re.compile(f"(barrier|k[io])?({_FREQUENCY})")
+_MONITORING = re.compile(f"(barrier|k[io]|protection)?({_FREQUENCY})")
 _FIXING_FREQUENCY = re.compile(
     f"{_FREQUENCY}|(fixing|averaging|sampling|reset|exercise|(auto)?call)freq(uency)?"
 )
@@ -64,10 +65,16 @@ _WHEN = re.compile(
     "(pay(ment|out|off)?|rebate(pa(y|id))?)(at|on|when|timing)|rebate(pa(y|id)|type)"
 )
 _STATE = re.compile("(is|has|barrier|k[io])?(knocked(in|out)?|touched|breached|hit|status|state)")
+_NON_CALL = re.compile("(non?call|lockout)(period|until)?|first(auto)?calldate")
+_NON_CALL_COUNT = re.compile("(non?call|lockout)(periods|fixings|observations|count)")
 
 _TERM_OF_HEADING = {
     letters(heading): name for name, term in TERMS.items() for heading in (name, *term.headings)
 }
+_OFF_AT_ZERO = (
+    *("knock_in", "knock_out", "target_count", "pivot", "upper_strike", "guaranteed"),
+    *("step_down", "first_call", "cap", "annualisation"),
+)
 _ANY_TIME = replace(MATURITY, name="", sign="any")
 
 
@@ -94,6 +101,8 @@ class TradeReader(CellReader):
             for role, heading in self.headings.items()
             if role != "id" and not _is_empty(cells[role]) and not self.check_heading(role, product)
         ]
+        cells, extras = _with_own_headings(cells, product, extras)
+        cells, extras, first_call = self._without_call_time(cells, product, extras)
         for extra in extras:
             _check_second_column(extra)
         # A cell for a term that this product lacks is allowed, if it agrees with the trade.
@@ -108,6 +117,8 @@ class TradeReader(CellReader):
         tenor = parse_tenor(plain(cells.get(MATURITY.name, "")))
         name = cells.get("id") or (str(position) if position else None)
         trade = self._per_period(self._build(own, product, tenor, name), own)
+        if first_call:
+            trade = self._with_first_call(trade, first_call)
         if own.get(FIXINGS.name) != cells.get(FIXINGS.name):
             _check_bare_frequency(own.get(FIXINGS.name, ""), trade, tenor)
         _check_name(spelling or "", named, trade)
@@ -118,6 +129,46 @@ class TradeReader(CellReader):
         unread += [extra.heading for extra in extras if not self._confirms(extra, trade, tenor)]
         trade = replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
         return trade, tuple(unread)
+
+    def _without_call_time(
+        self, cells: Cells, product: Product, extras: list[Extra]
+    ) -> tuple[Cells, list[Extra], Extra | None]:
+        """Set apart a cell that gives an autocall's first call as a time, or a non-call period."""
+        role = FIRST_CALL.name
+        if role not in product.terms:
+            return cells, extras, None
+        text, has_unit = cells.get(role, ""), any(self.says(role, unit) for unit in TIME_UNITS)
+        if re.search("[1-9]", text) and (has_unit or not is_number(text)):
+            heading = self.headings[role].text if role in self.headings else role
+            return {**cells, role: ""}, extras, Extra(heading, NO_SUCH_TERM, text)
+        for extra in extras:
+            name = parse_heading(extra.heading).name
+            is_non_call = _NON_CALL.fullmatch(name) or _NON_CALL_COUNT.fullmatch(name)
+            if is_non_call and re.search("[1-9]", extra.text):
+                return cells, [other for other in extras if other is not extra], extra
+        return cells, extras, None
+
+    def _with_first_call(self, trade: Trade, extra: Extra) -> Trade:
+        """A non-call period ends on the first fixing on which the note can be called."""
+        heading, role = parse_heading(extra.heading), FIRST_CALL.name
+        if words := heading.left_over(*TIME_UNITS, "date_format"):
+            raise left_over_error(heading, words, role)
+        reader = replace(self, headings={_ANY_TIME.name: heading})
+
+        def number_in(text: str) -> int:
+            if not is_number(text) or heading.unit:
+                is_date = isinstance(reader.expiry(_ANY_TIME.name, text), Timestamp)
+                is_tenor = bool(parse_tenor(plain(text))) or not is_date
+                return fixing_number(trade, reader.years(_ANY_TIME, text), is_tenor=is_tenor)
+            if _NON_CALL_COUNT.fullmatch(heading.name):
+                return self._count(text) + 1
+            raise ValueError(f"{text[:40]} has no unit. Write a tenor such as 6m, or give `{role}`")
+
+        number = read_cell({extra.heading: extra.text}, extra.heading, number_in)
+        if getattr(trade, role) not in (None, number):
+            raise InputError(f"{role}, {extra.heading}: the second means {number}. Correct one.")
+        terms: dict[str, Any] = {role: number}
+        return replace(trade, **terms)
 
     def _confirms(self, extra: Extra, trade: Trade, tenor: float | None) -> bool:
         """Whether the trade accounts for a cell. Refuse one that it contradicts."""
@@ -204,8 +255,9 @@ def in_years(trade: Trade, as_of: ValuationTime | None) -> Trade:
     if is_in_years(trade):
         return trade
     cells = {name: str(value) for name, value in given_terms(trade).items()}
-    if trade.dates:
-        cells[DATES.name] = "".join(f"{time};" for time in trade.dates)
+    for name, value in given_terms(trade).items():
+        if isinstance(value, tuple):
+            cells[name] = "".join(f"{each};" for each in value)
     read = TradeReader.without_table("trade", as_of).trade({"product": trade.product} | cells, None)
     return replace(trade, **{name: getattr(read, name) for name in (*TIMES, *COUNTS)})
 
@@ -231,6 +283,33 @@ def product_in(spelling: str | None, extras: Sequence[Extra]) -> tuple[Product, 
     return parse_product(spelling or ""), named
 
 
+def _with_own_headings(
+    cells: Cells, product: Product, extras: Sequence[Extra]
+) -> tuple[Cells, list[Extra]]:
+    """Move each cell whose heading names a term only for this product to that term's place."""
+    filled, others = dict(cells), []
+    for extra in extras:
+        role = _own_role(extra, product)
+        if role and _is_empty(filled.get(role, "")) and letters(filled.get(role, "")) != "none":
+            filled[role] = extra.text
+        elif not role or letters(filled[role]) != letters(extra.text):
+            others.append(extra)
+    return filled, others
+
+
+def _own_role(extra: Extra, product: Product) -> str | None:
+    if extra.variation is LAST_PAYMENT:
+        return LAST_PAYMENT.name if last_payment_in(extra.text) else None
+    heading = parse_heading(extra.heading)
+    if heading.left_over("percent", "level", "count"):
+        return None
+    name, own = (
+        heading.name + "count" * bool(heading.says("count")),
+        OWN_HEADINGS.get(product.name, {}),
+    )
+    return next((role for role, pattern in own.items() if re.fullmatch(pattern, name)), None)
+
+
 def _with_stated(
     cells: Cells, product: Product, named: Description, extras: Sequence[Extra]
 ) -> dict[str, str]:
@@ -251,12 +330,22 @@ def _with_stated(
             fill("monitoring", "european")
     for extra in extras:
         for role, text in _statements(extra):
-            fill(role, text)
+            if not _is_ambiguous(role, extra, product):
+                fill(role, text)
     levels = [e.text for e in extras if _LEVEL.fullmatch(letters(e.heading)) and is_number(e.text)]
     levels = [text for text in levels if re.search("[1-9]", text)]  # 0 says that there is none
     if levels and (side := _side_of_barrier(kinds, filled.get("type", ""), product)):
         fill(side, levels[0])
     return filled
+
+
+def _is_ambiguous(role: str, extra: Extra, product: Product) -> bool:
+    """Whether a cell could be of either of a product's two levels, which act in opposite ways."""
+    words = f"{letters(extra.heading)} {letters(extra.text)}"
+    if role == KNOCKED.name and "upper" not in product.terms:
+        return not re.search("^ki|knockedin", words)
+    is_protection = role == "monitoring" and "protection" in product.terms
+    return is_protection and not re.search("^(barrier|ki|knockin|protection)", words)
 
 
 def _is_empty(text: str) -> bool:
@@ -338,6 +427,8 @@ def _check_bare_frequency(text: str, trade: Trade, tenor: float | None) -> None:
 def _check_name(spelling: str, named: Description, trade: Trade) -> None:
     if named.is_true_of(trade):
         return
+    if named.term and getattr(trade, named.term) is None:
+        raise InputError(f"{named.term}: missing. Give one for this {spelling[:40]}.")
     if named.side == "double" and None in (trade.lower, trade.upper):
         raise InputError(f"lower, upper: {spelling} has two barriers. Give both.")
     raise InputError(
@@ -349,6 +440,9 @@ def _check_name(spelling: str, named: Description, trade: Trade) -> None:
 def _without_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """Leave out each term that is at its default, so that equal trades compare equal."""
     defaults = {"rebate": 0, "window_start": 0, "window_end": given.get("maturity")}
+    defaults |= dict.fromkeys(_OFF_AT_ZERO, 0)
+    if given.get("protection") is not None:
+        defaults["monitoring"] = 1
     if not given.get("past_fixings"):
         defaults |= dict.fromkeys(("past_fixings", "past_average", "past_extreme"), 0)
     # Beside a rebate `pay` is always kept, since leaving it out draws a warning.

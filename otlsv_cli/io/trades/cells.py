@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
@@ -33,10 +34,13 @@ from otlsv_cli.io.trades.variations import (
     TODAY,
     UNTOUCHED,
     VARIATION_OF_TERM,
+    YES,
     currency_of,
     says_touched,
 )
+from otlsv_cli.io.trades.vocabulary import LAST_PAYMENTS
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.forward_strips import LAST_PAYMENT
 from otlsv_cli.products.schedules import (
     COUNTS,
     KNOCKED,
@@ -63,7 +67,8 @@ _SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
 _PAST_SUMMARIES = {"lookback": "past_extreme", "tarf": "accrued"}
 
 # The qualifiers of a heading that are honoured: by the kind of its term, and for some roles more.
-_MONEY = ("pips", "per_unit")
+_PIPS_IN = {"pips": 1, "big_figures": 100}
+_MONEY = (*_PIPS_IN, "per_unit")
 _QUALIFIERS = {
     "amount": ("percent", "currency", "level"),
     "share": ("percent", "decimal", "basis_points"),
@@ -72,21 +77,25 @@ _QUALIFIERS = {
     "count": ("count",),
     "word": (),
 }
+_SUMS = ("rebate", "target")
 _OWN_QUALIFIERS = {
-    **dict.fromkeys(("rebate", "target"), _MONEY),
+    **dict.fromkeys(_SUMS, _MONEY),
+    "first_call": (*TIME_UNITS, "date_format"),
     **dict.fromkeys(("price", "bid", "ask"), (*_MONEY, "decimal")),
     **dict.fromkeys(SIZES, ("count",)),
     "coupon": ("per_annum", "per_period"),
     "monitoring": TIME_UNITS,
 }
 _ACCRUED_QUALIFIERS = {"tarf": _MONEY, "variance_swap": ("per_annum",)}
-_SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", "pips", "level", "count"}
+_SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", *_PIPS_IN, "level", "count"}
 # Brackets may list the words of a column, as in `Side (B/S)`.
 _LEGEND = re.compile(r"((c|p|call|put|b|s|l|buy|sell|long|short|y|n|yes|no|hit|maturity|or) ){2,}")
 _CURRENCY_SIGNS = {"$": "usd", "€": "eur", "£": "gbp", "¥": "jpy"}
 # By the pair's second currency. Dealers differ on the others.
 _PIP_CURRENCIES = "usd eur gbp chf aud nzd cad sgd hkd nok sek dkk pln zar mxn"
 _PIPS = dict.fromkeys(_PIP_CURRENCIES.split(), 1e-4) | {"jpy": 0.01}
+_YEN_LIKE = 50.0  # with no pair, a spot above this is taken to have the yen's pip
+_IN_PIPS = re.compile(r"(.*\d) ?(?:(pips?)|(?:big )?fig(?:ure)?s?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -142,8 +151,18 @@ class CellReader:
         if term == NOTIONAL:
             return _notional(*(self.amount(cells, role) for role in (term.name, *SIZES)))
         text = cells.get(term.name)
+        if term == LAST_PAYMENT and (word := last_payment_in(text or "")):
+            return word
         if not text or self._is_default(term, text):
             return None
+        if (
+            term.per_fixing
+            and not is_number(text)
+            and (parts := read_cell(cells, term.name, _parts))
+        ):
+            one = replace(term, per_fixing=False)
+            levels = tuple(self.term({term.name: part}, product, one, given) for part in parts)
+            return levels if levels[1:] else levels[0]
         match term.kind:
             case "amount" if term.share_of and self._is_percentage(term.name, text):
                 share, whole = self.amount(cells, term.name, is_share=True), given[term.share_of]
@@ -211,14 +230,15 @@ class CellReader:
         def parse(text: str) -> float:
             if self._is_percentage(role, text) and not is_share:
                 raise ValueError(f"{text[:40]} is a percentage. Give it in the spot's currency")
-            number = self.numbers.parse(text)
-            if self.says(role, "pips") and number:
-                if is_share or self.pair[3:] not in _PIPS:
+            digits, pips = self._in_pips(role, text)
+            number = self.numbers.parse(digits)
+            if pips and number:
+                if is_share or not (pip := self._pip(cells)):
                     raise ValueError(
-                        "the size of a pip is known only for amounts in the major currencies, on "
-                        f"a surface with market.pair. Give it as a decimal, under `{role}`"
+                        "the size of a pip is known only for amounts in the major currencies. "
+                        f"Give it as a decimal, under `{role}`"
                     )
-                return number * _PIPS[self.pair[3:]]
+                return number * pips * pip
             if has_percent(text):
                 return number
             if self.says(role, "percent"):
@@ -226,6 +246,33 @@ class CellReader:
             return number / 10_000 if self.says(role, "basis_points") else number
 
         return read_cell(cells, role, parse)
+
+    def _in_pips(self, role: str, text: str) -> tuple[str, int]:
+        """Return a cell's number, and the pips in its unit: 0 if that is no multiple of a pip."""
+        if role in _SUMS and (found := _IN_PIPS.fullmatch(plain(text))):
+            return found[1], _PIPS_IN["pips" if found[2] else "big_figures"]
+        return text, next((n for unit, n in _PIPS_IN.items() if self.says(role, unit)), 0)
+
+    def _pip(self, cells: Cells) -> float | None:
+        """Return the pair's pip or, with no pair, the usual one for the size of the row's levels."""
+        if self.pair:
+            return _PIPS.get(self.pair[3:])
+        for role in ("strike", "lower", "upper"):
+            with suppress(ValueError, AmbiguousInputError):
+                if level := self.numbers.parse(cells.get(role, "")):
+                    return _PIPS["jpy" if level > _YEN_LIKE else "usd"]
+        return None
+
+    def pip_notes(self, cells: Cells) -> list[str]:
+        """Say what is assumed of amounts in pips, where the surface names no pair."""
+        filled = (role for role, text in cells.items() if re.search("[1-9]", text))
+        roles = [] if self.pair else [r for r in filled if self._in_pips(r, cells[r])[1]]
+        return [
+            f"{role}: the surface has no market.pair, so a pip is taken to be {pip:g}, as is usual "
+            "for a spot of this size. If it is not, give the amount as a decimal."
+            for role in roles
+            if (pip := self._pip(cells))
+        ]
 
     def _count(self, text: str) -> int:
         if not (number := self.numbers.parse(text)).is_integer():
@@ -302,6 +349,15 @@ def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
         raise InputError(f"{role}: {error}.") from None
 
 
+def _parts(text: str) -> list[str]:
+    return split_times(re.sub(r"\s+%", "%", plain(text)).replace("/", ";"))
+
+
+def last_payment_in(text: str) -> str | None:
+    word = letters(text)
+    return next((name for name, words in LAST_PAYMENTS.items() if re.fullmatch(words, word)), None)
+
+
 def _type(text: str) -> str:
     return "call" if parse_is_call(text) else "put"
 
@@ -315,6 +371,8 @@ def _word(term: Term, text: str) -> str | None:
                 return meaning
     elif term == KNOCKED and (says_touched(word) or re.fullmatch(UNTOUCHED, word)):
         return "yes" if says_touched(word) else None
+    elif term.words == ("yes", "no") and re.fullmatch(f"{YES}|1|{NO}|0", word):
+        return "yes" if re.fullmatch(f"{YES}|1", word) else None
     return keyword(text)
 
 

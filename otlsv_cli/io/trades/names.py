@@ -65,6 +65,7 @@ class Description:
     side: str | None = None  # up, down, double or single
     at_expiry: bool = False  # the barrier is watched only then
     reverse: bool = False  # the barrier lies where the option is in the money
+    term: str | None = None  # one that the trade must give
 
     def is_true_of(self, trade: Trade) -> bool:
         product = product_of(trade)
@@ -79,10 +80,19 @@ class Description:
         return (
             (self.product is None or self.product is product)
             and fits_side
+            and (not self.term or getattr(trade, self.term) is not None)
             and (fits_type or not self.type)
             and (not self.at_expiry or watches_only_expiry(trade))
             and (not self.reverse or _is_reverse(trade))
         )
+
+
+_VARIANTS = {
+    "decumulator|decu": Description(PRODUCTS["accumulator"], type="put"),
+    "phoenix(autocall(able)?)?(note)?": Description(PRODUCTS["autocall"], term="coupon_barrier"),
+    "pivotta?rf": Description(PRODUCTS["tarf"], type="call", term="pivot"),
+    "e?kita?rf": Description(PRODUCTS["tarf"], term="knock_in"),
+}
 
 
 def describe(text: str) -> Description | None:
@@ -90,6 +100,8 @@ def describe(text: str) -> Description | None:
     word = letters(text[:100]).removesuffix("option")
     if product := find_product(word):
         return Description(product, side="double" if _key(word) in _DOUBLES else None)
+    if variant := next((v for name, v in _VARIANTS.items() if re.fullmatch(name, word)), None):
+        return variant
     if (short := _INITIALS.fullmatch(word)) and not (short[1] and short[4]):
         kind = _WORDS.get(short[1] or short[4])
         return Description(find_product(f"k{short[3]}"), kind, _WORDS[short[2]])

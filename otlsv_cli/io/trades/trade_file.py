@@ -221,6 +221,8 @@ def _is_row_count(heading: Heading, cells: list[str]) -> bool:
 
 def _is_qualified(heading: Heading) -> bool:
     """Whether its brackets make a term another one, as in `Fixings (past)` or `Payment (days)`."""
+    if heading.name == "target" and heading.says("count"):
+        return True
     is_term = heading.name in (*_ROLES["fixings"], *_ROLES["payment"])
     variation = variation_of(heading.text)
     is_other = variation.name in ("past_fixings", "lag")
@@ -229,6 +231,8 @@ def _is_qualified(heading: Heading) -> bool:
 
 def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
     """Decide from their cells what `side`, `direction` and `position` mean in this book."""
+    if role == "last_payment":  # it may be a date, and `none` is no empty cell there
+        return False
     if heading.name not in ("side", "direction", "position"):
         return True
     cells = _filled(rows, column)
@@ -327,9 +331,9 @@ def _rows(
             )
         id_may_be_garbled = table.legacy and not cells.get("id", "").isascii()
         extras = (*_extras(layout, row), *layout.lists)
-        yield TradeRow(
-            table.place(row.line), cells, reader, fault, id_may_be_garbled, extras, warnings
-        )
+        place = table.place(row.line)
+        notes = (*warnings, *(f"{place}: {note}" for note in reader.pip_notes(cells)))
+        yield TradeRow(place, cells, reader, fault, id_may_be_garbled, extras, notes)
 
 
 def _date_order(records: list[dict[str, str]]) -> str | None:

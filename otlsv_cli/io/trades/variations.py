@@ -7,6 +7,7 @@ A cell that can be neither confirmed nor refuted is listed as unread.
 
 import re
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -158,9 +159,19 @@ def _matches_schedule(cell: Cell) -> bool:
     return cell.says("discrete") or cell.number == count
 
 
+def _matches_protection(cell: Cell) -> bool:
+    """Whether a word says when an autocall's protection is watched, whatever its fixings."""
+    own = {"fixings": cell.term("monitoring"), "dates": cell.term("protection_dates")}
+    if not any(own.values()):
+        return cell.says(AT_EXPIRY)
+    watched = copy(cell.trade)
+    vars(watched).update(own)
+    return _matches_schedule(replace(cell, trade=watched))
+
+
 def _matches_monitoring(cell: Cell) -> bool:
     if cell.has("protection") and re.search("barrier|knock|^ki|protect", letters(cell.heading)):
-        return cell.says(AT_EXPIRY)  # that level is looked at once, whatever the fixings
+        return _matches_protection(cell)
     # A bare number under `frequency` may be dates a year, or days between them.
     is_unclear = "freq" in letters(cell.heading) and cell.word.isdigit() and cell.has("upper")
     return _matches_schedule(cell) and not is_unclear
@@ -194,7 +205,8 @@ def _matches_knocked(cell: Cell) -> bool:
     if not cell.term("knocked"):
         return cell.says(UNTOUCHED)
     words = f"{letters(cell.heading)} {cell.word}"
-    other_way = "knocked?out|^ko" if cell.trade.product == "knock_in" else "knocked?in|^ki"
+    knocks_in = cell.trade.product in ("knock_in", "kiko", "autocall")
+    other_way = "knocked?out|^ko" if knocks_in else "knocked?in|^ki"
     is_other_way = cell.has("strike") and re.search(other_way, words)
     return says_touched(cell.word) and not is_other_way and "exercised" not in words
 
@@ -257,7 +269,7 @@ def _matches_barrier(cell: Cell) -> bool:
     if cell.has("protection"):
         is_call = bool(re.search("call|knockout|^ko", heading))
         level = cell.term("trigger" if is_call else "protection")
-        return cell.number == level or (not is_call and cell.says(AT_EXPIRY))
+        return cell.number == level or (not is_call and _matches_protection(cell))
     if cell.number in (trade.lower, trade.upper):
         other_way = {"knock_in": "knockout|^ko", "knock_out": "knockin|^ki"}.get(trade.product)
         return not (other_way and re.search(other_way, heading))
@@ -295,16 +307,21 @@ def _of_the_past(name: str, headings: str) -> Variation:
     )
 
 
-NO_SUCH_TERM = Variation("unpriced", UNPRICED, "otlsv has no such term for it", agrees=_says_none)
+NO_SUCH_TERM = Variation(
+    "unpriced",
+    UNPRICED,
+    "otlsv has no such term for it, or not under this heading",
+    agrees=_says_none,
+)
 # Only of a tarf, for which `none` is a choice and not an empty cell.
 LAST_PAYMENT = Variation(
     "last_payment",
     "(knockout|^ko|redemption)(type|style|payment|payout|settlement)"
     "|target(type|style|pay|settle|hit|reached|knockout|ko)|(at|on)target"
     "|^(last|final)(payment|payout|gain|coupon)(type|style)?$",
-    "the gain that reaches the target is capped at it, which books call `exact` or `part gain`",
-    "exact|capped|part(ial)?(gain|payment)",
-    _matches_payment,
+    "the gain that reaches the target is `capped`, paid in `full`, or `none`",
+    agrees=_matches_payment,
+    cure="Write one of those words",
 )
 # The first whose pattern fits a heading is its variation, so narrow patterns come first.
 VARIATIONS = (
@@ -362,7 +379,7 @@ VARIATIONS = (
         "window_start",
         "(window|barrier|monitor|observ|obs|averag|avg|fixing).*(start|begin|from|open)"
         "|(start|first)(of)?(window|barrier|monitor|obs|averag|fixing)",
-        "fixings start today or on the first of `dates`, and barriers today or at `window_start`",
+        "fixings run from today or `start`, and barriers from today or `window_start`",
         agrees=_matches_window_start,
     ),
     Variation(
@@ -464,7 +481,7 @@ VARIATIONS = (
     Variation(
         "gearing",
         "gearing|leverage|participation|^ratio$",
-        "only a tarf is geared, and only its losses, by `gearing`",
+        "only the losses of a tarf or an accumulator are geared, by `gearing`",
         agrees=lambda cell: (
             cell.number == 1 if "partic" in letters(cell.heading) else _repeats("gearing", 1)(cell)
         ),
@@ -488,5 +505,8 @@ UNKNOWN_COLUMN = Variation(
 BOOKKEEPING = replace(UNKNOWN_COLUMN, name="bookkeeping", agrees=_unless_product_word(True))
 VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
-_FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection"
+_FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection cap"
 VARIATION_OF_TERM |= dict.fromkeys(_FEATURES.split(), VARIATION_OF_TERM["feature"])
+VARIATION_OF_TERM |= dict.fromkeys(("knock_in", "knock_out"), VARIATION_OF_TERM["barrier"])
+_RARE = "target_count pivot guaranteed coupon_barrier memory step_down first_call annualisation"
+VARIATION_OF_TERM |= dict.fromkeys(_RARE.split(), NO_SUCH_TERM)

@@ -20,8 +20,8 @@ _BOOKKEEPING = re.compile(
     "|(delta|gamma|theta|vega|rho|v0sensitivity)(error)?"
 )
 
-# Payoff terms that no product here has, after the trade types of ORE and FpML and the term sheets
-# of structured notes. The pattern is searched for in a heading's letters and digits.
+# Payoff terms that are not priced, or only under their own headings. They follow the trade types of
+# ORE and FpML and the term sheets of notes. The pattern is searched for in a heading's letters.
 UNPRICED = (
     # Target forwards and accumulators
     "^er?k[io]|kiko|pivot|guarantee|(knockout|target|gain)count|payoffregion|rangebound"
@@ -37,6 +37,32 @@ UNPRICED = (
     "|basket|(worst|best)of|rainbow|outperform|^underlyings$|underlying[2-9]|^compo(site|und)?$"
     "|ladder|shout|chooser|instal+ment|contingent|^power$|exponent|strictcomparison"
 )
+
+# Headings that are one product's term, though they mean something else for another product. Each
+# pattern is of a heading's letters and digits.
+_LEVEL = "(barrier)?(level|rate|price)?"
+_KNOCK_IN, _KNOCK_OUT = f"(ki|knockin){_LEVEL}", f"(ko|knockout){_LEVEL}"
+_EUROPEAN_KNOCK_IN = f"(eki|european(ki|knockin)){_LEVEL}"
+_SWAP = {"strike": "vol(atility)?strike|strikevol(atility)?"}
+OWN_HEADINGS = {
+    "tarf": {
+        "knock_in": f"{_KNOCK_IN}|{_EUROPEAN_KNOCK_IN}",
+        "knock_out": _KNOCK_OUT,
+        "target_count": "target(count|number|no|n)",
+        "strike": "(low|lower)strike|strike(low|1)",
+    },
+    "accumulator": {"knock_out": _KNOCK_OUT},
+    "kiko": {"knock_in": _KNOCK_IN, "knock_out": _KNOCK_OUT},
+    "autocall": {"protection": _KNOCK_IN},
+    "variance_swap": _SWAP,
+    "volatility_swap": _SWAP,
+}
+# Patterns of the cells that say what a tarf pays of the gain that reaches its target.
+LAST_PAYMENTS = {
+    "capped": "(exact|capped|part(ial)?)(gain|pay(ment|out)?)?",
+    "full": "full(gain|pay(ment|out)?)?",
+    "none": "none|no(gain|pay(ment|out)?)|truncated",
+}
 
 # The words in which books state or deny the terms of `variations`. A heading with any other word
 # may mean something else, even if its cell agrees with the trade.
