@@ -15,10 +15,12 @@ from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.barriers import KIKO, KNOCK_OUT, knock_out_side
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.paths import BarrierOption
 from otlsv_cli.products.payoffs import Status
 from otlsv_cli.products.schedules import (
+    KNOCKED,
     PAY,
     REBATE,
     WATCH_TERMS,
@@ -26,8 +28,8 @@ from otlsv_cli.products.schedules import (
     is_knocked,
     pays_at_hit,
 )
-from otlsv_cli.products.terms import PAYMENT_LAG
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
+from otlsv_cli.products.terms import KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL, PAYMENT_LAG, UPPER
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of
 
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
@@ -115,6 +117,8 @@ def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     check_horizon(trade.maturity, last, trade.payment)
     if trade.past and trade.past.restated:
         trade = replace(trade, past=None, **dict(trade.past.restated))
+    if check_spot := product_of(trade).check_spot:
+        check_spot(trade, surface.spot)
     trade = _as_touched_today(trade, surface.spot)
     weights = _payment_weights(surface, trade)
     return replace(trade, id=name, maturity=min(float(trade.maturity), last), weights=weights)
@@ -137,6 +141,8 @@ def _settled(surface: Surface, trade: Trade, method: Method, request: Request) -
         price=price if past.level is None else past.level,
         error_estimate=0.0,
         status=past.status,
+        discount=swap_discount(surface, trade) if mark_of(trade) else None,
+        short_rate=0.0 if mark_of(trade) else None,
         **greeks,
     )
 
@@ -185,7 +191,10 @@ def _status(surface: Surface, trade: Trade) -> Status:
 
 def _as_touched_today(trade: Trade, spot: float) -> Trade:
     """Restate a barrier that was touched in the past as one that today's spot is far beyond."""
-    if not is_knocked(trade):
+    if is_knocked(trade) and trade.product == KIKO.name:  # only its knock-out is left
+        gone = dict.fromkeys(term.name for term in (KNOCKED, KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL))
+        return replace(trade, product=KNOCK_OUT.name, **gone | knock_out_side(trade))
+    if not (is_knocked(trade) and UPPER.name in product_of(trade).terms):
         return trade
     terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
     if pays_at_hit(trade):  # that has been paid, so nothing is left
@@ -279,10 +288,19 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
     floor = product_of(trade).min_price
     if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
+    if mark_of(trade):
+        discount, (rate, _) = swap_discount(surface, trade), surface.short_rates()
+        value = replace(value, discount=discount, short_rate=float(rate))
     # The product's bound is nearer the truth than a price below it, and within the stated error.
     return replace(
         value, trade=trade, price=max(floor, value.price), status=_status(surface, trade)
     )
+
+
+def swap_discount(surface: Surface, trade: Trade) -> float:
+    if trade.past and trade.past.status == "expired":
+        return 0.0 if trade.past.paid else 1.0
+    return float(surface.discount_at(min(trade.maturity, float(surface.t[-1]))))
 
 
 def last_payment(trade: Trade) -> float:

@@ -18,10 +18,18 @@ from otlsv_cli.products.paths import AverageOption, BarrierOption, Cashflows, Pa
 from otlsv_cli.products.payoffs import KNOWN, Path, Status
 from otlsv_cli.products.schedules import KNOCKED, WATCH_TERMS, WINDOW_START, BusinessDays
 from otlsv_cli.products.terms import PAST_FIXINGS, Past, fixing_dates, sign_of, start_of
-from otlsv_cli.products.trade import Trade, product_of
+from otlsv_cli.products.trade import Trade, mark_of, product_of
 
 # The terms by which a row may state its own past.
-STATES = ("past_fixings", "past_average", "past_extreme", "accrued", "last_fixing", "elapsed")
+STATES = (
+    "past_fixings",
+    "past_average",
+    "past_extreme",
+    "accrued",
+    "last_fixing",
+    "elapsed",
+    "missed_coupons",
+)
 STATES_OR_KNOCKED = (*STATES, KNOCKED.name)
 
 _ROUNDING = 1e-4  # relative: a state that is written to five digits agrees with the history
@@ -67,7 +75,7 @@ class _Replay:
         self._trade, self._history, self._as_of = trade, history, history.as_of
         self._calendar = BusinessDays(history.as_of, trade.calendar)
         self._day = self._calendar.day
-        self._state: dict[str, Any] = {}
+        self._state: dict[str, Any] = {KNOCKED.name: "no"}
         self.warnings = list(trade.past.warnings if trade.past else ())
 
     def run(self) -> Past:
@@ -129,12 +137,13 @@ class _Replay:
         if self._as_of.day in (self._day(time) for time in times[: len(spots)] if time <= end):
             self._close(0.0)
         self._note_state(path, spots)
+        if not rule.discounted:  # a swap's level, of which only a mark makes a payment
+            level, mark = float(amounts[0, 0]), mark_of(trade)
+            is_paid = mark and status == "expired" and self._day(end) < self._as_of.day
+            made = ((self._day(end), level - mark[1]),) if mark and is_paid else ()
+            return Past(status, tuple(spots), made, () if is_settled else None, level)
         paid = [self._paid(time) for time in rule.payments]
         past = self._paying(status, end, list(zip(paid, amounts[:, 0].tolist(), strict=True)))
-        if not rule.discounted:  # a fair level, which is no payment
-            return Past(
-                status, tuple(spots), level=float(amounts[0, 0]), due=() if is_settled else None
-            )
         return replace(past, spots=tuple(spots), due=past.due if is_settled else None)
 
     def _note_state(self, path: Path, spots: list[float]) -> None:
@@ -143,22 +152,31 @@ class _Replay:
         self._state["last_fixing"] = spots[-1] if spots else None
         for name, (rows, summary) in path.state.items():
             if (past := rows.data[rows.date[:, 0] == KNOWN, 0]).size:
-                self._state[name] = float(summary(past))
+                self._state[name] = summary(past)
 
     def _fixing_dates(self) -> tuple[float, ...]:
         return fixing_dates(self._trade) if self._trade.fixings or self._trade.dates else ()
 
     def _of_barriers(self, rule: BarrierOption) -> Past:
         trade, paid = self._trade, self._paid(self._trade.maturity)
+        if (check_spot := product_of(trade).check_spot) and trade.trade_date is not None:
+            check_spot(trade, self._close(trade.trade_date))
         hit = self._first_touch(rule)
-        self._state[KNOCKED.name] = "no" if hit is None else "yes"
+        out = self._first_touch(rule.less) if rule.less else None  # a kiko's knock-out level
+        self._state[KNOCKED.name] = "no" if hit in (None, out) else "yes"
+        if out is not None:
+            return self._settled("knocked_out", out, 0.0, paid)
         if hit is not None and not rule.knocks_in:
             return self._settled("knocked_out", hit, rule.rebate, hit if rule.at_hit else paid)
         if hit is not None and rule.strike is None:
             return self._settled("knocked_out", hit, rule.payout, paid)
-        if hit is None and rule.watch.end > 0:
-            start = max(WINDOW_START.of(trade, default=0.0), 0.0) or None
-            return Past(restated=(("dates", _to_come(trade.dates)), (WINDOW_START.name, start)))
+        if (hit is None or rule.less) and rule.watch.end > 0:
+            terms = {
+                "dates": _to_come(trade.dates),
+                WINDOW_START.name: max(WINDOW_START.of(trade, default=0.0), 0.0) or None,
+                KNOCKED.name: None if hit is None else "yes",
+            }
+            return Past(restated=tuple(terms.items()))
         status: Status = "live" if trade.maturity > 0 else "expired"
         if rule.knocks_in and hit is None:
             return self._settled(status, trade.maturity, rule.rebate, paid)
@@ -167,7 +185,15 @@ class _Replay:
         if trade.maturity <= 0:
             gain = rule.sign * (self._close(trade.maturity) - rule.strike)
             return self._settled(status, trade.maturity, max(gain, 0.0), paid)
-        gone = ("lower", "upper", "rebate", "pay", *(term.name for term in WATCH_TERMS))
+        gone = (
+            "lower",
+            "upper",
+            "knock_in",
+            "knock_out",
+            "rebate",
+            "pay",
+            *(t.name for t in WATCH_TERMS),
+        )
         return Past(restated=(("product", "european"), *((name, None) for name in gone)))
 
     def _first_touch(self, rule: BarrierOption) -> float | None:

@@ -59,6 +59,11 @@ def value(model, row, history=HISTORY, **options):
         ),
         ({"product": "volatility_swap"}, SWAP_STATE),
         (
+            {"product": "autocall", "strike": 100, "trigger": 109, "coupon": 0.01, "protection": 90}
+            | {"coupon_barrier": 106.9, "memory": "yes"},
+            {"past_fixings": 5, "missed_coupons": int(np.argmax(FIXED[::-1] >= 106.9))},
+        ),
+        (
             {
                 "product": "autocall",
                 "strike": 100,
@@ -150,6 +155,34 @@ def test_what_is_left_of_an_option_is_priced(model, terms, rest):
     expected = value(model, CALL | {"maturity": LIFE["maturity"]} | rest, None, accuracy=0.01)
     found = value(model, terms | CALL | LIFE, accuracy=0.01)
     assert (found.status, found.price) == ("live", expected.price)
+
+
+def test_a_kiko_knocks_in_or_out(model):
+    row = {"product": "kiko", **CALL, **LIFE}
+    out = value(model, row | {"knock_in": 80, "knock_out": 108.5})
+    assert (out.status, out.price) == ("knocked_out", 0)
+    rest = {"product": "knock_out", **CALL, "upper": 120, "maturity": LIFE["maturity"]}
+    found = value(model, row | {"knock_in": 93, "knock_out": 120}, accuracy=0.01)
+    assert (found.status, found.price) == ("live", value(model, rest, accuracy=0.01).price)
+
+
+def test_guaranteed_fixings_outlive_a_knock_out(model):
+    row = {"product": "accumulator", **CALL, "knock_out": 103, "fixings": "monthly", **LIFE}
+    found = value(model, row | {"guaranteed": 6})
+    forward = CLOSES[TODAY] - 100 * math.exp(-RATE * 26 / 365)
+    assert (found.status, found.price) == ("knocked_out", pytest.approx(forward, abs=0.01))
+    assert [amount for _, amount in found.paid] == pytest.approx(FIXED - 100)
+    assert value(model, row).price == 0
+
+
+@pytest.mark.parametrize(("end", "share"), [(TODAY, 1), (MONTHLY[-1], 0)])
+def test_a_swap_is_worth_its_mark_until_the_day_after_it_expires(model, end, share):
+    row = {"product": "volatility_swap", "strike": 0.1, "vega_notional": 10, "annualisation": 252}
+    found = value(model, row | {"trade_date": BEGAN, "maturity": end, "fixings": "daily"})
+    returns = np.diff(np.log([close for day, close in CLOSES.items() if day <= end]))
+    vol = math.sqrt(252 * np.mean(returns**2))
+    assert (found.status, found.price) == ("expired", pytest.approx(vol))
+    assert found.value == pytest.approx(share * 1000 * (vol - 0.1))
 
 
 def test_a_forward_start_takes_its_strike_from_the_history(model):

@@ -7,22 +7,25 @@ from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.past import STATES_OR_KNOCKED, History
-from otlsv_cli.products.schedules import COUNTS, BusinessDays, per_year, schedule_word
+from otlsv_cli.products.schedules import COUNTS, BusinessDays, dates_name, per_year, schedule_word
 from otlsv_cli.products.terms import Past
+from otlsv_cli.products.trade import SCHEDULES
 
 Given = Mapping[str, Any]  # every term by name, with None for those left out
 _SUMMARIES = ("past_extreme", "accrued", "knocked")  # each accounts for any number of past dates
 
 
 def with_real_dates(given: Given, as_of: ValuationTime | None) -> dict[str, Any]:
-    """Return the terms that stand for a frequency which counts from the trade date."""
-    if as_of is None or given["trade_date"] is None or given["dates"] is not None:
+    """Return the terms that stand for a frequency which counts from the trade date or the start."""
+    if as_of is None or (given["trade_date"] is None and _start(given) >= 0):
         return {}
     calendar, terms = BusinessDays(as_of, given["calendar"]), {}
-    start = given["trade_date"] if given["start"] is None else given["start"]
     for name in COUNTS:
-        if isinstance(word := given[name], str) and (number := per_year(schedule_word(name, word))):
-            terms |= {name: None, "dates": calendar.schedule(number, start, given["maturity"])}
+        listed, word = dates_name(name, given), given[name]
+        frequency = isinstance(word, str) and per_year(schedule_word(name, word))
+        if frequency and given[listed] is None:
+            dates = calendar.schedule(frequency, _start(given), given["maturity"])
+            terms |= {name: None, listed: dates}
     return terms
 
 
@@ -33,40 +36,62 @@ def dated(
     history: History | None,
     *,
     is_tenor: bool,
+    is_listed: bool,
 ) -> dict[str, Any]:
-    """Return the terms to change. A `past` among them is yet to be worked out from the history."""
-    has_history, began = bool(history and history.name), given["trade_date"] or 0.0
+    """Return the terms to change. A `past` among them is yet to be worked out from the history.
+
+    `is_listed` says that the row gave its `dates`, which may then be only those to come.
+    """
     _check_order(given, product, history)
-    is_watched = "dates" in product.terms and product.paths is not None
+    has_history, start, dates = bool(history and history.name), _start(given), given["dates"] or ()
     is_stated = any(given[name] is not None for name in STATES_OR_KNOCKED)
-    times = [given["maturity"], given["window_end"], *(given["dates"] or ())]
-    opened = min(given["start"] or 0.0, (given["window_start"] or 0.0) if has_history else 0.0)
-    has_begun = any(t is not None and t <= 0 for t in times) or opened < 0
     terms: dict[str, Any] = {}
-    if is_stated and began < 0 and "elapsed" in product.terms and given["dates"]:
-        terms["elapsed"] = given["elapsed"] or -began
+    if is_stated and start < 0 and "elapsed" in product.terms and dates:
+        terms["elapsed"] = given["elapsed"] or -start
     count = next((name for name in COUNTS if _hides_dates(given, name)), None)
+    lists_no_past = is_listed and dates and dates[0] > 0
     is_over = given["maturity"] <= 0
-    is_as_stated = is_stated and (count or not has_history) and not is_over
-    if history is None or is_as_stated or not (has_begun or (is_watched and began < 0)):
+    is_as_stated = is_stated and (count or lists_no_past or not has_history) and not is_over
+    if history is None or is_as_stated or not _has_begun(given, product, has_history):
         return terms | _from_today(given, product, as_of)
     if count and product.paths:
         raise InputError(
             f"{count}: it has begun, and a count does not say on which days it was fixed. Give "
             "`dates`, or a frequency and a `trade_date`; or else state its past in the row."
         )
-    if is_over and 1 in (given[name] for name in COUNTS):
-        terms["dates"] = (given["maturity"],)
-    note = "its maturity is a tenor, which counts from today and not from its trade date."
-    return terms | {"past": Past(warnings=(note,) if is_tenor and began < 0 else ())}
+    if given["past_fixings"] == sum(time <= 0 for time in dates) and "protection" in product.terms:
+        terms["past_fixings"] = None  # they are among the dates, and must not count twice
+    notes = []
+    if is_tenor and start < 0:
+        notes.append("its maturity is a tenor, which counts from today, not from its trade date.")
+    if lists_no_past and dates[1:] and -start > (dates[-1] - dates[0]) / (len(dates) - 1):
+        notes.append(
+            "it began more than a period ago, but its `dates` are all to come, so it is priced "
+            "with no past fixing. List the past dates too, if it had any."
+        )
+    return terms | {"past": Past(warnings=tuple(notes))}
+
+
+def _start(given: Given) -> float:
+    return float((given["trade_date"] or 0.0) if given["start"] is None else given["start"])
+
+
+def _has_begun(given: Given, product: Product, has_history: bool) -> bool:
+    """Whether its price may depend on a day that has passed."""
+    ends = [given["maturity"], given["window_end"], *(t for n in SCHEDULES for t in given[n] or ())]
+    starts = [given["start"], given["window_start"] if has_history else None]
+    if product.paths and ("dates" in product.terms or "fixings" in product.terms):
+        starts.append(given["trade_date"])
+    return any(t is not None and t <= 0 for t in ends) or any(t and t < 0 for t in starts)
 
 
 def _hides_dates(given: Given, name: str) -> bool:
-    """Whether a count of equally spaced dates may have had one since the trade date."""
+    """Whether a count of equally spaced dates may have had one since the trade began."""
     count, maturity = given[name], given["maturity"]
-    if not count or given["dates"] or (count == 1 and (name == "monitoring" or maturity <= 0)):
+    is_once = count == 1 and (name == "monitoring" or maturity <= 0)
+    if not count or given[dates_name(name, given)] or is_once:
         return False
-    return bool(-(given["trade_date"] or 0.0) >= maturity / count or maturity <= 0)
+    return bool(-_start(given) >= maturity / count or maturity <= 0)
 
 
 def _check_order(given: Given, product: Product, history: History | None) -> None:
@@ -99,6 +124,12 @@ def _from_today(given: Given, product: Product, as_of: ValuationTime | None) -> 
             "such as a european."
         )
     terms = {"window_start": given["window_start"] and max(given["window_start"], 0.0)}
+    if given["start"] and given["start"] < 0:
+        terms["start"] = None
+    if (watched := given["protection_dates"]) and watched[0] <= 0:
+        if given["knocked"] is None:
+            raise InputError("knocked: missing. Say if protection was breached, or give --history.")
+        terms["protection_dates"] = tuple(time for time in watched if time > 0) or None
     dates = given["dates"] or ()
     if not (past := sum(time <= 0 for time in dates)):
         return terms
