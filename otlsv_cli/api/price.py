@@ -2,8 +2,9 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from otlsv_cli.io.tables.in_memory import TableLike, as_table, is_table
 from otlsv_cli.io.trades.trade_file import Entry, entry_of, read_trades, unread_note
 from otlsv_cli.market import black
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.currencies import DOMESTIC
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
@@ -50,14 +52,18 @@ def price(
     paths: int | None = None,
     seed: int = 0,
     strict: bool = False,
+    currency: str | None = None,
 ) -> list[Valuation]:
     """Price trades, or a file of them, in order, under a calibration, a surface or its file.
 
     With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
     If any trade cannot be priced, raise InputError or SolverError, naming it. If `strict`, that
     includes a row with a column that is not read; otherwise its `unread` lists the column.
+    `currency` converts the values, but not the prices, at today's spot.
     """
-    request = Request(method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed)
+    request = Request(
+        method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed, currency=currency
+    )
     model = open_model(surface)
     if trades is None:
         book = reprice_quotes(model, request)
@@ -85,10 +91,17 @@ def quote_vegas(
 
 
 def book_vegas(
-    surface: SurfaceSource, trades: TradeSource, *, paths: int | None = None, seed: int = 0
+    surface: SurfaceSource,
+    trades: TradeSource,
+    *,
+    paths: int | None = None,
+    seed: int = 0,
+    currency: str | None = None,
 ) -> BookVegas:
     """Return the vegas of `quote_vegas` with their errors, summed by maturity and over the book."""
-    vegas, warnings = _vegas(surface, trades, Request(paths=paths, seed=seed), summed=True)
+    vegas, warnings = _vegas(
+        surface, trades, Request(paths=paths, seed=seed, currency=currency), summed=True
+    )
     warn_caller(warnings)
     return vegas
 
@@ -109,37 +122,50 @@ def open_book(
     *,
     strict: bool = False,
     ignore: Collection[str] = (),
+    defaults: Mapping[str, str] | None = None,
 ) -> list[Entry]:
+    asset = model.surface.asset
+    read = partial(read_trades, strict=strict, ignore=ignore, asset=asset, defaults=defaults)
     if isinstance(trades, str | os.PathLike):
-        return read_trades(Path(trades), model.as_of, strict=strict, ignore=ignore)
+        return read(Path(trades), model.as_of)
     book: Any = list(trades) if isinstance(trades, Iterable) and not is_table(trades) else trades
     if isinstance(book, list | tuple) and not book:
         return []
     if is_table(book):
         table = as_table(book, "the trades table")
-        return read_trades(table, model.as_of, strict=strict, ignore=ignore)
+        return read(table, model.as_of)
     if not (isinstance(book, list) and all(isinstance(trade, Trade) for trade in book)):
         raise InputError(
             "trades: give a list of Trade objects, a table, or the path of a trade file."
         )
     return [
-        entry_of(f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of)
+        entry_of(
+            f"{model.name}: trade {n if trade.id is None else trade.id}", trade, model.as_of, asset
+        )
         for n, trade in enumerate(book, 1)
     ]
 
 
 def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Request) -> PricedBook:
     trades = [entry.trade for entry in entries if isinstance(entry.trade, Trade)]
+    labels = _currency_labels(model, request)
     results = iter(price_book(model.surface, trades, request))
     book = PricedBook([], [])
     for entry in entries:
         result = next(results) if isinstance(entry.trade, Trade) else entry.trade
         if isinstance(result, Valuation):
-            book.valuations.append(replace(result, unread=entry.unread))
+            book.valuations.append(replace(result, unread=entry.unread, **labels))
         else:
             kind = InputError if isinstance(result, InputError) else SolverError
             book.failures.append(kind(f"{entry.place}: {result}"))
     return book
+
+
+def _currency_labels(model: CalibratedModel, request: Request) -> dict[str, Any]:
+    asset = model.surface.asset
+    currency, conversion = asset.conversion(request.currency, model.surface.spot)
+    own = None if currency == asset.currency else asset.currency or DOMESTIC
+    return {"currency": currency, "price_currency": own, "conversion": conversion}
 
 
 def reprice_quotes(model: CalibratedModel, request: Request) -> PricedBook:

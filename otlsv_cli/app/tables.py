@@ -41,6 +41,8 @@ _PRICE_FORMATS = {
 }
 for _greek, _error in GREEKS.items():
     _PRICE_FORMATS |= {_greek: "z.5g", _error: ".1e"}
+_NOTE_FORMATS = dict.fromkeys(("currency", "price_currency", "extrapolated", "solved"), "s")
+_NOTE_FORMATS |= {"solved_error": ".0e", "unread": "s"}
 _TERMINAL_HEADINGS = {"error_estimate": "+/-", "error_in_stderr": "error/stderr"}
 _TERMINAL_HEADINGS |= {error: f"{greek.partition('_')[0]} +/-" for greek, error in GREEKS.items()}
 
@@ -117,9 +119,11 @@ def price_table(valuations: Sequence[Valuation]) -> str:
         # A European priced by the PDE has next to no noise, so comparing its vols is enough.
         if "stderr" not in row and row.get("product") != "american":
             row.pop("market_price", None)
+        if "extrapolated" in row:
+            row["extrapolated"] = "yes"
         if "unread" in row:
             row["unread"] = "; ".join(row["unread"])
-    return terminal_table(rows, _TERM_FORMATS | _PRICE_FORMATS | {"unread": "s"})
+    return terminal_table(rows, _TERM_FORMATS | _PRICE_FORMATS | _NOTE_FORMATS)
 
 
 def totals_table(totals: Sequence[Row]) -> str:
@@ -131,8 +135,10 @@ def totals_table(totals: Sequence[Row]) -> str:
             covered += f", {len(row['unread'])} with unread columns"
         amount = format_cell(row["amount"], "z.9g" if row["total"] == "value" else "z.5g") or "-"
         error = format_cell(row["error"], ".1e") or "-"
-        rows.append({"total": row["total"], "amount": amount, "+/-": error, "trades": covered})
-    return terminal_table(rows, dict.fromkeys(("total", "amount", "+/-", "trades"), "s"))
+        rows.append({**row, "amount": amount, "+/-": error, "trades": covered})
+    return terminal_table(
+        rows, dict.fromkeys(("total", "amount", "+/-", "currency", "trades"), "s")
+    )
 
 
 def vega_table(vegas: BookVegas) -> str:
@@ -142,12 +148,14 @@ def vega_table(vegas: BookVegas) -> str:
         *zip(vegas.maturities, book.by_maturity, book.by_maturity_error, strict=True),
         ("all", book.total, book.total_error),
     ]
-    tables = [_tuple_table(sums, {"quoted maturity": ".6g", "book's vega": "z.5g", "+/-": ".1e"})]
+    unit = f" ({vegas.currency})" if vegas.currency else ""
+    formats = {"quoted maturity": ".6g", f"book's vega{unit}": "z.5g", "+/-": ".1e"}
+    tables = [_tuple_table(sums, formats)]
     if vegas.exotics:
         each = zip(vegas.exotics, book.by_exotic, book.by_exotic_error, strict=True)
         rows = [(e.trade.id, e.trade.product, e.trade.maturity, *figures) for e, *figures in each]
         formats = {"quoted exotic": "s", "product": "s", "maturity": ".6g"}
-        formats |= {"book's change per unit of its price": "z.5g", "+/-": ".1e"}
+        formats |= {f"book's change{unit} per unit of its price": "z.5g", "+/-": ".1e"}
         tables.append(_tuple_table(rows, formats))
     return "\n\n".join(tables)
 

@@ -15,6 +15,7 @@ from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
+from otlsv_cli.products.currencies import pays_foreign
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.schedules import PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
 from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of
@@ -39,6 +40,7 @@ class Request:
     accuracy: float = DEFAULT_ACCURACY  # relative to the price
     paths: int | None = None
     seed: int = 0
+    currency: str | None = None  # of values and sums. None: the spot's
 
     def __post_init__(self) -> None:
         if self.method not in (None, "pde", "mc"):
@@ -95,6 +97,10 @@ def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     """Return the trade as the engines expect it: with an id, and ending within the surface."""
     last = float(surface.t[-1])
     check_horizon(trade.maturity, last, trade.payment)
+    if pays_foreign(trade) and surface.cash:
+        raise InputError(
+            "payout_currency: an asset with cash dividends is not a currency. Leave it out."
+        )
     name = str(position if trade.id is None else trade.id)
     trade = _as_touched_today(trade, surface.spot)
     return replace(trade, id=name, maturity=min(float(trade.maturity), last))
@@ -138,7 +144,7 @@ def inexact_among(
 
 
 def _scale(surface: Surface, trade: Trade) -> float:
-    return surface.spot if product_of(trade).size == "option" else 1.0
+    return surface.spot if product_of(trade).size == "option" or pays_foreign(trade) else 1.0
 
 
 def _price_together(
@@ -207,17 +213,23 @@ def last_payment(trade: Trade) -> float:
     return max(trade.maturity, trade.payment or 0.0)
 
 
-def delay_factor(surface: Surface, trade: Trade) -> float:
-    """Return the discount factor from the payment back to maturity."""
+def delay_factor(surface: Surface, trade: Trade, *, of_rebate: bool = False) -> float:
+    """Return the discount factor from the payment back to maturity, in the currency paid."""
     paid, due = (min(time, float(surface.t[-1])) for time in (last_payment(trade), trade.maturity))
-    return float(surface.payment_discount(paid) / surface.discount_at(due)) if paid > due else 1.0
+    if paid <= due:
+        return 1.0
+    factor = surface.payment_discount(paid) / surface.discount_at(due)
+    if pays_foreign(trade) and (of_rebate or product_of(trade).size == "payout"):
+        factor *= surface.payment_forward(paid) / surface.forward_at(due)
+    return float(factor)
 
 
 def before_delay(surface: Surface, trade: Trade) -> Trade:
-    """Return the trade with any rebate at the hit grossed up, so that the scaling restores it."""
+    """Return the trade with any rebate restated, so that scaling gives it its own delay, if any."""
     rebate = REBATE.of(trade, default=0.0)
-    if not (rebate and pays_at_hit(trade)):
+    if not (rebate and (pays_at_hit(trade) or pays_foreign(trade))):
         return trade
+    rebate *= 1.0 if pays_at_hit(trade) else delay_factor(surface, trade, of_rebate=True)
     grossed_up: dict[str, Any] = {REBATE.name: rebate / delay_factor(surface, trade)}
     return replace(trade, **grossed_up)
 

@@ -14,6 +14,7 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import CashDividends, accruals, daily_accruals
 from otlsv_cli.model.heston import Heston
+from otlsv_cli.products.currencies import Asset
 
 _ROUNDING = 1e-13  # in the log of a curve
 # Of the deviation so far. A smaller daily step of the forward moves a barrier's price by its mean
@@ -207,6 +208,10 @@ class Surface:
         """Return the discount factor of a payment whose own date is given."""
         return float(self.discount_at(time))
 
+    def payment_forward(self, time: float) -> float:
+        """Return the forward for delivery on a date that is given."""
+        return float(self.forward_at(time))
+
     def typical_deviation(self, times: Floats) -> Floats:
         """Return the deviation of x at each time, if x stayed at 0 and V at its mean."""
         knots = np.union1d(self.t, times)
@@ -245,6 +250,7 @@ class Model(Surface):
 
     as_of: ValuationTime | None = None
     clock: Clock | None = None
+    asset: Asset = field(default_factory=Asset)
 
     @classmethod
     def of(cls, surface: Surface, as_of: ValuationTime | None) -> "Model":
@@ -289,13 +295,19 @@ class Model(Surface):
         return Curves(t, *(np.interp(even, self.t, logs) for logs in saved[1:]))
 
     def payment_discount(self, time: float) -> float:
+        return self._on_payment_day(time, self.discount) or super().payment_discount(time)
+
+    def payment_forward(self, time: float) -> float:
+        return self._on_payment_day(time, self.forward) or super().payment_forward(time)
+
+    def _on_payment_day(self, time: float, curve: Floats) -> float | None:
+        """With a pair, money moves on that very day, which has no spot lag of its own."""
         as_of = self.as_of
         if not (as_of and as_of.pair):
-            return super().payment_discount(time)
-        # Money moves on that very day, which has no spot lag of its own.
+            return None
         days = (as_of.expiry_day(time) - as_of.pair.spot_date(as_of.day)).days
         even = self._time_to_earn(days / 365)
-        return float(np.exp(np.interp(even, self.t, np.log(self.discount))))
+        return float(np.exp(np.interp(even, self.t, np.log(curve))))
 
     def _saved_curves(self) -> Curves:
         return Curves(self.t, np.log(self.forward), np.log(self.discount))

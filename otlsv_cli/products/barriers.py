@@ -6,6 +6,7 @@ from functools import partial
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import PAYOUT_CURRENCY, pays_foreign
 from otlsv_cli.products.declaration import Claim, Ending, Leg, Payoff, Product, touches
 from otlsv_cli.products.paths import BarrierOption
 from otlsv_cli.products.schedules import (
@@ -47,7 +48,9 @@ def _legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
     touch = _paid_at_hit(trade, watch) if pays_at_hit(trade) else Leg(cash, knocks_in=True)
     if trade.strike is None:
         return [touch if knocks_in else Leg(cash)]
-    option = replace(cash, payoff="option", strike=STRIKE.of(trade), sign=sign_of(trade))
+    option = replace(
+        cash, payoff="option", strike=STRIKE.of(trade), sign=sign_of(trade), foreign=False
+    )
     rebate = REBATE.of(trade, default=0.0)
     refund = replace(Leg(cash) if knocks_in else touch, weight=rebate)
     return [Leg(option, knocks_in=knocks_in), *([refund] if rebate else [])]
@@ -56,13 +59,15 @@ def _legs(trade: Terms, *, knocks_in: bool) -> list[Leg]:
 def _paid_at_hit(trade: Terms, watch: Watch) -> Leg:
     if not watch.dates:
         return Leg(_watched("deposit", trade, watch.end, watch), knocks_in=True)
-    hits, lapse = touches(watch.dates, *_levels(trade), cash=1.0), Ending(watch.end)
+    shares = float(pays_foreign(trade))
+    hits, lapse = touches(watch.dates, *_levels(trade), 1 - shares, shares), Ending(watch.end)
     return Leg(Claim("cash", watch.end, conditions=(*hits, lapse)))
 
 
 def _watched(payoff: Payoff, trade: Terms, maturity: float, watch: Watch) -> Claim:
     always = not watch.dates and watch.start == 0 and watch.end >= maturity - SAME_TIME
-    return Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
+    claim = Claim(payoff, maturity, 0.0, 1.0, *_levels(trade), watch=None if always else watch)
+    return replace(claim, foreign=pays_foreign(trade))
 
 
 def _paths(trade: Terms, *, knocks_in: bool) -> BarrierOption:
@@ -77,9 +82,12 @@ def _paths(trade: Terms, *, knocks_in: bool) -> BarrierOption:
         sign=sign_of(trade),
         rebate=REBATE.of(trade, default=0.0),
         at_hit=pays_at_hit(trade),
+        foreign=pays_foreign(trade),
     )
     if knocks_in and rule.at_hit:  # a one-touch, which is then a rebate and nothing else
         return replace(rule, knocks_in=False, payout=0.0, rebate=1.0)
+    if rule.foreign and rule.strike is None:  # it pays the spot, as a call struck at 0 does
+        return replace(rule, strike=0.0, sign=1.0)
     return rule
 
 
@@ -93,6 +101,12 @@ def _warn_of_unstated_pay(trade: Terms) -> str | None:
             "the rebate is taken to be paid at maturity, but many are paid at the hit. "
             "Give `pay` as maturity or hit."
         )
+    return _warn_of_unused_currency(trade)
+
+
+def _warn_of_unused_currency(trade: Terms) -> str | None:
+    if pays_foreign(trade) and not REBATE.of(trade, default=0.0):
+        return "payout_currency is that of a rebate, and there is none, so it changes nothing."
     return None
 
 
@@ -107,7 +121,7 @@ KNOCK_OUT = Product(
     spellings=("KO",),
     pays="The call or put, if no barrier is touched; else any rebate",
     required=(TYPE, STRIKE),
-    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS),
+    optional=(LOWER, UPPER, PAYMENT, REBATE, PAY, *WATCH_TERMS, PAYOUT_CURRENCY),
     check=_check_barriers,
     check_times=check_watch,
     warning=_warn_of_unstated_pay,
@@ -123,7 +137,7 @@ KNOCK_IN = replace(
     spellings=("KI",),
     pays="The call or put, if a barrier is touched; else any rebate",
     check=_check_never_paid_at_hit,
-    warning=None,
+    warning=_warn_of_unused_currency,
     pde=partial(_legs, knocks_in=True),
     paths=partial(_paths, knocks_in=True),
 )
@@ -131,7 +145,7 @@ ONE_TOUCH = Product(
     name="one_touch",
     spellings=("OT",),
     pays="1 at maturity or at the hit, if a barrier is touched",
-    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS),
+    optional=(LOWER, UPPER, PAYMENT, PAY, *WATCH_TERMS, PAYOUT_CURRENCY),
     check=_check_barriers,
     check_times=check_watch,
     warning=_warn_of_unused_payment,

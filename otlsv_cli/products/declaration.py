@@ -41,11 +41,11 @@ Condition = Ending | Exercise
 
 
 def touches(
-    dates: tuple[float, ...], lower: float, upper: float, cash: float = 0.0
+    dates: tuple[float, ...], lower: float, upper: float, cash: float = 0.0, shares: float = 0.0
 ) -> tuple[Ending, ...]:
     """Return the endings of barriers that are watched on these dates."""
     beyond = [(low, high) for low, high in ((0.0, lower), (upper, math.inf)) if low < high]
-    return tuple(Ending(time, low, high, cash) for time in dates for low, high in beyond)
+    return tuple(Ending(time, low, high, cash, shares) for time in dates for low, high in beyond)
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Claim:
     american: bool = False
     watch: Watch | None = None  # of the barriers. None: all the way from today to maturity
     conditions: tuple[Condition, ...] = ()  # not beside `american`, or a continuous barrier
+    foreign: bool = False  # its cash or deposit is one unit of the asset, and so worth the spot
 
     def __post_init__(self) -> None:
         continuous = self.american or (self.has_barrier and not self.watched.dates)

@@ -186,6 +186,7 @@ class AverageOption(PathRule):
     strike: float
     sign: float  # 1 for a call, -1 for a put
     digital: bool = False  # it pays 1 if in the money
+    foreign: bool = False  # a digital pays the spot instead
     cashflows: Cashflows | None = None  # the same payoff, if its derivatives are needed on paths
 
     is_nearly_vanilla = True
@@ -215,6 +216,7 @@ class BarrierOption(PathRule):
     payout: float = 1.0
     rebate: float = 0.0
     at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
+    foreign: bool = False  # each unit of the rebate is worth the spot when it is paid
     smooths_dates: bool = False  # for Greeks: the jump on each monitoring date is smoothed
 
     def is_breached(self, spot: float) -> bool:
@@ -223,7 +225,8 @@ class BarrierOption(PathRule):
         return not (inside or self.watch.start or self.watch.dates)
 
     def is_settled(self, spot: float) -> bool:
-        return self.is_breached(spot) and (self.strike is None or not self.knocks_in)
+        is_cash = not (self.foreign and self.rebate)
+        return is_cash and self.is_breached(spot) and (self.strike is None or not self.knocks_in)
 
     def for_greeks(self) -> Self:
         return replace(self, smooths_dates=True)
@@ -232,7 +235,8 @@ class BarrierOption(PathRule):
         return [*super().windows(), (0.0 if self.watch.dates else self.watch.start, self.watch.end)]
 
     def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
-        return usual if self.strike is None else max(usual, self.rebate)
+        unit = forward if self.foreign else 1.0
+        return max(usual, self.rebate * unit) if self.strike else usual * unit
 
     def expected_growth(self, price: Floats, rate: float, spot: float, variance: float) -> Floats:
         is_paid_now = self.at_hit and self.is_breached(spot)

@@ -1,6 +1,7 @@
 """The list of products, and every term that one of them has."""
 
 from otlsv_cli.products import barriers, path_options, returns, structured, vanillas
+from otlsv_cli.products.currencies import PAYOUT_CURRENCY
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import KNOCKED
 from otlsv_cli.products.terms import POSITION, SHARED, Term
@@ -43,5 +44,6 @@ QUOTED = {name: product for name, product in PRODUCTS.items() if product.quoted_
 QUOTED_TERMS = [
     term
     for term in TERMS.values()
-    if term not in (*POSITION, KNOCKED) and any(term.name in p.terms for p in QUOTED.values())
+    if term not in (*POSITION, KNOCKED, PAYOUT_CURRENCY)
+    and any(term.name in p.terms for p in QUOTED.values())
 ]

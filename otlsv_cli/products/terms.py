@@ -19,10 +19,11 @@ Kind = Literal[
     "schedule",  # a tuple of increasing times
     "count",
     "word",  # one of the term's `words`
+    "name",  # any text
 ]
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
-_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
+_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s", "name": "s"}
 MAX_COUNT = 20_000
 
 
@@ -78,6 +79,10 @@ class Term:
         if self.kind == "word":
             if value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
+            return
+        if self.kind == "name":
+            if not (isinstance(value, str) and value.strip()):
+                raise InputError(f"{name}: {value!r} is not a name. Give it as text.")
             return
         if self.kind == "schedule":
             self._check_schedule(value)
@@ -192,9 +197,23 @@ SIDE = Term(
     headings=("buy/sell", "b/s", "long/short", "bought/sold", "direction", "position"),
     words=("buy", "sell"),
 )
-POSITION = (NOTIONAL, SIDE)  # every product has these
+NOTIONAL_CURRENCY = Term(
+    "notional_currency",
+    "name",
+    "An option's notional is divided by its strike if this is domestic, or that currency's code.",
+    "CCY",
+    ("notional ccy", "nominal currency", "nominal ccy"),
+)
+UNDERLYING = Term(
+    "underlying",
+    "name",
+    "The asset, which must be the surface's.",
+    "NAME",
+    ("pair", "currency pair", "ccy pair"),
+)
+POSITION = (NOTIONAL, SIDE, NOTIONAL_CURRENCY, UNDERLYING)  # every product has these
 # In the order of CSV columns.
-SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
+SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, NOTIONAL, SIDE, DATES)
 
 # The state of a trade that has begun. Its `fixings` and `dates` are those still to come.
 PAST_FIXINGS = Term(

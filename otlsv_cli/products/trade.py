@@ -1,20 +1,32 @@
 """What is priced, and the answer."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, TypeVar
 
 import numpy as np
 
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import DOMESTIC, FOREIGN, PAYOUT_CURRENCY, Asset
 from otlsv_cli.products.declaration import Method, Product
 from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
 from otlsv_cli.products.table import PRODUCTS, TERMS
-from otlsv_cli.products.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
+from otlsv_cli.products.terms import (
+    DATES,
+    FIXINGS,
+    MATURITY,
+    NOTIONAL,
+    NOTIONAL_CURRENCY,
+    SHARED,
+    STRIKE,
+    TYPE,
+    UNDERLYING,
+    Terms,
+)
 
 T = TypeVar("T")
-_TYPES: dict[str, type] = {"word": str, "count": int}
+_TYPES: dict[str, type] = {"word": str, "name": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
 TIMES = tuple(name for name, term in TERMS.items() if term.kind in ("time", "schedule"))
 # Each with the name of its error.
@@ -155,7 +167,43 @@ def product_of(trade: Trade) -> Product:
 
 def units_of(trade: Trade) -> float:
     """Return the notional, or 1 if it has none, negated if sold."""
-    return NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+    units = NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+    is_domestic = getattr(trade, NOTIONAL_CURRENCY.name) == DOMESTIC and trade.notional
+    return units / STRIKE.of(trade) if is_domestic and product_of(trade).size == "option" else units
+
+
+def on_asset(trade: Trade, asset: Asset) -> Trade:
+    """Return the trade with each currency as `domestic` or `foreign`. Refuse another asset's."""
+    if (name := getattr(trade, UNDERLYING.name)) and asset.is_named(name) is False:
+        raise InputError(
+            f"underlying: {name[:40]!r} is not the surface's, which is {asset.underlying}. "
+            "Correct the name, or price the trade on its own surface."
+        )
+    sides: dict[str, Any] = {
+        term.name: asset.side_of(currency, term.name)
+        for term in (PAYOUT_CURRENCY, NOTIONAL_CURRENCY)
+        if (currency := getattr(trade, term.name))
+    }
+    if notional := sides.get(NOTIONAL_CURRENCY.name):
+        _check_notional_currency(trade, notional, sides.get(PAYOUT_CURRENCY.name, DOMESTIC))
+    return replace(trade, **sides) if sides else trade
+
+
+def _check_notional_currency(trade: Trade, side: str, payout: str) -> None:
+    product = product_of(trade)
+    if product.size != "option" and side != payout:
+        can_pay = PAYOUT_CURRENCY.name in product.terms
+        cure = "Give the same payout_currency" if can_pay else "Convert it to that"
+        raise InputError(
+            f"notional_currency: this {product.name}'s notional is in the {payout} currency, in "
+            f"which it pays. {cure}."
+        )
+    has_level = trade.strike and trade.product != "forward_start"  # whose strike is a multiple
+    if product.size == "option" and side != FOREIGN and not has_level:
+        raise InputError(
+            f"notional_currency: this {product.name} has no fixed strike by which to divide a "
+            "domestic notional. Give the notional in units of the underlying."
+        )
 
 
 def warning_on(trade: Trade) -> str | None:
@@ -201,13 +249,19 @@ class Valuation:
     theta_error: float | None = None
     v0_sensitivity_error: float | None = None
     unread: tuple[str, ...] = ()  # the columns of its row that the price takes no account of
+    currency: str | None = None  # of the value, if the model names it
+    price_currency: str | None = None  # of the price and the Greeks, if the value is converted
+    conversion: float = 1.0  # from that currency to the value's
+    extrapolated: bool = False  # it ends after the last quote, on the model's extension
+    solved: str | None = None  # the term that was solved for
+    solved_error: float | None = None  # how far the price's error could move that term
 
     @property
     def value(self) -> float | None:
         """The price times the notional, negated if sold; None if the trade gives neither."""
-        if self.trade.notional is None and self.trade.side is None:
+        if self.trade.notional is None and self.trade.side is None and not self.price_currency:
             return None
-        return 0.0 + self.price * units_of(self.trade)  # never -0.0
+        return 0.0 + self.price * units_of(self.trade) * self.conversion  # never -0.0
 
     @property
     def withheld(self) -> tuple[str, ...]:

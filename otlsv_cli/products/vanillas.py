@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import PAYOUT_CURRENCY, pays_foreign
 from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
 from otlsv_cli.products.paths import AverageOption
 from otlsv_cli.products.terms import (
@@ -50,14 +51,22 @@ AMERICAN = Product(
 )
 
 
+def _digital_legs(trade: Terms) -> list[Leg]:
+    option = _option(trade)
+    digital = replace(option, payoff="digital")
+    if pays_foreign(trade):  # the spot is the strike, plus a call's gain or less a put's
+        return [Leg(digital, option.strike), Leg(option, option.sign)]
+    return [Leg(digital)]
+
+
 DIGITAL = Product(
     name="digital",
     spellings=("binary", "cash or nothing"),
     pays="1 at maturity, if in the money",
     required=(TYPE, STRIKE),
-    optional=(PAYMENT,),
-    pde=lambda trade: [Leg(replace(_option(trade), payoff="digital"))],
-    paths=lambda trade: replace(_option_paths(trade), digital=True),
+    optional=(PAYMENT, PAYOUT_CURRENCY),
+    pde=_digital_legs,
+    paths=lambda trade: replace(_option_paths(trade), digital=True, foreign=pays_foreign(trade)),
     size="payout",
     min_price=0.0,
 )

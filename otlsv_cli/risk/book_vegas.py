@@ -1,7 +1,7 @@
 """A book's vegas by quote, with their errors, and their sums by maturity and over the trades."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -41,10 +41,12 @@ class BookVegas:
     ids: tuple[str, ...]
     quotes: tuple[QuoteFit, ...]  # those that the calibration kept
     maturities: Floats  # theirs, increasing
-    holdings: Floats  # (trades,) the notional, or else 1; negated if sold
+    holdings: Floats  # (trades,) the notional, or else 1; negated if sold, and converted
     per_unit: Vegas  # of prices, with a first axis of trades
     book: Vegas  # of the sum of the prices times the holdings
     exotics: tuple[ExoticQuote, ...] = ()  # with `match_exotics`, all that were quoted
+    price_currency: str | None = None  # of `per_unit`, if the model names it
+    currency: str | None = None  # of `book`
 
 
 def vegas_of(
@@ -63,7 +65,9 @@ def vegas_of(
         in_maturity=places[:, None] == np.arange(len(maturities)),
         among_exotics=np.eye(len(exotics))[[exotic.held for exotic in exotics]],
     )
-    holdings = np.array([units_of(trade) for trade in trades], float)
+    asset = model.surface.asset
+    currency, conversion = asset.conversion(request.currency, model.surface.spot)
+    holdings = conversion * np.array([units_of(trade) for trade in trades], float)
     book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows, errors = [with_sums(book)] * len(trades), np.zeros(len(trades))
     if trades:
@@ -79,6 +83,7 @@ def vegas_of(
     }
     ids = tuple(str(trade.id) for trade in trades)
     vegas = BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole, exotics)
+    vegas = replace(vegas, price_currency=asset.currency, currency=currency)
     warnings = [
         *_error_warnings(trades, errors),
         *_exotic_warnings(model.name, exotics),

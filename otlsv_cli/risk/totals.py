@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from otlsv_cli.errors import listing
+from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.trade import GREEKS, Valuation, product_of, units_of
 
 
@@ -17,6 +17,7 @@ class Total:
     trades: int  # in the sum
     left_out: tuple[str, ...]  # the ids of swaps, and of trades that lack this Greek
     unread: tuple[str, ...] = ()  # the ids of trades that were priced without one of their columns
+    currency: str | None = None  # if the model names it
 
 
 def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
@@ -25,6 +26,10 @@ def totals(valuations: Iterable[Valuation]) -> dict[str, Total]:
     A trade with no notional counts as one unit. Swaps are left out: their price is a fair level.
     """
     book = list(valuations)
+    if len(currencies := {value.currency for value in book if value.currency}) > 1:
+        raise InputError(
+            f"totals: the values are in {listing(sorted(currencies))}. Sum each currency's apart."
+        )
     found = {"value": _total(book, "price", "error_estimate")}
     if any(value.delta is not None or value.withheld for value in book):
         found |= {greek: _total(book, greek, error) for greek, error in GREEKS.items()}
@@ -38,6 +43,8 @@ def total_records(book: Sequence[Valuation], failed: int) -> list[dict[str, obje
         row = {"total": name, **vars(total), "failed": failed}
         row["partial"] = bool(failed or total.left_out or total.unread)
         row["unread"] = row.pop("unread")  # last, since scripts may count on the others' places
+        if currency := row.pop("currency"):
+            row["currency"] = currency
         rows.append(row)
     return rows
 
@@ -85,13 +92,14 @@ def _total(book: list[Valuation], measure: str, error: str) -> Total:
         if _is_level(value) or (amount := getattr(value, measure)) is None:
             left_out.append(value.id)
             continue
-        amounts.append(units_of(value.trade) * amount)
+        amounts.append(units_of(value.trade) * amount * value.conversion)
         if (own_error := getattr(value, error)) is not None:
-            errors.append(abs(units_of(value.trade)) * own_error)
+            errors.append(abs(units_of(value.trade)) * own_error * value.conversion)
     return Total(
         math.fsum(amounts) if amounts else None,
         math.fsum(errors) if errors else None,
         len(amounts),
         tuple(left_out),
         tuple(value.id for value in book if value.unread),
+        book[0].currency if book else None,
     )

@@ -247,6 +247,9 @@ def price(
         int | None, _option("N", "Monte Carlo paths. Default: as many as the accuracy needs.")
     ] = None,
     seed: Annotated[int, _option("N", "The random seed of the Monte Carlo paths.")] = 0,
+    currency: Annotated[
+        str | None, _option("CCY", "Give values and sums in this currency of the pair.")
+    ] = None,
     quote_vegas: Annotated[
         Path | None, _option("FILE.csv", "Write each trade's vega to each quote here.")
     ] = None,
@@ -281,6 +284,7 @@ def price(
         accuracy=accuracy,
         paths=paths,
         seed=seed,
+        currency=currency,
     )
     output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
     run(surface, trades, flags, request, output, strict=strict)

@@ -76,7 +76,8 @@ def solve_job(
         summary=summarise(job, prepared, fit, verdict, seconds) | solution.summary,
         dual=fit.record,
     )
-    return CalibratedModel("calibration", Model.of(fit.surface, job.as_of), provenance)
+    model = replace(Model.of(fit.surface, job.as_of), asset=settings.asset)
+    return CalibratedModel("calibration", model, provenance)
 
 
 def _warm_start(earlier: CalibratedModel, settings: Settings) -> tuple[WarmStart | None, str]:

@@ -15,6 +15,7 @@ from otlsv_cli.market.black import BASIS_POINT
 from otlsv_cli.market.curves import PartialMarket
 from otlsv_cli.market.data import Exotic, MarketData
 from otlsv_cli.market.day_weights import DailyVariance, daily_variance
+from otlsv_cli.products.currencies import Asset
 from otlsv_cli.progress import run_time
 
 
@@ -29,7 +30,13 @@ class Settings:
     matches_exotics: bool = False
     noise_bp: NoiseSetting = None
     checks_exercise: bool = True  # warn if quotes that are read as European look American
-    config: Mapping[str, Any] = field(default_factory=dict)  # as written, only for the record
+    config: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # as written, for the record and the asset's names
+
+    @property
+    def asset(self) -> Asset:
+        return Asset.from_settings(self.config.get("market", {}))
 
     @property
     def tolerance(self) -> float:

@@ -2,7 +2,7 @@
 
 Each trade has three sums over paths. They are the payoff where no barrier was touched, the payoff
 where one was, and a count for the rebate. That count is of the paths that survive or, if the rebate
-is paid at the hit, of the discount factors then.
+is paid at the hit, of the discount factors then. A foreign rebate counts each path times its spot.
 """
 
 import math
@@ -34,6 +34,7 @@ class _Table(NamedTuple):
     spans: Ints  # (trades, 2) the window's first and last node, or else a slice of the dates
     expiries: Ints  # (trades,) nodes
     at_hit: Bools  # (trades,)
+    foreign: Bools  # (trades,)
     new_pass: Bools  # (trades,) whether it needs a new pass, or continues the previous trade's
 
 
@@ -49,7 +50,9 @@ class BarrierPayoffs:
         self._breached = np.array([rule.is_breached(spot) for rule in rules], bool)
         self._at_hit = np.array([rule.at_hit for rule in rules], bool)
         self._rebate = np.array([rule.rebate for rule in rules], float)
+        self._foreign = np.array([rule.foreign for rule in rules], bool)
         self._discount = surface.discount_at([rule.maturity for rule in rules])
+        self._forward = surface.forward_at([rule.maturity for rule in rules])
 
         continuous = [rules[i] for i in order if not rules[i].watch.dates]
         windows = nodes_at(times, [(rule.watch.start, rule.watch.end) for rule in continuous])
@@ -82,10 +85,11 @@ class BarrierPayoffs:
         shares = np.divide(pairs, whole, out=unpaid, where=whole > 0)
         return np.asarray(np.where(self._knocks_in, shares[..., 1], shares[..., 0]))
 
-    def rebates(self, means: Floats) -> Floats:
+    def rebates(self, means: Floats, x0: float) -> Floats:
         """Return what each one's rebate is worth today: (replicates, trades)."""
         count = means[:, 2::3][:, self._rows]
-        at_maturity = self._discount * np.where(self._knocks_in, count, 1 - count)
+        whole = np.where(self._foreign, self._forward * math.exp(x0), 1.0)
+        at_maturity = self._discount * np.where(self._knocks_in, count, whole - count)
         return np.asarray(self._rebate * np.where(self._at_hit, count, at_maturity))
 
 
@@ -100,7 +104,7 @@ def _pass_key(rule: BarrierOption, spot: float) -> tuple[object, ...]:
     """Return what trades that share a pass have in common. Those with no dates sort first."""
     watch = rule.watch
     smoothed_until = rule.maturity if rule.smooths_dates and watch.dates else 0.0
-    return watch.dates, smoothed_until, *_levels(rule, spot), watch.start, rule.at_hit
+    return watch.dates, smoothed_until, *_levels(rule, spot), watch.start, rule.at_hit, rule.foreign
 
 
 def _table(
@@ -118,6 +122,7 @@ def _table(
         np.array(spans, np.int64).reshape(-1, 2),
         nodes_at(times, [rule.maturity for rule in rules]),
         np.array([rule.at_hit for rule in rules], bool),
+        np.array([rule.foreign for rule in rules], bool),
         np.array([one != other for one, other in pairwise(passes)], bool),
     )
 
@@ -134,7 +139,7 @@ def _widths(rule: BarrierOption) -> Floats:
 def _monitor_continuously(paths: Paths, table: _Table, sums: Floats) -> None:
     """Each path carries its probability of survival between its nodes, from a Brownian bridge."""
     x, variance, slope = paths
-    log_forward, discount, terms, spans, expiries, at_hit, new_pass = table
+    log_forward, discount, terms, spans, expiries, at_hit, foreign, new_pass = table
     n = x.shape[1]
     alive, spot = np.empty(n), np.empty(n)
     reached, spot_node, paid = 0, -1, 0.0
@@ -143,8 +148,10 @@ def _monitor_continuously(paths: Paths, table: _Table, sums: Floats) -> None:
         if new_pass[row]:
             reached, paid = spans[row, 0], 0.0
             for p in range(n):
-                alive[p] = 1.0 if lower < x[reached, p] + log_forward[reached] < upper else 0.0
-                paid += (1 - alive[p]) * discount[reached]
+                level = x[reached, p] + log_forward[reached]
+                alive[p] = 1.0 if lower < level < upper else 0.0
+                unit = math.exp(level) if foreign[row] else 1.0
+                paid += (1 - alive[p]) * discount[reached] * unit
         # With one barrier, distances are taken from it, so that the absent one costs no digits.
         origin, sign = (upper, -1.0) if lower == -_ABSENT else (lower, 1.0)
         width = upper - lower
@@ -160,7 +167,11 @@ def _monitor_continuously(paths: Paths, table: _Table, sums: Floats) -> None:
                     if timed:
                         late = min(hit_time(before, after, width, variance[k, p]), 1 - stays)
                         decay = discount[k + 1] - discount[k]
-                        paid += alive[p] * ((1 - stays) * discount[k] + late * decay)
+                        unit = math.exp(origin) if foreign[row] else 1.0
+                        if foreign[row] and width < _ABSENT / 2:  # either barrier may be hit first
+                            far = _far_share(before, after, width, variance[k, p])
+                            unit *= 1 + far * math.expm1(width)
+                        paid += alive[p] * ((1 - stays) * discount[k] + late * decay) * unit
                     alive[p] *= stays
         reached = spans[row, 1]
         if spot_node != node:
@@ -172,7 +183,7 @@ def _monitor_continuously(paths: Paths, table: _Table, sums: Floats) -> None:
             payoff = max(terms[row, 2] * spot[p] + terms[row, 3], 0.0)
             surviving += payoff * alive[p]
             touched += payoff * (1 - alive[p])
-            survivors += alive[p]
+            survivors += alive[p] * (spot[p] if foreign[row] else 1.0)
         sums[3 * row] += surviving
         sums[3 * row + 1] += touched
         sums[3 * row + 2] += paid if timed else survivors
@@ -193,7 +204,7 @@ def _monitor_on_dates(
 ) -> None:
     """Each date's jump is smoothed over its width times the path's deviation since the last."""
     x, variance, _ = paths
-    log_forward, discount, terms, spans, expiries, at_hit, new_pass = table
+    log_forward, discount, terms, spans, expiries, at_hit, foreign, new_pass = table
     n = x.shape[1]
     alive, spot, spread = np.empty(n), np.empty(n), np.empty(n)
     spot_node, paid, at_lower, at_upper = -1, 0.0, 0.0, 0.0
@@ -219,7 +230,8 @@ def _monitor_on_dates(
                     at_lower += below
                     at_upper += above
                     smoothed[p] = below + above
-                    paid += (alive[p] - sharp - smoothed[p]) * discount[check]
+                    unit = math.exp(level) if foreign[row] else 1.0
+                    paid += (alive[p] - sharp - smoothed[p]) * discount[check] * unit
                     alive[p] = sharp + smoothed[p]
                 reached = check
         if spot_node != node:
@@ -233,7 +245,7 @@ def _monitor_on_dates(
             payoff = max(a * spot[p] + b, 0.0)
             surviving += payoff * (alive[p] - at_expiry * smoothed[p])
             whole += payoff
-            survivors += alive[p]
+            survivors += alive[p] * (spot[p] if foreign[row] else 1.0)
         if at_expiry:  # smooth only the jump: a strike within the width would leave a bias
             surviving += at_lower * max(a * math.exp(lower) + b, 0.0)
             surviving += at_upper * max(a * math.exp(upper) + b, 0.0) if upper < _ABSENT else 0.0
@@ -271,6 +283,20 @@ def survival(before: float, after: float, width: float, variance: float, slope: 
         probability -= math.exp(rate * (shift + before) * (shift + after))
         probability -= math.exp(rate * (shift + width - before) * (shift + width - after))
     return min(max(probability, 0.0), 1.0)
+
+
+@kernel
+def _far_share(before: float, after: float, width: float, variance: float) -> float:
+    """Return the probability that a bridge which leaves (0, width) does so at `width`."""
+    if 8 * width * width < variance:  # it leaves so soon that its end does not matter
+        return before / width
+    images = 2 * int(math.sqrt(_MAX_EXPONENT * variance) / width + 0.5)
+    near, far, rate, move = 0.0, 0.0, -0.5 / max(variance, 1e-30), (after - before) ** 2
+    for k in range(-images, images + 1):
+        down, up = 2 * k * width + before, 2 * k * width + width - before
+        near += math.copysign(math.exp(rate * ((abs(down) + abs(after)) ** 2 - move)), down)
+        far += math.copysign(math.exp(rate * ((abs(up) + abs(width - after)) ** 2 - move)), up)
+    return far / (near + far) if near + far > 0 else before / width
 
 
 @kernel

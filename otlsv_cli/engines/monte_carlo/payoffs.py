@@ -110,7 +110,7 @@ class Book:
             ]
         values *= self._scale
         if barriers.size:
-            values[:, self._barrier_rows] += self._barriers.rebates(barriers)
+            values[:, self._barrier_rows] += self._barriers.rebates(barriers, x0)
         return values
 
 
@@ -148,6 +148,7 @@ class _OptionPayoffs:
         self._strike = np.array([rule.strike for rule in rules], float)
         self._call = np.array([rule.sign > 0 for rule in rules], bool)
         self._digital = np.array([rule.digital for rule in rules], bool)
+        self._foreign = np.array([rule.foreign for rule in rules], bool)
         self._rows = [np.array(rows) for rows in members.values()]
         fixings, edges, groups = [np.empty(0, np.int64)], [np.empty(0)], [(0, 0, _NO_START)]
         for rows in self._rows:
@@ -191,7 +192,8 @@ class _OptionPayoffs:
             gain = a * math.exp(x0) - strike * b * b_growth - escrow * math.expm1(x0)
             parity = np.where(call, 1, -1) * gain
             option = tail[..., 0] - strike * tail[..., 1] + np.where(call == call_is_out, 0, parity)
-            digital = np.where(call, above[..., 1], below[..., 1])
+            paid = np.where(call[:, None], above, below)
+            digital = np.where(self._foreign[rows], paid[..., 0], paid[..., 1])
             out[:, rows] = np.where(self._digital[rows], digital, option)
         return out
 

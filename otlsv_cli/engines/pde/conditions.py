@@ -80,6 +80,9 @@ class Payoffs:
         early = first.american and first.sign > 0  # a dividend at maturity is not left behind
         spots = grid.spots(self._step, just_before=early)
         scale = grid.alive() * grid.surface.discount_at(first.maturity)
+        if first.foreign:  # its grid may end before it is paid
+            now, paid = grid.surface.forward_at([grid.mesh.t[self._step], first.maturity])
+            scale = scale * spots * (paid / now)
         for holding in self._holdings:
             checkpoint()
             yield holding, scale * _terminal_payoff(holding[0], spots)

@@ -18,7 +18,13 @@ from otlsv_cli.engines.pde.refinement import (
 )
 from otlsv_cli.engines.pde.schedule import merge_times
 from otlsv_cli.engines.pde.sweeps import DELTA, GAMMA, MEASURES, PRICE, THETA, V0
-from otlsv_cli.engines.pde.vanillas import Vanillas, cash_measures, out_of_the_money, vanilla_of
+from otlsv_cli.engines.pde.vanillas import (
+    Vanillas,
+    asset_measures,
+    cash_measures,
+    out_of_the_money,
+    vanilla_of,
+)
 from otlsv_cli.errors import InputError, SolverError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.numerics.richardson import RefinementLevels
@@ -181,7 +187,8 @@ class _Book:
     def _vanilla(self, claim: Claim) -> Estimate:
         if claim.payoff == "option":
             return self.vanillas[vanilla_of(claim)].within(0.0)
-        paid = cash_measures(self._surface, vanilla_of(claim).maturity)
+        measures = asset_measures if claim.foreign else cash_measures
+        paid = measures(self._surface, vanilla_of(claim).maturity)
         if claim.payoff in ("cash", "deposit"):
             return Estimate.exact(paid)
         return self.vanillas[vanilla_of(claim)].within(0.0, paid[PRICE])

@@ -169,6 +169,7 @@ def natural_sizes(surface: Surface, claims: Sequence[Claim]) -> Floats:
         spread = spreads[claim.maturity]
         move = surface.pure.spot * min(spread, 1.0)
         size = {"option": move, "variance": spread**2 / claim.maturity}.get(claim.payoff, 1.0)
+        size *= surface.spot if claim.foreign else 1.0
         row[[PRICE, DELTA, GAMMA]] = size, size / move, size / move**2
     return sizes
 

@@ -70,7 +70,7 @@ def _payoff_ending(claim: Claim) -> Ending:
     """As an ending, the payoff stays right when a barrier shares a cell with the strike."""
     time, strike, sign = claim.maturity, claim.strike, claim.sign
     if claim.payoff == "cash":
-        return Ending(time, cash=1.0)
+        return Ending(time, shares=1.0) if claim.foreign else Ending(time, cash=1.0)
     low, high = (strike, math.inf) if sign > 0 else (0.0, strike)
     if claim.payoff == "digital":
         return Ending(time, low, high, 1.0)

@@ -186,7 +186,14 @@ def _earnings(grid: Grid, claim: Claim) -> Floats:
     earnings = np.zeros((2, *grid.mesh.shape[:2]))
     if claim.payoff == "deposit":
         lent = np.maximum(grid.mesh.t, claim.watched.start)
-        earnings[0] = np.outer(-np.diff(grid.surface.discount_at(lent)), grid.alive())
+        value = grid.surface.discount_at(lent)
+        if claim.foreign:
+            value = value * grid.surface.forward_at(lent)
+        earnings[0] = np.outer(-np.diff(value), grid.alive())
+        if claim.foreign:  # the interest is in units of the asset
+            spots = np.array([grid.spots(step) for step in range(len(lent))])
+            spots /= grid.surface.forward_at(grid.mesh.t)[:, None]
+            earnings[0] *= (spots[1:] + spots[:-1]) / 2
     else:
         earnings[1] = _variance_shares(grid) * (grid.mesh.dt[:, None] / claim.maturity)
     return earnings

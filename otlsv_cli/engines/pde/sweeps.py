@@ -49,7 +49,8 @@ def backward_measures(grids: Sequence[Grid], claim: Claim) -> Floats:
     if stepper.is_exercised_today():
         measures[THETA] = 0.0  # the equation that gives theta holds only while the option is kept
     if claim.payoff == "deposit" and claim.watched.start == 0:
-        measures[THETA] -= surface.short_rates()[0]  # the interest that is paid out
+        rate, carry = surface.short_rates()  # for the interest that is paid out
+        measures[THETA] -= (rate - carry) * surface.spot if claim.foreign else rate
     if claim.payoff == "variance":
         # It is not discounted, and is a mean over a span that loses today's variance.
         today = _spot_variance(surface) * (surface.pure.spot / surface.spot) ** 2

@@ -120,7 +120,7 @@ def _in_batches(name: str, solve: Callable[[list[Claim]], None], claims: list[Cl
 def vanilla_of(claim: Claim) -> Claim:
     """Return the claim without its barriers, early exercise or conditions."""
     if claim.payoff == "deposit":  # left alone, it is worth what is lent
-        return Claim("cash", claim.watched.start)
+        return Claim("cash", claim.watched.start, foreign=claim.foreign)
     return replace(claim, lower=0.0, upper=math.inf, american=False, watch=None, conditions=())
 
 
@@ -134,14 +134,19 @@ def _by_parity(surface: Surface, claim: Claim, other: Estimate) -> Estimate:
     paid = cash_measures(surface, claim.maturity)
     if claim.payoff == "digital":
         return Estimate.exact(paid) - other
-    rate, carry = surface.short_rates()
-    pure, (escrow_now, escrow_then) = surface.pure, surface.escrow_at([0.0, claim.maturity])
-    prepaid = float(pure.forward_at(claim.maturity) * surface.discount_at(claim.maturity))
-    delta = prepaid / pure.spot
-    theta = (rate - carry) * prepaid - rate * escrow_now * delta
-    asset = np.zeros(MEASURES)  # S - D at maturity
-    asset[[PRICE, DELTA, THETA]] = prepaid, delta, theta
-    return other + Estimate.exact(claim.sign * (asset - (claim.strike - escrow_then) * paid))
+    asset, escrow = asset_measures(surface, claim.maturity), surface.escrow_at(claim.maturity)
+    return other + Estimate.exact(claim.sign * (asset - (claim.strike - escrow) * paid))
+
+
+def asset_measures(surface: Surface, maturity: float) -> Floats:
+    """Return the measures of S - D paid at maturity."""
+    rate, carry = surface.short_rates() if maturity else (0.0, 0.0)
+    prepaid = float(surface.pure.forward_at(maturity) * surface.discount_at(maturity))
+    delta = prepaid / surface.pure.spot
+    theta = (rate - carry) * prepaid - rate * surface.escrow_at(0.0) * delta
+    measures = np.zeros(MEASURES)
+    measures[[PRICE, DELTA, THETA]] = prepaid, delta, theta
+    return measures
 
 
 def cash_measures(surface: Surface, maturity: float) -> Floats:

@@ -32,6 +32,7 @@ from otlsv_cli.io.config.sections import (
     check_rate,
 )
 from otlsv_cli.market.day_weights import DayWeights
+from otlsv_cli.products.currencies import Asset
 from otlsv_cli.products.table import QUOTED_TERMS
 from otlsv_cli.products.terms import MATURITY
 
@@ -60,6 +61,12 @@ def _check_surface_name(name: str) -> str:
             "write `key: value` with the keys kappa, theta, xi, eta_bar, v0"
         )
     return name
+
+
+def _check_currency(code: str) -> str:
+    if not (code.isalnum() and 3 <= len(code) <= 5):
+        raise ValueError(f"{code!r:.40} is not a currency. Write its code, as in USD")
+    return code.upper() if code.islower() else code  # GBp is not GBP
 
 
 def _as_text(value: object) -> object:
@@ -116,6 +123,8 @@ class MarketSection(Section):
     cash_dividends: Dividends | None = None
     valuation_date: OptionalDate = None
     pair: Pair | None = None
+    underlying: Name | None = None
+    currency: Annotated[str, AfterValidator(_check_currency)] | None = None
     holidays: dict[Annotated[str, AfterValidator(str.upper)], HolidaysSection] | None = None
 
     def fx_pair(self) -> FxPair | None:
@@ -125,6 +134,14 @@ class MarketSection(Section):
     def _check_pair(self) -> Self:
         if self.fx_pair() is None and self.holidays:
             raise ValueError("holidays are those of a pair. Add market.pair, or remove them")
+        if self.pair and (
+            self.currency not in (None, self.pair[3:])
+            or not Asset(self.pair).is_named(self.underlying or self.pair)
+        ):
+            raise ValueError(
+                f"the pair makes the underlying {self.pair} and the currency {self.pair[3:]}. "
+                "Remove market.underlying and market.currency"
+            )
         return self
 
 

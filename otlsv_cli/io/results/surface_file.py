@@ -23,6 +23,7 @@ from otlsv_cli.market.clock import Clock
 from otlsv_cli.market.curves import CashDividends
 from otlsv_cli.model.heston import Heston
 from otlsv_cli.model.surface import Model, Surface, clock_of
+from otlsv_cli.products.currencies import Asset
 
 MAX_UNPACKED_SURFACE_BYTES = 2048 * MEGABYTE
 
@@ -69,7 +70,9 @@ def write_surface(file: BinaryIO, surface: Surface, provenance: Provenance) -> N
         arrays |= {"format_version": 2, **dict(zip(_CASH, (cash.ex, cash.amount), strict=True))}
     if clock := clock_of(surface):
         arrays |= {"format_version": 3, **dict(zip(_CLOCK, (clock.t, clock.tau), strict=True))}
-    if (market := provenance.settings.get("market", {})).get("valuation_date"):
+    market = provenance.settings.get("market", {})
+    is_named = any(market.get(key) for key in ("valuation_date", "underlying", "currency"))
+    if is_named or provenance.settings.get("horizon"):
         arrays |= {"market": json.dumps(market), "maturities": surface.maturities}
     if provenance.dual:
         arrays |= {key: getattr(provenance.dual, name) for key, name in _DUAL.items()}
@@ -84,7 +87,7 @@ def load_surface(path: str | os.PathLike[str]) -> Surface:
 def read_surface_file(path: Path) -> tuple[Model, Provenance | None]:
     arrays = _read_archive(path)
     try:
-        model = Model.of(_surface(arrays), _valuation(arrays))
+        model = _with_market(arrays, _surface(arrays))
         clock, provenance = _clock(arrays, model), _provenance(arrays)
         quoted = [quote.maturity for quote in provenance.kept] if provenance else _quoted(arrays)
     except ValueError as error:
@@ -226,16 +229,17 @@ def _check_correlation(surface: Surface, eta: Floats) -> None:
     )
 
 
-def _valuation(arrays: Arrays) -> ValuationTime | None:
+def _with_market(arrays: Arrays, surface: Surface) -> Model:
     if "settings" not in arrays and "market" not in arrays:
-        return None
+        return Model.of(surface, None)
     try:
         if "settings" in arrays:
             market = json.loads(arrays["settings"].item())["market"]
         else:
             market = json.loads(arrays["market"].item())
-        return None if market["valuation_date"] is None else ValuationTime.from_settings(market)
-    except (KeyError, TypeError, ValueError, RecursionError):
+        as_of = None if market["valuation_date"] is None else ValuationTime.from_settings(market)
+        return replace(Model.of(surface, as_of), asset=Asset.from_settings(market))
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
         raise ValueError("its record of the quotes and settings is damaged") from None
 
 

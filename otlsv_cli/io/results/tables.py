@@ -22,7 +22,12 @@ COLUMNS = tuple(field.name for field in fields(QuoteFit))  # of errors.csv
 # Scripts may count on the places of CSV columns, so a new term's goes after all the others.
 _TERMS = ("id", "product", "type", "strike", "maturity", "lower", "upper", "start", "fixings")
 _HOLDING = ("payment", "notional", "side", "value")
-_OTHER_TERMS = tuple(name for name in TERMS if name not in (*_TERMS, *_HOLDING))
+_OTHER_TERMS = """
+    dates rebate pay monitoring window_start window_end knocked past_fixings past_average
+    elapsed accrued last_fixing trigger coupon protection past_extreme local_floor local_cap
+    global_floor global_cap target gearing
+"""
+_NOTES = ("unread", "currency", "price_currency", "extrapolated", "solved", "solved_error")
 _RESULTS = ("method", "price", "error_estimate", "stderr", "implied_vol")
 _MARKET = ("market_price", "market_vol", "error_in_stderr")
 
@@ -81,14 +86,15 @@ def record(valuation: Valuation) -> dict[str, Any]:
     always = ("implied_vol",) if product_of(valuation.trade).has_implied_vol else ()
     known = (*_RESULTS, "value", *_MARKET, *GREEKS, *GREEKS.values())
     keys = [k for k in known if results[k] is not None or k in (*always, *valuation.withheld)]
-    keys += ["unread"] if valuation.unread else []
+    keys += [key for key in _NOTES if results[key]]
     return {"id": valuation.id} | term_sheet(valuation.trade) | {key: results[key] for key in keys}
 
 
 def prices_csv(valuations: Sequence[Valuation], *, greeks: bool, market: bool) -> str:
     """The columns depend on what was asked for, never on the trades."""
     header = (*_TERMS, *_RESULTS, *(_MARKET if market else ()), *(GREEKS if greeks else ()))
-    header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS, "unread")
+    header += (*_HOLDING, *(GREEKS.values() if greeks else ()), *_OTHER_TERMS.split(), *_NOTES)
+    header += tuple(name for name in TERMS if name not in header)
     return csv_text(header, (map(record(valuation).get, header) for valuation in valuations))
 
 
@@ -107,7 +113,7 @@ def vegas_csv(vegas: BookVegas) -> str:
     for n, name in enumerate(vegas.ids):
         rows += _by_quote(vegas, name, unit.by_quote[n], unit.by_quote_error[n])
         rows += _by_exotic(vegas, name, unit.by_exotic[n], unit.by_exotic_error[n])
-    return _vegas_csv(vegas, _VEGA_COLUMNS, rows)
+    return _vegas_csv(vegas, _VEGA_COLUMNS, rows, vegas.price_currency)
 
 
 def vega_sums_csv(vegas: BookVegas) -> str:
@@ -125,12 +131,17 @@ def vega_sums_csv(vegas: BookVegas) -> str:
     rows += _by_maturity(vegas, "book", None, values, errors)
     by_exotic = _by_exotic(vegas, None, book.by_exotic, book.by_exotic_error)
     rows += (("book_exotic", *row) for row in by_exotic)
-    return _vegas_csv(vegas, ("sum", *_VEGA_COLUMNS), rows)
+    return _vegas_csv(vegas, ("sum", *_VEGA_COLUMNS), rows, vegas.currency)
 
 
-def _vegas_csv(vegas: BookVegas, header: tuple[str, ...], rows: list[tuple[object, ...]]) -> str:
+def _vegas_csv(
+    vegas: BookVegas, header: tuple[str, ...], rows: list[tuple[object, ...]], currency: str | None
+) -> str:
     header += _EXOTIC_COLUMNS if vegas.exotics else ()
-    return csv_text(header, (row + (None,) * (len(header) - len(row)) for row in rows))
+    rows = [row + (None,) * (len(header) - len(row)) for row in rows]
+    if currency:
+        header, rows = (*header, "currency"), [(*row, currency) for row in rows]
+    return csv_text(header, rows)
 
 
 def _by_exotic(

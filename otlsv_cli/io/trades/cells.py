@@ -71,6 +71,7 @@ _QUALIFIERS = {
     "schedule": (*TIME_UNITS, "date_format"),
     "count": ("count",),
     "word": (),
+    "name": (),
 }
 _OWN_QUALIFIERS = {
     **dict.fromkeys(("rebate", "target"), _MONEY),
@@ -163,6 +164,8 @@ class CellReader:
                 return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
                 return read_cell(cells, term.name, self._count)
+            case "name":
+                return read_cell(cells, term.name, plain)
             case "word" if term == TYPE:
                 return read_cell(cells, term.name, _type) if term.name in product.terms else None
             case "word" if term == SIDE:

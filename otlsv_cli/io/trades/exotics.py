@@ -6,6 +6,7 @@ from otlsv_cli.dates.maturities import Expiry, ValuationTime
 from otlsv_cli.errors import InputError, all_problems
 from otlsv_cli.io.config.load import Config
 from otlsv_cli.market.data import Exotic
+from otlsv_cli.products.currencies import Asset, pays_foreign
 from otlsv_cli.products.schedules import is_knocked
 from otlsv_cli.products.table import QUOTED, TERMS
 from otlsv_cli.products.trade import Trade, product_of
@@ -31,7 +32,7 @@ def read_exotics(config: Config, as_of: ValuationTime | None) -> tuple[Exotic, .
     exotics, problems = [], []
     for position, row in enumerate(rows, 1):
         try:
-            exotics.append(_exotic(row, position))
+            exotics.append(_exotic(row, position, config.settings.asset))
         except InputError as error:
             problems.append(f"{row.place}: {error}")
     if problems:
@@ -39,14 +40,18 @@ def read_exotics(config: Config, as_of: ValuationTime | None) -> tuple[Exotic, .
     return tuple(exotics)
 
 
-def _exotic(row: "TradeRow", position: int) -> Exotic:
+def _exotic(row: "TradeRow", position: int, asset: Asset) -> Exotic:
     from otlsv_cli.io.trades.trade_file import unread_note
 
-    trade, unread = row.read(position)
+    trade, unread = row.read(position, asset)
     product = product_of(trade)
     if not product.quoted_against:
         raise InputError(
             f"product: {trade.product} is not a touch or a barrier. List only {', '.join(QUOTED)}."
+        )
+    if pays_foreign(trade):
+        raise InputError(
+            "payout_currency: only a domestic payout can be calibrated to. Remove the quote."
         )
     if is_knocked(trade):
         raise InputError("knocked: its price no longer depends on the model. Remove the quote.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from otlsv_cli.dates.maturities import ValuationTime
@@ -24,10 +24,11 @@ from otlsv_cli.io.trades.variations import (
     Variation,
     variation_of,
 )
+from otlsv_cli.products.currencies import Asset
 from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.terms import DATES
-from otlsv_cli.products.trade import Trade
+from otlsv_cli.products.terms import DATES, UNDERLYING
+from otlsv_cli.products.trade import Trade, on_asset
 
 # Names are as `parse_heading` gives them. Where a file has several for a role, the first wins.
 _SPELLINGS = {
@@ -47,6 +48,7 @@ _ROLES |= {
 }
 _QUOTE_ROLES = {role: NAMES[role] for role in ("price", "bid", "ask")} | {"weight": ("weight",)}
 _MAX_HEADER_ROW = 100
+_UNNAMED = Asset()
 
 
 @dataclass(frozen=True)
@@ -70,17 +72,22 @@ class TradeRow:
     extras: tuple[Extra, ...] = ()
     warnings: tuple[str, ...] = ()  # about its sheet and its file
 
-    def read(self, position: int) -> tuple[Trade, tuple[str, ...]]:
+    def read(self, position: int, asset: Asset) -> tuple[Trade, tuple[str, ...]]:
         """Return the trade, and the headings of its unread cells."""
         if self.fault:
             raise InputError(self.fault)
-        return self.reader.read(self.cells, position, self.extras)
+        trade, unread = self.reader.read(self.cells, position, self.extras)
+        if getattr(trade, UNDERLYING.name) and not asset.underlying:  # nothing confirms it
+            unread += (self.reader.headings[UNDERLYING.name].text,)
+        return on_asset(trade, asset), unread
 
 
-def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
+def entry_of(
+    place: str, trade: Trade, as_of: ValuationTime | None, asset: Asset = _UNNAMED
+) -> Entry:
     """Return the entry for a trade from Python, with its times in years."""
     try:
-        return Entry(place, in_years(trade, as_of))
+        return Entry(place, on_asset(in_years(trade, as_of), asset))
     except InputError as error:
         return Entry(place, error)
 
@@ -91,16 +98,19 @@ def read_trades(
     *,
     strict: bool = False,
     ignore: Collection[str] = (),
+    asset: Asset = _UNNAMED,
+    defaults: Cells | None = None,
 ) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use.
 
     If `strict`, a row with an unread cell is refused. Columns headed as in `ignore` are passed
-    over, unless they are read as terms.
+    over, unless they are read as terms. `defaults` stand in for empty cells.
     """
     entries = []
     for position, row in enumerate(read_rows(path, as_of, ignore=ignore), 1):
         try:
-            trade, unread = row.read(position)
+            empty = {k: v for k, v in (defaults or {}).items() if is_blank(row.cells.get(k, ""))}
+            trade, unread = replace(row, cells={**row.cells, **empty}).read(position, asset)
             if strict and unread:
                 raise InputError(f"{unread_note(unread)} Or else price without strict.")
             entries.append(Entry(row.place, trade, row.id_may_be_garbled, row.warnings, unread))

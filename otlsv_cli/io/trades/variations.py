@@ -489,4 +489,5 @@ BOOKKEEPING = replace(UNKNOWN_COLUMN, name="bookkeeping", agrees=_unless_product
 VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
 _FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection"
+VARIATION_OF_TERM["payout_currency"] = VARIATION_OF_TERM["currency"]
 VARIATION_OF_TERM |= dict.fromkeys(_FEATURES.split(), VARIATION_OF_TERM["feature"])
