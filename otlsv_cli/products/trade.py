@@ -186,6 +186,11 @@ def on_asset(trade: Trade, asset: Asset) -> Trade:
     }
     if notional := sides.get(NOTIONAL_CURRENCY.name):
         _check_notional_currency(trade, notional, sides.get(PAYOUT_CURRENCY.name, DOMESTIC))
+    # What only confirms the surface or a default is left out, so that equal trades compare equal.
+    if sides.get(PAYOUT_CURRENCY.name) == DOMESTIC:
+        sides[PAYOUT_CURRENCY.name] = None
+    if name and asset.underlying:
+        sides[UNDERLYING.name] = None
     return replace(trade, **sides) if sides else trade
 
 

@@ -52,6 +52,7 @@ def test_a_foreign_digital_is_an_asset_or_nothing(method):
 
 
 @pytest.mark.parametrize("method", ["pde", "mc"])
+@pytest.mark.filterwarnings("ignore:.*is withheld")
 def test_a_foreign_touch_is_the_domestic_touch_of_the_inverse_pair(method):
     trades = [Trade(maturity=1, payout_currency="foreign", **terms) for terms in TOUCHES]
     mirrors = price(INVERSE, [Trade(maturity=1, **inverted(t)) for t in TOUCHES], greeks=True)

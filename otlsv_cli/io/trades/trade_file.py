@@ -76,6 +76,8 @@ class TradeRow:
         """Return the trade, and the headings of its unread cells."""
         if self.fault:
             raise InputError(self.fault)
+        if pair := self.reader.pair:
+            asset = Asset.from_settings({"pair": pair.upper()})
         trade, unread = self.reader.read(self.cells, position, self.extras)
         if getattr(trade, UNDERLYING.name) and not asset.underlying:  # nothing confirms it
             unread += (self.reader.headings[UNDERLYING.name].text,)
