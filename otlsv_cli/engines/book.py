@@ -16,6 +16,7 @@ from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
 from otlsv_cli.errors import InputError, SolverError, SurfaceError
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.barriers import KIKO, KNOCK_OUT, knock_out_side
+from otlsv_cli.products.currencies import pays_foreign
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.paths import BarrierOption
 from otlsv_cli.products.payoffs import Status
@@ -51,6 +52,7 @@ class Request:
     accuracy: float = DEFAULT_ACCURACY  # relative to the price
     paths: int | None = None
     seed: int = 0
+    currency: str | None = None  # of values and sums. None: the spot's
 
     def __post_init__(self) -> None:
         if self.method not in (None, "pde", "mc"):
@@ -111,6 +113,10 @@ def engine_for(trade: Trade, method: Method | None) -> Method:
 def prepare_trade(surface: Surface, trade: Trade, position: int) -> Trade:
     """Return the trade as the engines expect it: with an id, and ending within the surface."""
     last = float(surface.t[-1])
+    if pays_foreign(trade) and surface.cash:
+        raise InputError(
+            "payout_currency: an asset with cash dividends is not a currency. Leave it out."
+        )
     name = str(position if trade.id is None else trade.id)
     if is_settled(trade):
         return replace(trade, id=name)
@@ -134,6 +140,11 @@ def _settled(surface: Surface, trade: Trade, method: Method, request: Request) -
     assert past is not None
     price = math.fsum(amount * _discount(surface, trade, time) for time, amount in past.due or ())
     greeks: dict[str, Any] = dict.fromkeys(GREEKS if request.greeks else (), 0.0)
+    if past.foreign and past.due:  # a foreign unit still moves with the spot
+        [(time, _)] = past.due
+        forward = surface.payment_forward if trade.payment else surface.forward_at
+        price *= float(forward(time)) if time else surface.spot
+        greeks |= {"delta": price / surface.spot} if greeks else {}
     return Valuation(
         id=str(trade.id),
         trade=trade,
@@ -184,7 +195,7 @@ def _status(surface: Surface, trade: Trade) -> Status:
     declared = product_of(trade).paths
     if declared and (trade.lower or trade.upper):
         rule = declared(trade)
-        if isinstance(rule, BarrierOption) and (rule.strike is None or not rule.knocks_in):
+        if isinstance(rule, BarrierOption) and not (rule.strike and rule.knocks_in):
             return "knocked_out" if is_knocked(trade) or rule.is_breached(surface.spot) else "live"
     return "live"
 
@@ -230,7 +241,7 @@ def inexact_among(
 
 
 def _scale(surface: Surface, trade: Trade) -> float:
-    return surface.spot if product_of(trade).size == "option" else 1.0
+    return surface.spot if product_of(trade).size == "option" or pays_foreign(trade) else 1.0
 
 
 def _price_together(
@@ -310,17 +321,23 @@ def last_payment(trade: Trade) -> float:
     return max(trade.maturity, trade.payment or 0.0)
 
 
-def delay_factor(surface: Surface, trade: Trade) -> float:
-    """Return the discount factor from the payment back to maturity."""
+def delay_factor(surface: Surface, trade: Trade, *, of_rebate: bool = False) -> float:
+    """Return the discount factor from the payment back to maturity, in the currency paid."""
     paid, due = (min(time, float(surface.t[-1])) for time in (last_payment(trade), trade.maturity))
-    return float(surface.payment_discount(paid) / surface.discount_at(due)) if paid > due else 1.0
+    if paid <= due:
+        return 1.0
+    factor = surface.payment_discount(paid) / surface.discount_at(due)
+    if pays_foreign(trade) and (of_rebate or product_of(trade).size == "payout"):
+        factor *= surface.payment_forward(paid) / surface.forward_at(due)
+    return float(factor)
 
 
 def before_delay(surface: Surface, trade: Trade) -> Trade:
-    """Return the trade with any rebate at the hit grossed up, so that the scaling restores it."""
+    """Return the trade with any rebate restated, so that scaling gives it its own delay, if any."""
     rebate = REBATE.of(trade, default=0.0)
-    if not (rebate and pays_at_hit(trade)):
+    if not (rebate and (pays_at_hit(trade) or pays_foreign(trade))):
         return trade
+    rebate *= 1.0 if pays_at_hit(trade) else delay_factor(surface, trade, of_rebate=True)
     grossed_up: dict[str, Any] = {REBATE.name: rebate / delay_factor(surface, trade)}
     return replace(trade, **grossed_up)
 

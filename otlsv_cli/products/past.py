@@ -14,6 +14,7 @@ import numpy as np
 
 from otlsv_cli.dates.maturities import ValuationTime
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import pays_foreign
 from otlsv_cli.products.paths import AverageOption, BarrierOption, Cashflows, PathRule
 from otlsv_cli.products.payoffs import KNOWN, Path, Status
 from otlsv_cli.products.schedules import KNOCKED, WATCH_TERMS, WINDOW_START, BusinessDays
@@ -168,7 +169,7 @@ class _Replay:
             return self._settled("knocked_out", out, 0.0, paid)
         if hit is not None and not rule.knocks_in:
             return self._settled("knocked_out", hit, rule.rebate, hit if rule.at_hit else paid)
-        if hit is not None and rule.strike is None:
+        if hit is not None and not rule.strike:
             return self._settled("knocked_out", hit, rule.payout, paid)
         if (hit is None or rule.less) and rule.watch.end > 0:
             terms = {
@@ -180,11 +181,11 @@ class _Replay:
         status: Status = "live" if trade.maturity > 0 else "expired"
         if rule.knocks_in and hit is None:
             return self._settled(status, trade.maturity, rule.rebate, paid)
-        if rule.strike is None:
+        if not rule.strike:
             return self._settled(status, trade.maturity, rule.payout, paid)
         if trade.maturity <= 0:
             gain = rule.sign * (self._close(trade.maturity) - rule.strike)
-            return self._settled(status, trade.maturity, max(gain, 0.0), paid)
+            return self._paying(status, trade.maturity, [(paid, max(gain, 0.0))])
         gone = (
             "lower",
             "upper",
@@ -236,7 +237,12 @@ class _Replay:
         return None
 
     def _settled(self, status: Status, end: float, amount: float, time: float) -> Past:
-        return self._paying(status, end, [(time, amount)])
+        """Return the past of a trade with one last amount, in its payout's currency."""
+        past = self._paying(status, end, [(time, amount)])
+        if not pays_foreign(self._trade):
+            return past
+        paid = tuple((day, units * self._close(time)) for day, units in past.paid)
+        return replace(past, paid=paid, foreign=True)
 
     def _paying(self, status: Status, end: float, payments: list[tuple[float, float]]) -> Past:
         """Divide payments, each a time and an amount, into those made and those to come."""

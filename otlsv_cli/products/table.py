@@ -1,6 +1,7 @@
 """The list of products, and every term that one of them has."""
 
 from otlsv_cli.products import barriers, forward_strips, path_options, returns, structured, vanillas
+from otlsv_cli.products.currencies import PAYOUT_CURRENCY
 from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.schedules import KNOCKED
 from otlsv_cli.products.terms import DATING, PAYMENT_LAG, POSITION, SHARED, Term
@@ -47,6 +48,6 @@ QUOTED = {name: product for name, product in PRODUCTS.items() if product.quoted_
 QUOTED_TERMS = [
     term
     for term in TERMS.values()
-    if term not in (*POSITION, *DATING, KNOCKED)
+    if term not in (*POSITION, *DATING, KNOCKED, PAYOUT_CURRENCY)
     and any(term.name in p.terms for p in QUOTED.values())
 ]

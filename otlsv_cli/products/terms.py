@@ -20,11 +20,12 @@ Kind = Literal[
     "time",  # years; or the text of a tenor or a date, until the trade meets a model
     "schedule",  # a tuple of increasing times
     "count",
-    "word",  # one of the term's `words`, if it lists any
+    "word",  # one of the term's `words`
+    "name",  # any text
 ]
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
-_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
+_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s", "name": "s"}
 MAX_COUNT = 20_000
 
 
@@ -37,6 +38,7 @@ class Past:
     paid: tuple[tuple[date, float], ...] = ()
     due: tuple[tuple[float, float], ...] | None = None  # times and amounts, once all are known
     level: float | None = None  # a swap's realised level, which counts once `due` is known
+    foreign: bool = False  # whether each unit that is due is worth the spot when it is paid
     restated: tuple[tuple[str, Any], ...] = ()  # new terms, which make it a trade from today
     warnings: tuple[str, ...] = ()
     history: Any = field(default=None, compare=False, repr=False)  # from which it was worked out
@@ -102,8 +104,12 @@ class Term:
                 replace(self, per_fixing=False).check(each)
             return
         if self.kind == "word":
-            if self.words and value not in self.words:
+            if value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
+            return
+        if self.kind == "name":
+            if not (isinstance(value, str) and value.strip()):
+                raise InputError(f"{name}: {value!r} is not a name. Give it as text.")
             return
         if self.kind == "schedule":
             self._check_schedule(value)
@@ -230,7 +236,21 @@ SIDE = Term(
     headings=("buy/sell", "b/s", "long/short", "bought/sold", "direction", "position"),
     words=("buy", "sell"),
 )
-POSITION = (NOTIONAL, SIDE)  # every product has these
+NOTIONAL_CURRENCY = Term(
+    "notional_currency",
+    "name",
+    "An option's notional is divided by its strike if this is domestic, or that currency's code.",
+    "CCY",
+    ("notional ccy", "nominal currency", "nominal ccy"),
+)
+UNDERLYING = Term(
+    "underlying",
+    "name",
+    "The asset, which must be the surface's.",
+    "NAME",
+    ("pair", "currency pair", "ccy pair"),
+)
+POSITION = (NOTIONAL, SIDE, NOTIONAL_CURRENCY, UNDERLYING)  # every product has these
 TRADE_DATE = Term(
     "trade_date",
     "time",
@@ -241,7 +261,7 @@ TRADE_DATE = Term(
 )
 CALENDAR = Term(
     "calendar",
-    "word",
+    "name",
     "An exchange's code, such as XNYS, for business days. Default: the pair's, or weekdays.",
     "MIC",
     ("fixing calendar", "holiday calendar"),
@@ -256,7 +276,7 @@ PAYMENT_LAG = Term(
     sign="not negative",
 )
 # In the order of CSV columns.
-SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
+SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, NOTIONAL, SIDE, DATES)
 
 # The state of a trade that has begun. Its `fixings` and `dates` are those still to come.
 PAST_FIXINGS = Term(

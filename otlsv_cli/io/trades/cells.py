@@ -84,6 +84,7 @@ _QUALIFIERS = {
     "schedule": (*TIME_UNITS, "date_format"),
     "count": ("count",),
     "word": (),
+    "name": (),
 }
 _SUMS = ("rebate", "target")
 _OWN_QUALIFIERS = {
@@ -197,9 +198,11 @@ class CellReader:
                 return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
                 return read_cell(cells, term.name, self._count)
+            case "name":
+                return read_cell(cells, term.name, plain)
             case "word" if term == TYPE:
                 return read_cell(cells, term.name, _type) if term.name in product.terms else None
-            case "word" if term == CALENDAR:
+            case "name" if term == CALENDAR:
                 is_pair = letters(text) == self.pair
                 return None if is_pair else read_cell(cells, term.name, parse_calendar)
             case "word" if term == SIDE:

@@ -508,6 +508,7 @@ VARIATION_OF_TERM = {variation.name: variation for variation in VARIATIONS}
 
 _FEATURES = "local_floor local_cap global_floor global_cap target trigger coupon protection cap"
 VARIATION_OF_TERM["payment_lag"] = VARIATION_OF_TERM["lag"]
+VARIATION_OF_TERM["payout_currency"] = VARIATION_OF_TERM["currency"]
 VARIATION_OF_TERM |= dict.fromkeys(_FEATURES.split(), VARIATION_OF_TERM["feature"])
 VARIATION_OF_TERM |= dict.fromkeys(("knock_in", "knock_out"), VARIATION_OF_TERM["barrier"])
 _RARE = "target_count pivot guaranteed coupon_barrier memory step_down first_call annualisation"
