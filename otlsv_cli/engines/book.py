@@ -19,7 +19,7 @@ from otlsv_cli.products.barriers import KIKO, KNOCK_OUT, knock_out_side
 from otlsv_cli.products.declaration import Method
 from otlsv_cli.products.schedules import KNOCKED, PAY, REBATE, WATCH_TERMS, is_knocked, pays_at_hit
 from otlsv_cli.products.terms import KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL, UPPER
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of, zero_price
 
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
@@ -139,7 +139,7 @@ def inexact_among(
             error, small = value.error_estimate, _SMALL_PDE_PRICE * _scale(surface, value.trade)
         else:
             error, small = value.error_estimate / 3, SMALL_PRICE * next(sizes)
-        if error > accuracy * max(abs(value.price), small):
+        if error > accuracy * max(abs(value.price - zero_price(value.trade)), small):
             inexact.append(value)
     return inexact
 

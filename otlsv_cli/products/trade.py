@@ -166,6 +166,12 @@ def mark_of(trade: Trade) -> tuple[float, float] | None:
     return declared(trade) if declared else None
 
 
+def zero_price(trade: Trade) -> float:
+    """Return the price at which it is worth nothing. An accuracy is relative to the gap to it."""
+    mark = mark_of(trade)
+    return mark[1] if mark else 0.0
+
+
 def is_level(trade: Trade) -> bool:
     """Whether it is a swap with no mark, whose `price` and `value` are no amounts of money."""
     return product_of(trade).size == "variance" and not mark_of(trade)

@@ -26,7 +26,7 @@ from otlsv_cli.market import black
 from otlsv_cli.market.quotes import MIN_TIME_VALUE
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.paths import PathRule
-from otlsv_cli.products.trade import Trade, Valuation, product_of
+from otlsv_cli.products.trade import Trade, Valuation, product_of, zero_price
 from otlsv_cli.progress import Tally, stage
 
 # Work is counted in steps of one path and never timed, so that a seed fixes the result.
@@ -85,6 +85,7 @@ def price_mc(
     rules = [rule_of(trade) for trade in trades]
     settled = [rule.is_settled(surface.spot) for rule in rules]
     sizes = np.where(settled, 0.0, payoff_sizes(surface, trades))
+    zeros = np.array([zero_price(trade) for trade in trades])
     with stage("Monte Carlo", BUDGET) as tally:
         leverage = leverage_with_extra_steps(surface, trades)
         # With a fixed number of paths, the error falls about as their root.
@@ -92,7 +93,7 @@ def price_mc(
         can_regress = paths is None or paths >= MIN_CONTROLLED_PATHS
         vanillas = vanillas_for(surface, rules, target) if can_regress else None
         job = _Job(surface, leverage, rules, seed, vanillas, tally)
-        price, stderr, error, used = _price(job, sizes, accuracy, paths)
+        price, stderr, error, used = _price(job, sizes, zeros, accuracy, paths)
     # Only rounding takes a price below its product's bound.
     price = np.maximum(price, [product_of(trade).min_price for trade in trades])
     vols = _implied_vols(surface, trades, price, stderr)
@@ -125,7 +126,7 @@ def _check(accuracy: float, paths: int | None, seed: int) -> None:
 
 
 def _price(
-    job: _Job, sizes: Floats, accuracy: float, paths: int | None
+    job: _Job, sizes: Floats, zeros: Floats, accuracy: float, paths: int | None
 ) -> tuple[Floats, Floats, Floats, int]:
     """Return the prices, their standard errors, their whole errors, and the number of paths."""
     per_period = np.array([rule.period_share > 0 for rule in job.rules])
@@ -134,11 +135,11 @@ def _price(
     has_bias = has_vol_of_vol or not job.leverage.constant.all()
     for fineness in (1.0, 2.0):  # the second, if only the steps' bias keeps an error too large
         if paths is None:
-            simulation = _converge(job, sizes, targets, fineness)
+            simulation = _converge(job, sizes, zeros, targets, fineness)
         else:
             simulation = job.run(job.plan(paths, fineness), paths)
         price, stderr = _estimate(simulation, sizes)
-        scale = np.maximum(np.abs(price), SMALL_PRICE * sizes)
+        scale = np.maximum(np.abs(price - zeros), SMALL_PRICE * sizes)
         error = STANDARD_ERRORS * stderr
         low_noise = (stderr > 0) & (stderr * math.sqrt(simulation.paths) < _LOW_NOISE * scale)
         if (biased := (low_noise & has_bias) | (per_period & has_vol_of_vol)).any():
@@ -155,7 +156,9 @@ def _price(
     return price, stderr, error, simulation.paths
 
 
-def _converge(job: _Job, sizes: Floats, accuracy: Floats, fineness: float) -> Simulation:
+def _converge(
+    job: _Job, sizes: Floats, zeros: Floats, accuracy: Floats, fineness: float
+) -> Simulation:
     """Add paths until the errors meet the accuracy. For many more, restart with finer steps."""
 
     def plan(paths: int, budget: float) -> Simulation:
@@ -169,7 +172,7 @@ def _converge(job: _Job, sizes: Floats, accuracy: Floats, fineness: float) -> Si
     count = simulation.planned
     job.run(simulation, count, later=left - count * simulation.cost)
     left -= count * simulation.cost
-    while (shortfall := _shortfall(simulation, sizes, accuracy)) > 1:
+    while (shortfall := _shortfall(simulation, sizes, zeros, accuracy)) > 1:
         # Sobol errors fall a little faster than the root of the paths, if those are a round number.
         wanted = _rounded_up(count * min(1.2 * shortfall**1.9, 2.0**16))
         finer = plan(wanted, left) if wanted > 2 * simulation.planned else None
@@ -192,12 +195,12 @@ def _rounded_up(paths: float) -> int:
     return unit * math.ceil(paths / unit)
 
 
-def _shortfall(simulation: Simulation, sizes: Floats, accuracy: Floats) -> float:
+def _shortfall(simulation: Simulation, sizes: Floats, zeros: Floats, accuracy: Floats) -> float:
     """Return the largest ratio of a standard error to its target."""
     price, stderr = _estimate(simulation, sizes)
     plain = standard_error(simulation.prices()[0])
     counted = np.clip(plain, stderr, _MAX_CONTROL_GAIN * stderr)
-    target = accuracy * np.maximum(np.abs(price), SMALL_PRICE * sizes)
+    target = accuracy * np.maximum(np.abs(price - zeros), SMALL_PRICE * sizes)
     return float(np.max(np.divide(counted, target, out=0 * stderr, where=target > 0)))
 
 

@@ -254,7 +254,7 @@ class CellReader:
         return text, next((n for unit, n in _PIPS_IN.items() if self.says(role, unit)), 0)
 
     def _pip(self, cells: Cells) -> float | None:
-        """Return the pair's pip or, with no pair, the usual one for the size of the row's levels."""
+        """Return the pair's pip or, with no pair, the usual one for the row's levels."""
         if self.pair:
             return _PIPS.get(self.pair[3:])
         for role in ("strike", "lower", "upper"):
