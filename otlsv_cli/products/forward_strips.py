@@ -248,7 +248,7 @@ def _accumulator_paths(trade: Terms) -> Cashflows:
     return Cashflows(
         dates=dates,
         payoff=payoff,
-        size=lambda forward, deviation: (1 + gearing) * len(dates) * forward * deviation,
+        size=lambda forward, deviation: (1 + gearing) / 2 * len(dates) * forward * deviation,
     )
 
 

@@ -75,14 +75,14 @@ def test_a_unit_is_converted(cells, term, heading, text, right):
 def test_a_pip_depends_on_the_pair():
     cells = KO | {"rebate (pips)": "50"}
     assert read(cells, USDJPY).trade.rebate == 0.5
-    assert "market.pair" in str(read(cells).trade)
+    assert read(cells).trade.rebate == 0.5
+    assert "a pip is taken to be 0.01" in read(cells).warnings[0]
 
 
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
         (instead(KO, "upper", "upper barrier (European)", "130"), "'european' in this heading"),
-        (instead(TARF, "target", "target (count)", "4"), "'count' in this heading"),
         (instead(NOTE, "coupon", "coupon (% bp)", "4"), "in this heading"),
         (instead(NOTE, "coupon", "coupon (p.a.)", "4"), "4 a year is 400%"),
         (instead(NOTE, "coupon", "coupon (p.a.)", "4%") | {"past_fixings": "1", "fixings": "7"},
@@ -98,14 +98,9 @@ def test_a_pip_depends_on_the_pair():
         (CALL | {"notional currency": "USD"}, "notional currency: 'USD' cannot"),
         (KO | {"monitoring (days)": "252"}, "number of dates or the time between"),
         (DIGITAL | {"payout currency": "EUR"}, "payout currency: 'EUR' cannot"),
-        (TARF | {"EKI": "90"}, "no such term"),
-        (TARF | {"KO level": "130"}, "no such term"),
-        (TARF | {"Target type": "none"}, "is capped"),
-        (TARF | {"knockout type": "full"}, "is capped"),
-        (NOTE | {"coupon barrier": "60"}, "no such term"),
-        (NOTE | {"coupon barrier": "0"}, "no such term"),
-        (NOTE | {"non-call period": "1y"}, "no such term"),
-        (NOTE | {"step down": "2.5%"}, "no such term"),
+        (TARF | {"EKO": "130"}, "no such term"),
+        (TARF | {"Target type": "none", "knockout type": "full"}, "another column says none"),
+        (NOTE | {"airbag": "60"}, "no such term"),
     ],
 )  # fmt: skip
 def test_what_cannot_be_honoured_is_refused(cells, message):

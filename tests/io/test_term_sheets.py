@@ -143,7 +143,7 @@ def test_what_is_read(cells, terms):
         (CLIQUET | {"fixings": "", "dates": "0;1y", "accrued": "1%"}, "List only those to come."),
         (CLIQUET | {"floor": "0"}, "floor: '0' cannot be priced"),
         (NOTE | {"barrier style": "american"}, "barrier style: 'american' cannot"),
-        (NOTE | {"barrier monitoring": "quarterly"}, "barrier monitoring: 'quarterly' cannot"),
+        (NOTE | {"barrier monitoring": "continuous"}, "monitoring: protection is watched only"),
         (KO | {"monitoring": "discrete"}, "does not say when"),
         (KO | {"monitoring": "continuous", "dates": "6m;1y"}, "the dates are not continuous"),
         (KO | {"monitoring": "weekly", "barrier style": "european"}, "barrier style: 'european'"),

@@ -48,7 +48,7 @@ def random_paths(seed):
 @pytest.mark.parametrize("name", ROWS)
 def test_the_reference_values(name):
     row = ROWS[name]
-    [value] = price(BLACK, [terms_of(row)], paths=2**15)
+    [value] = price(BLACK, [terms_of(row)], paths=2**19 if row["fixings"] == "52" else 2**17)
     found = value.price if value.value is None else value.value
     expected = float(row["value"])
     assert found == pytest.approx(expected, abs=float(row["accuracy"]) + 0.002 * abs(expected))
@@ -115,6 +115,7 @@ def test_the_derivatives_along_a_path_match_a_bump(name):
         {"product": "forward", "strike": 98, "maturity": 1},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* is withheld")
 def test_the_engines_agree_under_heston(terms):
     [solved] = price(HESTON, [Trade(**terms)], greeks=True, accuracy=0.01)
     [simulated] = price(HESTON, [Trade(**terms)], method="mc", greeks=True, paths=2**14)
@@ -129,6 +130,7 @@ def test_a_kiko_that_has_knocked_in_is_a_knock_out():
     assert knocked.price == plain.price
 
 
+@pytest.mark.filterwarnings("ignore:a swap's value")
 def test_a_swap_with_a_mark_counts_in_the_totals():
     swap = Trade(product="variance_swap", maturity=1, strike=0.18, vega_notional=1000, side="sell")
     values = price(BLACK, [swap, replace(swap, vega_notional=None)], greeks=True)

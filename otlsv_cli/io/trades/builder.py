@@ -290,7 +290,11 @@ def _with_own_headings(
     filled, others = dict(cells), []
     for extra in extras:
         role = _own_role(extra, product)
-        if role and _is_empty(filled.get(role, "")) and letters(filled.get(role, "")) != "none":
+        if role == LAST_PAYMENT.name:  # one word for each meaning, of which `none` is not empty
+            word = last_payment_in(extra.text) or ""
+            if filled.setdefault(role, word) != word:
+                raise InputError(f"{extra.heading}: another column says {filled[role]}. Clear one.")
+        elif role and _is_empty(filled.get(role, "")):
             filled[role] = extra.text
         elif not role or letters(filled[role]) != letters(extra.text):
             others.append(extra)
@@ -441,6 +445,8 @@ def _without_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """Leave out each term that is at its default, so that equal trades compare equal."""
     defaults = {"rebate": 0, "window_start": 0, "window_end": given.get("maturity")}
     defaults |= dict.fromkeys(_OFF_AT_ZERO, 0)
+    if given.get("target"):
+        defaults["last_payment"] = "capped"
     if given.get("protection") is not None:
         defaults["monitoring"] = 1
     if not given.get("past_fixings"):
