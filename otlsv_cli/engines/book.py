@@ -30,7 +30,7 @@ from otlsv_cli.products.schedules import (
     pays_at_hit,
 )
 from otlsv_cli.products.terms import KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL, PAYMENT_LAG, UPPER
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, mark_of, product_of, zero_price
 
 DEFAULT_ACCURACY = 1e-3
 FINEST_ACCURACY, COARSEST_ACCURACY = 1e-8, 0.1
@@ -235,7 +235,7 @@ def inexact_among(
             error, small = value.error_estimate, _SMALL_PDE_PRICE * _scale(surface, value.trade)
         else:
             error, small = value.error_estimate / 3, SMALL_PRICE * next(sizes)
-        if error > accuracy * max(abs(value.price), small):
+        if error > accuracy * max(abs(value.price - zero_price(value.trade)), small):
             inexact.append(value)
     return inexact
 

@@ -193,6 +193,7 @@ class _Replay:
             "knock_out",
             "rebate",
             "pay",
+            "payout_currency",
             *(t.name for t in WATCH_TERMS),
         )
         return Past(restated=(("product", "european"), *((name, None) for name in gone)))

@@ -157,6 +157,12 @@ def test_what_is_left_of_an_option_is_priced(model, terms, rest):
     assert (found.status, found.price) == ("live", expected.price)
 
 
+def test_a_foreign_payout_that_is_due_moves_with_the_spot(model):
+    row = {"product": "one_touch", "upper": 108.5, "payout_currency": "foreign", **LIFE}
+    found = value(model, row, greeks=True)
+    assert (found.price, found.delta) == pytest.approx((CLOSES[TODAY], 1.0))
+
+
 def test_a_kiko_knocks_in_or_out(model):
     row = {"product": "kiko", **CALL, **LIFE}
     out = value(model, row | {"knock_in": 80, "knock_out": 108.5})

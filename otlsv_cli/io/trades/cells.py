@@ -198,13 +198,13 @@ class CellReader:
                 return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
                 return read_cell(cells, term.name, self._count)
+            case "name" if term == CALENDAR:
+                is_pair = letters(text) == self.pair
+                return None if is_pair else read_cell(cells, term.name, parse_calendar)
             case "name":
                 return read_cell(cells, term.name, plain)
             case "word" if term == TYPE:
                 return read_cell(cells, term.name, _type) if term.name in product.terms else None
-            case "name" if term == CALENDAR:
-                is_pair = letters(text) == self.pair
-                return None if is_pair else read_cell(cells, term.name, parse_calendar)
             case "word" if term == SIDE:
                 return read_cell(cells, term.name, _side)
             case "word":
@@ -268,7 +268,7 @@ class CellReader:
         return text, next((n for unit, n in _PIPS_IN.items() if self.says(role, unit)), 0)
 
     def _pip(self, cells: Cells) -> float | None:
-        """Return the pair's pip or, with no pair, the usual one for the size of the row's levels."""
+        """Return the pair's pip or, with no pair, the usual one for the row's levels."""
         if self.pair:
             return _PIPS.get(self.pair[3:])
         for role in ("strike", "lower", "upper"):
