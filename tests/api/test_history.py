@@ -133,8 +133,8 @@ def test_a_high_touches_a_barrier_that_no_close_does(model):
         value(model, row | {"knocked": "no"})
     with pytest.raises(otlsv.InputError, match="Give --history"):
         value(model, row, None)
+    closes = {"date": list(CLOSES), "value": list(CLOSES.values())}
     with pytest.warns(UserWarning, match="closes alone"):
-        closes = {"date": list(CLOSES), "value": list(CLOSES.values())}
         (found,) = otlsv.price(model, [row], history=closes)
     assert found.price == value(model, row | {"knocked": "no"}, None).price
 
@@ -176,7 +176,10 @@ def test_guaranteed_fixings_outlive_a_knock_out(model):
     row = {"product": "accumulator", **CALL, "knock_out": 103, "fixings": "monthly", **LIFE}
     found = value(model, row | {"guaranteed": 6})
     forward = CLOSES[TODAY] - 100 * math.exp(-RATE * 26 / 365)
-    assert (found.status, found.price) == ("knocked_out", pytest.approx(forward, abs=found.error_estimate))
+    assert (found.status, found.price) == (
+        "knocked_out",
+        pytest.approx(forward, abs=found.error_estimate),
+    )
     assert [amount for _, amount in found.paid] == pytest.approx(FIXED - 100)
     assert value(model, row).price == 0
 
