@@ -61,7 +61,7 @@ OWN_HEADINGS = {
 LAST_PAYMENTS = {
     "capped": "(exact|capped|part(ial)?)(gain|pay(ment|out)?)?",
     "full": "full(gain|pay(ment|out)?)?",
-    "none": "none|no(gain|pay(ment|out)?)|truncated",
+    "none": "none|no(gain|pay(ment|out)?)",
 }
 
 # The words in which books state or deny the terms of `variations`. A heading with any other word
