@@ -156,6 +156,7 @@ def test_a_swap_with_a_mark_counts_in_the_totals():
         (NOTE, {"non-call (months)": 6}, {"first_call": 2}),
         (NOTE, {"non-call periods": 2}, {"first_call": 3}),
         (NOTE, {"first_call": "9m"}, {"first_call": 3}),
+        (NOTE, {"protection": "", "knock-in": "50%"}, {"protection": 50}),
         (NOTE, {"step down": "2.5%"}, {"step_down": 2.5}),
         (NOTE | {"fixings": 2}, {"trigger": "100%; 50%"}, {"trigger": (100, 50)}),
         (NOTE, {"coupon barrier": "50%", "memory": "Y"}, {"coupon_barrier": 50, "memory": "yes"}),

@@ -305,6 +305,8 @@ def _with_own_headings(
 ) -> tuple[Cells, list[Extra]]:
     """Move each cell whose heading names a term only for this product to that term's place."""
     filled, others = dict(cells), []
+    if "protection" in product.terms and not _is_empty(filled.get("knock_in", "")):
+        extras = [*extras, Extra("knock_in", VARIATION_OF_TERM["knock_in"], filled.pop("knock_in"))]
     for extra in extras:
         role = _own_role(extra, product)
         if role == LAST_PAYMENT.name:  # one word for each meaning, of which `none` is not empty
