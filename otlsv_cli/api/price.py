@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from otlsv_cli.api.models import SurfaceSource, open_model, warn_caller
+from otlsv_cli.api.solve import Goal, solved
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.market.result import CalibratedModel, QuoteFit
 from otlsv_cli.engines.book import (
@@ -18,6 +19,7 @@ from otlsv_cli.engines.book import (
     Failure,
     Request,
     engine_for,
+    horizon_warnings,
     inexact_among,
     prepare_trade,
     price_book,
@@ -29,7 +31,7 @@ from otlsv_cli.market import black
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.currencies import DOMESTIC
 from otlsv_cli.products.declaration import Method
-from otlsv_cli.products.trade import GREEKS, Trade, Valuation, warning_on
+from otlsv_cli.products.trade import GREEKS, Trade, Valuation, product_of, warning_on
 from otlsv_cli.risk.book_vegas import BookVegas, sum_warnings, vegas_of
 from otlsv_cli.risk.totals import level_warnings
 
@@ -53,25 +55,28 @@ def price(
     seed: int = 0,
     strict: bool = False,
     currency: str | None = None,
+    solve: str | Mapping[str, float] | None = None,
 ) -> list[Valuation]:
     """Price trades, or a file of them, in order, under a calibration, a surface or its file.
 
     With no trades, reprice the quotes that it was calibrated to; their ids are their lines.
     If any trade cannot be priced, raise InputError or SolverError, naming it. If `strict`, that
     includes a row with a column that is not read; otherwise its `unread` lists the column.
-    `currency` converts the values, but not the prices, at today's spot.
+    `currency` converts the values, but not the prices, at today's spot. `solve`, as in
+    {"coupon": 1}, finds the term that gives each trade that price.
     """
     request = Request(
         method=method, greeks=greeks, accuracy=accuracy, paths=paths, seed=seed, currency=currency
     )
     model = open_model(surface)
+    goal = goal_of(solve, has_trades=trades is not None)
     if trades is None:
         book = reprice_quotes(model, request)
     else:
-        entries = open_book(model, trades, strict=strict)
+        entries = open_book(model, trades, strict=strict, defaults=start_of_search(model, goal))
         warn_caller(book_warnings(entries))
         admitted_trades(model, entries, method)  # before any time is spent on the good ones
-        book = price_entries(model, entries, request)
+        book = solve_entries(model, entries, request, goal)
     raise_failures(book.failures)
     warn_caller([*greek_warnings(book), *meaning_warnings(model, book)])
     return book.valuations
@@ -161,6 +166,46 @@ def price_entries(model: CalibratedModel, entries: Sequence[Entry], request: Req
     return book
 
 
+def goal_of(solve: str | Mapping[str, float] | None, *, has_trades: bool) -> Goal | None:
+    if solve is not None and not has_trades:
+        raise InputError("solve: the surface's own quotes have no term to solve for. Give trades.")
+    return None if solve is None else Goal.of(solve)
+
+
+def start_of_search(model: CalibratedModel, goal: Goal | None) -> dict[str, str]:
+    """Return the cell that stands in for a term that is left to be solved."""
+    # With an exponent, no decimal mark of a file can change its meaning.
+    return {goal.term.name: f"{round(1e6 * goal.start(model.surface.spot))}e-6"} if goal else {}
+
+
+def solve_entries(
+    model: CalibratedModel, entries: Sequence[Entry], request: Request, goal: Goal | None
+) -> PricedBook:
+    """As `price_entries`, with each trade's term solved for the goal, if there is one."""
+    if goal is None:
+        return price_entries(model, entries, request)
+
+    def price_one(entry: Entry, trade: Trade, request: Request) -> Valuation:
+        found = price_entries(model, [replace(entry, trade=trade)], request)
+        for failure in found.failures:
+            raise type(failure)(str(failure).removeprefix(f"{entry.place}: "))
+        return found.valuations[0]
+
+    book = PricedBook([], [])
+    for position, entry in enumerate(entries, 1):
+        try:
+            if isinstance(entry.trade, InputError):
+                raise entry.trade
+            value = solved(
+                entry.trade, goal, model.surface.spot, request, partial(price_one, entry)
+            )
+            book.valuations.append(replace(value, id=str(entry.trade.id or position)))
+        except (InputError, SolverError) as error:
+            kind = InputError if isinstance(error, InputError) else SolverError
+            book.failures.append(kind(f"{entry.place}: {error}"))
+    return book
+
+
 def _currency_labels(model: CalibratedModel, request: Request) -> dict[str, Any]:
     asset = model.surface.asset
     currency, conversion = asset.conversion(request.currency, model.surface.spot)
@@ -234,6 +279,12 @@ def greek_warnings(book: PricedBook) -> list[str]:
 def meaning_warnings(model: CalibratedModel, book: PricedBook) -> list[str]:
     """Of results that are not quite what their reader would take them for."""
     found = level_warnings(book.valuations)
+    if ids := [value.id for value in book.valuations if _has_levels_of_solved_term(value)]:
+        found.append(
+            "a level that was written as a percentage of the strike has not moved with the solved "
+            f"strike. Check the levels of: {listing(ids)}."
+        )
+    found += horizon_warnings([value.id for value in book.valuations if value.extrapolated])
     if model.provenance and any(
         value.market_price is not None and value.trade.product != model.provenance.exercise
         for value in book.valuations
@@ -244,6 +295,11 @@ def meaning_warnings(model: CalibratedModel, book: PricedBook) -> list[str]:
             "premiums are not checked. Leave the method out to reprice the quotes themselves."
         )
     return found
+
+
+def _has_levels_of_solved_term(value: Valuation) -> bool:
+    terms = product_of(value.trade).terms if value.solved else {}
+    return any(t.share_of == value.solved and getattr(value.trade, n) for n, t in terms.items())
 
 
 def book_warnings(entries: Sequence[Entry]) -> list[str]:

@@ -25,8 +25,7 @@ EXOTIC_PRICE_FORMATS = {
     "price_error": "+.2e",
 }
 # The maturity stands before the strike, as it does in every table of quotes.
-_TERM_FORMATS = dict.fromkeys(("id", "product", "type", "maturity"), "s")
-_TERM_FORMATS |= {name: term.format for name, term in TERMS.items()}
+_FIRST_TERMS = dict.fromkeys(("id", "product", "type", "maturity"), "s")
 _PRICE_FORMATS = {
     "method": "s",
     "price": ".7g",
@@ -107,8 +106,12 @@ def maturity_table(quotes: Sequence[QuoteFit], tolerance_bp: float, *, from_mid:
     return terminal_table(rows, formats, headings if from_mid else {})
 
 
+def _term_formats() -> dict[str, str]:
+    return _FIRST_TERMS | {name: term.format for name, term in TERMS.items()}
+
+
 def exotic_table(exotics: Sequence[Row]) -> str:
-    return terminal_table(exotics, _TERM_FORMATS | EXOTIC_PRICE_FORMATS | {"status": "s"})
+    return terminal_table(exotics, _term_formats() | EXOTIC_PRICE_FORMATS | {"status": "s"})
 
 
 def price_table(valuations: Sequence[Valuation]) -> str:
@@ -123,7 +126,7 @@ def price_table(valuations: Sequence[Valuation]) -> str:
             row["extrapolated"] = "yes"
         if "unread" in row:
             row["unread"] = "; ".join(row["unread"])
-    return terminal_table(rows, _TERM_FORMATS | _PRICE_FORMATS | _NOTE_FORMATS)
+    return terminal_table(rows, _term_formats() | _PRICE_FORMATS | _NOTE_FORMATS)
 
 
 def totals_table(totals: Sequence[Row]) -> str:

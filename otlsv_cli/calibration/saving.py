@@ -92,6 +92,7 @@ def classical_surface(dual: Dual, market: Market, clock: Clock | None) -> Surfac
 
 def control_gradient(mesh: Mesh, surface: Surface, gradient: Gradient) -> tuple[Floats, Floats]:
     """The adjoint of `build_surface`: return the gradients in the control and in ln C."""
+    gradient = _before_extension(surface.in_variance_time, gradient)
     # A time that has been to the calendar and back may be a rounding error short.
     starts = np.searchsorted(surface.in_variance_time.t, mesh.t[:-1] * (1 - 1e-11))
     to_sigma2 = _control_to_sigma2(mesh, surface.v)
@@ -100,6 +101,23 @@ def control_gradient(mesh: Mesh, surface: Surface, gradient: Gradient) -> tuple[
         by_control *= mesh.coupling[:, :, None]
     by_coupling = gradient.log_coupling + np.einsum("kij,kij->ki", gradient.sigma2, surface.sigma2)
     return by_control, np.add.reduceat(by_coupling, starts)
+
+
+def last_period_shares(surface: Surface) -> Floats:
+    """Return each step's share of the time between the last two quoted maturities."""
+    start, end = np.append(0.0, surface.maturities)[-2:]
+    return np.asarray(np.diff(surface.t.clip(start, end)) / (end - start))
+
+
+def _before_extension(surface: Surface, gradient: Gradient) -> Gradient:
+    """Move the gradient in steps after the last quote to the steps of which they are the mean."""
+    late = surface.t[1:] > surface.maturities.max(initial=0.0) * (1 + 1e-11)
+    if late.all() or not late.any():
+        return gradient
+    moved = last_period_shares(surface)[:, None, None] * gradient.packed[late].sum(axis=0)
+    if surface.coupling is not None:
+        moved[:, :, -1] *= surface.coupling / surface.coupling[-1]
+    return Gradient(np.where(late[:, None, None], 0.0, gradient.packed + moved))
 
 
 def _log_mean_variance(mass: Floats, v: Floats) -> Floats:

@@ -17,7 +17,6 @@ from otlsv_cli.cleaning.arbitrage import Repair, SpreadKind, find_violations, re
 from otlsv_cli.cleaning.cash_dividends import (
     ImpliedDividend,
     drop_below_cash,
-    late_dividend_warnings,
     without_cash,
 )
 from otlsv_cli.cleaning.forwards import ResolvedMarket, resolve_market
@@ -155,7 +154,6 @@ def prepare_quotes(
     warnings = (
         *quotes.warnings,
         *resolved.warnings,
-        *late_dividend_warnings(quotes.source, given.cash, horizon),
         *_screen_warnings(values.quotes, screen),
         *noise.warnings,
     )

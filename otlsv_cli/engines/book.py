@@ -13,7 +13,7 @@ from typing import Any
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
-from otlsv_cli.errors import InputError, SolverError, SurfaceError
+from otlsv_cli.errors import InputError, SolverError, SurfaceError, listing
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.currencies import pays_foreign
 from otlsv_cli.products.declaration import Method
@@ -117,12 +117,15 @@ def _as_touched_today(trade: Trade, spot: float) -> Trade:
     return replace(trade, lower=None, upper=spot / 2, **terms)
 
 
-def check_horizon(maturity: float, last: float, payment: float | None = None) -> None:
+def check_horizon(
+    maturity: float, last: float, payment: float | None = None, *, extends: bool = True
+) -> None:
+    cure = ", or extend the model with the config's `horizon`" if extends else ""
     for name, time in (("maturity", maturity), ("payment", payment)):
         if time is not None and time > last + SAME_TIME:
             raise InputError(
                 f"{name} {time:.10g} is beyond the surface, which ends at {last:.10g} "
-                "years. Shorten it, or calibrate to longer-dated quotes."
+                f"years. Shorten it, or calibrate to longer-dated quotes{cure}."
             )
 
 
@@ -203,7 +206,21 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
     if value.price < floor - value.error_estimate - _ROUNDING * _scale(surface, trade):
         return SolverError(f"method {value.method} gave a price of {value.price:.3g}. {cure}")
     # The product's bound is nearer the truth than a price below it, and within the stated error.
+    value = replace(value, extrapolated=is_extrapolated(surface, trade))
     return replace(value, trade=trade, price=max(floor, value.price))
+
+
+def is_extrapolated(surface: Surface, trade: Trade) -> bool:
+    """Whether the trade needs the model after its last quote."""
+    quoted = surface.maturities
+    return bool(len(quoted) and last_payment(trade) > quoted[-1] + SAME_TIME)
+
+
+def horizon_warnings(ids: Sequence[str]) -> list[str]:
+    text = (
+        "these end after the last quote, where `horizon` extends the model and no quote checks it"
+    )
+    return [f"{text}: {listing(ids)}."] if ids else []
 
 
 def last_payment(trade: Trade) -> float:

@@ -15,6 +15,7 @@ from otlsv_cli.dates.calendars import exchange_holidays, is_weekend
 from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime
 from otlsv_cli.dates.timestamps import Timestamp
 from otlsv_cli.errors import InputError, listing
+from otlsv_cli.market.clock import MIN_RATE, Clock
 from otlsv_cli.market.quotes import Targets
 
 _MIN_WEIGHT = 1e-3  # stands for 0, since variance time must increase
@@ -107,6 +108,22 @@ def daily_variance(weights: DayWeights, as_of: ValuationTime, targets: Targets) 
     return DailyVariance(periods.t, np.append(0.0, np.cumsum(variance)), summary, tuple(warnings))
 
 
+def extended_clock(
+    clock: Clock, weights: DayWeights, as_of: ValuationTime, horizon: float
+) -> Clock:
+    """Run the clock on to the horizon, at the pace per weight of its last ordinary week."""
+    steps = _Periods.up_to(weights, as_of, np.array([clock.t[-1], horizon]))
+    amount, before = steps.weight * steps.length, steps.index == 0
+    ordinary = before & ~np.isin(steps.day, [event.day.toordinal() for event in weights.events])
+    week = np.flatnonzero(ordinary if ordinary.any() else before)[-7:]
+    pace = np.diff(clock.variance_time(steps.t))[week].sum() / amount[week].sum()
+    more = np.maximum(pace * amount, MIN_RATE * np.diff(steps.t))[~before]
+    return Clock(
+        np.append(clock.t, steps.t[1:][~before]),
+        np.append(clock.tau, clock.tau[-1] + np.cumsum(more)),
+    )
+
+
 def unlisted_events(weights: DayWeights, as_of: ValuationTime, targets: Targets) -> list[Jump]:
     """Return the jumps in forward variance that the weights do not explain."""
     periods = _Periods.of(weights, as_of, targets)
@@ -136,7 +153,12 @@ class _Periods:
 
     @classmethod
     def of(cls, weights: DayWeights, as_of: ValuationTime, targets: Targets) -> Self:
-        expiries = np.unique(targets.maturity)
+        periods = cls.up_to(weights, as_of, np.unique(targets.maturity))
+        return replace(periods, quoted=_atm_variance(targets, np.cumsum(periods.weighted_days())))
+
+    @classmethod
+    def up_to(cls, weights: DayWeights, as_of: ValuationTime, expiries: Floats) -> Self:
+        """Return the steps and their weights alone."""
         # In another time zone, the expiry that bears yesterday's date may be still to come.
         days = [as_of.day + timedelta(n) for n in range(-1, int(365 * expiries[-1]) + 3)]
         ends = np.array([as_of.years_until(Timestamp(day)) for day in days])
@@ -151,8 +173,7 @@ class _Periods:
         except ValueError as error:
             raise InputError(f"clock: {error}.") from None
         day, index = np.array([d.toordinal() for d in dates]), np.searchsorted(expiries, middles)
-        periods = cls(t, day, index, np.maximum(weight, _MIN_WEIGHT), expiries)
-        return replace(periods, quoted=_atm_variance(targets, np.cumsum(periods.weighted_days())))
+        return cls(t, day, index, np.maximum(weight, _MIN_WEIGHT), expiries)
 
     @property
     def length(self) -> Floats:

@@ -39,7 +39,8 @@ def _all_terms() -> dict[str, Term]:
     return terms
 
 
-TERMS = _all_terms()
+BUILT_IN = dict(PRODUCTS)
+TERMS = _all_terms()  # `add_product` extends this and PRODUCTS, so read them only when needed
 QUOTED = {name: product for name, product in PRODUCTS.items() if product.quoted_against}
 QUOTED_TERMS = [
     term

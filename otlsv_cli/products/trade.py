@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import date
+from keyword import iskeyword
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from otlsv_cli.errors import InputError
 from otlsv_cli.products.currencies import DOMESTIC, FOREIGN, PAYOUT_CURRENCY, Asset
 from otlsv_cli.products.declaration import Method, Product
 from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
-from otlsv_cli.products.table import PRODUCTS, TERMS
+from otlsv_cli.products.table import BUILT_IN, PRODUCTS, TERMS
 from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
@@ -28,7 +29,7 @@ from otlsv_cli.products.terms import (
 T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "name": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
-TIMES = tuple(name for name, term in TERMS.items() if term.kind in ("time", "schedule"))
+TIMES = [name for name, term in TERMS.items() if term.kind in ("time", "schedule")]
 # Each with the name of its error.
 GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sensitivity")}
 
@@ -100,6 +101,44 @@ class Trade(Terms):
             )
         if product.check_times:
             product.check_times(self)
+
+
+def add_product(product: Product) -> None:
+    """Add a user's product for the rest of the process, in place of an earlier one of its name."""
+    if not isinstance(product, Product):
+        raise InputError(f"add_product: {product!r:.40} is not a Product. Pass one.")
+    taken = {
+        _letters(spelling)
+        for other in PRODUCTS.values()
+        if other.name != product.name or other.name in BUILT_IN
+        for spelling in (other.name, *other.spellings)
+    }
+    for spelling in (product.name, *product.spellings):
+        if _letters(spelling) in taken:
+            raise InputError(f"{spelling} already names a product. Give yours another name.")
+    for name, term in product.terms.items():
+        is_taken = hasattr(Trade, name) or name in _RESULT_NAMES
+        if name not in TERMS and (is_taken or not name.isidentifier() or iskeyword(name)):
+            raise InputError(f"{product.name}: {name!r} cannot name a term. Choose another name.")
+        if (known := TERMS.get(name, term)).format != term.format:
+            raise InputError(
+                f"{product.name}: the term {name} is already of the kind {known.kind}. "
+                "Give yours that kind, or another name."
+            )
+    PRODUCTS[product.name] = product
+    if new := {name: term for name, term in product.terms.items() if name not in TERMS}:
+        TERMS.update(new)
+        TIMES.extend(name for name, term in new.items() if term.kind in ("time", "schedule"))
+        # Callers hold the class already, so it is given its new fields in place.
+        for method in ("init", "repr", "eq", "hash", "setattr", "delattr"):
+            delattr(Trade, f"__{method}__")
+        annotations = dict(Trade.__annotations__)
+        _with_declared_terms(Trade).__annotations__ |= annotations
+        dataclass(frozen=True, kw_only=True)(Trade)
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold())).removesuffix("option")
 
 
 def _plain(value: Any) -> Any:
@@ -276,3 +315,6 @@ class Valuation:
             for name, error in GREEKS.items()
             if getattr(self, name) is None and getattr(self, error) is not None
         )
+
+
+_RESULT_NAMES = {*Valuation.__annotations__, "value"}

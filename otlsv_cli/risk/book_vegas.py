@@ -10,7 +10,13 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.engines.book import Request, engine_for, prepare_trade
+from otlsv_cli.engines.book import (
+    Request,
+    engine_for,
+    horizon_warnings,
+    is_extrapolated,
+    prepare_trade,
+)
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.trade import Trade, product_of, units_of
@@ -86,6 +92,7 @@ def vegas_of(
     vegas = replace(vegas, price_currency=asset.currency, currency=currency)
     warnings = [
         *_error_warnings(trades, errors),
+        *horizon_warnings([str(t.id) for t in trades if is_extrapolated(model.surface, t)]),
         *_exotic_warnings(model.name, exotics),
         *_centre_warnings(model.name, dual),
         *_clock_warnings(model),

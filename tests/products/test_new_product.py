@@ -1,8 +1,7 @@
-"""A new product is a declaration and its name in the list: the manual's example proves it."""
+"""A new product is a declaration and its name in the list: this example proves it."""
 
 import csv
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -42,25 +41,51 @@ COMMANDS = {
     "invalid": f"{FLAGS} --share -1",
     "foreign": "--strike 120 --maturity 1 --share 0.5",
 }
+SOURCE = """
+from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.paths import Cashflows
+from otlsv_cli.products.payoffs import Path
+from otlsv_cli.products.terms import FIXINGS, STRIKE, Term, Terms, fixing_dates
+
+SHARE = Term("share", "share", "The part of a unit bought each time.", headings=("participation",))
+
+
+def _paths(trade: Terms) -> Cashflows:
+    dates, strike, share = fixing_dates(trade), STRIKE.of(trade), SHARE.of(trade, default=1.0)
+
+    def payoff(path: Path) -> None:
+        path.pay(share * (path.spots - strike), at=dates)
+
+    return Cashflows(dates=dates, payoff=payoff)
+
+
+FORWARD_STRIP = Product(
+    name="forward_strip",
+    spellings=("strip",),
+    pays="`share` times the spot less the strike, at each fixing",
+    required=(STRIKE, FIXINGS),
+    optional=(SHARE,),
+    paths=_paths,
+    size="option",
+)
+"""
 BOOK = """id,product,strike,maturity,fixings,Participation
 half,Forward Strip,120,1y,4,50%
 whole,strip,120,1y,4,
 """
 
 
-def add_the_manuals_product(repository):
-    manual = (repository / "docs/architecture.md").read_text(encoding="utf-8")
-    source = re.search(r"(?s)## Adding a product.*?```python\n(.*?)```", manual)[1]
+def add_the_product():
     products = shutil.copytree(Path(otlsv_cli.__file__).with_name("products"), Path("products"))
-    (products / "forward_strip.py").write_text(source)
+    (products / "forward_strip.py").write_text(SOURCE)
     table = products / "table.py"
     listed = "        path_options.ASIAN,\n"
     text = table.read_text().replace(listed, f"{listed}        forward_strip.FORWARD_STRIP,\n")
     table.write_text(text.replace("import barriers,", "import barriers, forward_strip,"))
 
 
-def test_a_product_with_a_new_term_and_a_negative_price_needs_two_files(repository, heston_file):
-    add_the_manuals_product(repository)
+def test_a_product_with_a_new_term_and_a_negative_price_needs_two_files(heston_file):
+    add_the_product()
     heston_file()
     Path("book.csv").write_text(BOOK)
     command = [sys.executable, "-c", PROGRAM, json.dumps(COMMANDS)]

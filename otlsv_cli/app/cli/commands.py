@@ -247,6 +247,12 @@ def price(
         int | None, _option("N", "Monte Carlo paths. Default: as many as the accuracy needs.")
     ] = None,
     seed: Annotated[int, _option("N", "The random seed of the Monte Carlo paths.")] = 0,
+    solve: Annotated[
+        str | None, _option("TERM=PRICE", "Find the term that gives each trade this price.")
+    ] = None,
+    payoffs: Annotated[
+        Path | None, _option("FILE.py", "Run this Python file, and add the products in it.")
+    ] = None,
     currency: Annotated[
         str | None, _option("CCY", "Give values and sums in this currency of the pair.")
     ] = None,
@@ -275,7 +281,10 @@ def price(
     """
     from otlsv_cli.app.cli.price import Output, run
     from otlsv_cli.engines.book import Request
+    from otlsv_cli.io.trades.own_products import load_products
 
+    if payoffs:
+        load_products(payoffs)
     given = {"product": product} | terms
     flags = {name: value for name, value in given.items() if value is not None}
     request = Request(
@@ -287,7 +296,7 @@ def price(
         currency=currency,
     )
     output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
-    run(surface, trades, flags, request, output, strict=strict)
+    run(surface, trades, flags, request, output, strict=strict, solve=solve)
 
 
 @command

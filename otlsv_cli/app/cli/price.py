@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 from otlsv_cli.api import price as api
+from otlsv_cli.api.solve import Goal
 from otlsv_cli.app.cli.console import BAD_INPUT, announce_compiling, flag_of, log, warn
 from otlsv_cli.app.cli.files import (
     calibration_files,
@@ -75,17 +76,19 @@ def run(
     output: Output,
     *,
     strict: bool,
+    solve: str | None = None,
 ) -> None:
     if output.as_csv and output.as_json:
         raise InputError("--csv and --json are both given. Choose one.")
     if trades and flags:
         raise InputError("--trades and the terms of a single trade are both given. Choose one.")
+    goal = api.goal_of(solve, has_trades=bool(trades or flags))
     model = open_surface(surface)
     if output.has_vegas:
         vega_record(model)  # refuses a surface that cannot give vegas, before any pricing
     output.check_files([*calibration_files(surface), trades])
     with announce_compiling(None if output.quiet else log):
-        book = _price(model, trades, flags, request, quiet=output.quiet, strict=strict)
+        book = _price(model, trades, flags, request, goal, quiet=output.quiet, strict=strict)
         if output.as_json:
             print_json([record(value) for value in book.valuations])
         elif output.as_csv:
@@ -108,15 +111,18 @@ def _price(
     trades: Path | None,
     flags: Flags,
     request: Request,
+    goal: Goal | None,
     *,
     quiet: bool,
     strict: bool,
 ) -> api.PricedBook:
     if trades or flags:
-        entries = api.open_book(model, trades or [_trade_from_flags(flags, model)], strict=strict)
+        start = api.start_of_search(model, goal)
+        source = trades or [_trade_from_flags({**start, **flags}, model)]
+        entries = api.open_book(model, source, strict=strict, defaults=start)
         warn(*api.book_warnings(entries))
         with pricing_progress(quiet=quiet):
-            book = api.price_entries(model, entries, request)
+            book = api.solve_entries(model, entries, request, goal)
     else:
         with pricing_progress(quiet=quiet):
             book = api.reprice_quotes(model, request)
@@ -162,7 +168,7 @@ def _report_vegas(
         if output.as_table:
             typer.echo(f"\n{vega_table(vegas)}")
         warnings += sum_warnings(trades, len(book.failures))
-    warn(*warnings)
+    warn(*(text for text in warnings if text not in api.meaning_warnings(model, book)))
     layouts = (output.quote_vegas, vegas_csv), (output.vega_sums, vega_sums_csv)
     _write({path: layout(vegas) for path, layout in layouts if path})
 

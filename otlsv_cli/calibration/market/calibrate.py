@@ -11,6 +11,7 @@ from otlsv_cli.calibration.market.exotics import (
     describe_outcomes,
     judge_exotics,
 )
+from otlsv_cli.calibration.market.horizon import extended
 from otlsv_cli.calibration.market.job import Job, Settings, prepare_job
 from otlsv_cli.calibration.market.mixing import MixingSearch
 from otlsv_cli.calibration.market.result import CalibratedModel, Provenance
@@ -77,6 +78,7 @@ def solve_job(
         dual=fit.record,
     )
     model = replace(Model.of(fit.surface, job.as_of), asset=settings.asset)
+    model = extended(model, job, prepared.market)
     return CalibratedModel("calibration", model, provenance)
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from otlsv_cli.calibration.settings import GridSettings, Reference, SolverSettings
+from otlsv_cli.cleaning.cash_dividends import late_dividend_warnings
 from otlsv_cli.cleaning.noise import NoiseSetting
 from otlsv_cli.cleaning.prepare import PreparedQuotes, prepare_quotes
 from otlsv_cli.cleaning.price_checks import check_looks_american
-from otlsv_cli.dates.maturities import ValuationTime
+from otlsv_cli.dates.maturities import SAME_TIME, ValuationTime, parse_maturity
 from otlsv_cli.engines.book import check_horizon
 from otlsv_cli.errors import InputError, all_problems, listing
 from otlsv_cli.market.black import BASIS_POINT
@@ -29,6 +30,7 @@ class Settings:
     fits_mixing: bool = False  # if so, the reference's mixing is not used
     matches_exotics: bool = False
     noise_bp: NoiseSetting = None
+    horizon: str | None = None  # years, a tenor or a date, to which the model is extended
     checks_exercise: bool = True  # warn if quotes that are read as European look American
     config: Mapping[str, Any] = field(
         default_factory=dict
@@ -52,6 +54,7 @@ class Job:
     prepared: PreparedQuotes
     seconds: float  # spent on cleaning the quotes
     daily: DailyVariance | None  # if the data has day weights
+    horizon: float | None  # years, if it is beyond the last quote
 
     @property
     def exotics(self) -> tuple[Exotic, ...]:
@@ -72,6 +75,7 @@ def prepare_job(data: MarketData, settings: Settings) -> Job:
     quotes, given = data.options()
     start = run_time()
     prepared = prepare_quotes(quotes, given, settings.noise_bp)
+    horizon = _horizon(settings, data, float(prepared.targets.maturity.max()))
     daily = None
     if data.day_weights and data.as_of:
         as_of = data.as_of.up_to(float(prepared.targets.maturity.max()))
@@ -80,6 +84,7 @@ def prepare_job(data: MarketData, settings: Settings) -> Job:
     _check_exotics_end_by(data.exotics, float(prepared.targets.maturity.max()))
     warnings = (
         *prepared.warnings,
+        *_horizon_warnings(data, given, float(prepared.targets.maturity.max()), horizon),
         *exotic_warnings(data.exotics),
         *(daily.warnings if daily else ()),
     )
@@ -87,7 +92,33 @@ def prepare_job(data: MarketData, settings: Settings) -> Job:
         american := check_looks_american(quotes, prepared.values.maturity, prepared.market.spot)
     ):
         warnings = (american.warning, *warnings)
-    return Job(data, settings, given, replace(prepared, warnings=warnings), seconds, daily)
+    return Job(data, settings, given, replace(prepared, warnings=warnings), seconds, daily, horizon)
+
+
+def _horizon(settings: Settings, data: MarketData, last: float) -> float | None:
+    if settings.horizon is None:
+        return None
+    try:
+        years = parse_maturity(settings.horizon, data.as_of and data.as_of.up_to(last))
+    except ValueError as error:
+        raise InputError(f"horizon: {error}.") from None
+    if years <= 0:
+        raise InputError(f"horizon: {settings.horizon} is not in the future. Give a later one.")
+    return years if years > last + SAME_TIME else None
+
+
+def _horizon_warnings(
+    data: MarketData, given: PartialMarket, last: float, horizon: float | None
+) -> list[str]:
+    found = late_dividend_warnings(data.quotes.source, given.cash, horizon or last)
+    if horizon and data.day_weights and (as_of := data.as_of):
+        days = [event.day for event in data.day_weights.events if event.weight is None]
+        if late := [d for d in days if as_of.expiry_day(last) < d <= as_of.expiry_day(horizon)]:
+            found.append(
+                f"clock.events: {listing(list(map(str, late)))}: no quote can imply a weight after "
+                "the last expiry, so it is priced as an ordinary day. Give a `weight`."
+            )
+    return found
 
 
 def exotic_warnings(exotics: Sequence[Exotic]) -> list[str]:
@@ -104,7 +135,7 @@ def _check_exotics_end_by(exotics: Sequence[Exotic], horizon: float) -> None:
     problems = []
     for exotic in exotics:
         try:
-            check_horizon(exotic.trade.maturity, horizon, exotic.trade.payment)
+            check_horizon(exotic.trade.maturity, horizon, exotic.trade.payment, extends=False)
         except InputError as error:
             problems.append(f"{exotic.place}: {error}")
     if problems:

@@ -149,6 +149,7 @@ def _settings(schema: ConfigSchema) -> Settings:
         solver=SolverSettings(model=schema.model, **schema.solver.model_dump()),
         fits_mixing=schema.mixing == "fit",
         matches_exotics=schema.match_exotics,
+        horizon=schema.horizon,
         noise_bp=schema.quotes.noise_bp,
         checks_exercise="exercise" not in schema.quotes.model_fields_set,
         config=schema.model_dump(mode="json", exclude={"clock"} - schema.model_fields_set),

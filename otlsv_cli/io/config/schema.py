@@ -264,6 +264,7 @@ class ConfigSchema(Section):
     grid: GridSection = Field(default_factory=GridSection.model_construct)
     solver: SolverSection = Field(default_factory=SolverSection.model_construct)
     output: FileName | None = None
+    horizon: Annotated[str, BeforeValidator(_as_text)] | None = None  # read with the valuation
     # A bare `clock:` asks for the defaults, so only `model_fields_set` tells that there is none.
     clock: ClockSection = Field(default_factory=ClockSection.model_construct)
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from otlsv_cli.errors import InputError
 from otlsv_cli.io.tables.cells import plain
@@ -30,22 +31,24 @@ def _key(spelling: str) -> str:
     return letters(spelling).removesuffix("option")
 
 
-_SPELLINGS = {
-    _key(spelling): product
-    for product in PRODUCTS.values()
-    for spelling in (product.name, *product.spellings)
-}
-_DOUBLES = {  # such as DNT and double knock-out
-    prefix + spelling: product
-    for spelling, product in _SPELLINGS.items()
-    if LOWER.name in product.terms and UPPER.name in product.terms
-    for prefix in ("double", "d")
-}
+@lru_cache(maxsize=256)
+def _keys(*spellings: str) -> frozenset[str]:
+    return frozenset(map(_key, spellings))
+
+
+def _named(key: str) -> Product | None:
+    return next((p for p in PRODUCTS.values() if key in _keys(p.name, *p.spellings)), None)
+
+
+def _double(key: str) -> Product | None:
+    """Return the product of a name such as DNT or double knock-out."""
+    product = _named(re.sub("^d(ouble)?", "", key)) if key.startswith("d") else None
+    return product if product and {LOWER.name, UPPER.name} <= product.terms.keys() else None
 
 
 def find_product(spelling: str) -> Product | None:
     key = _key(spelling)
-    return _SPELLINGS.get(key) or _DOUBLES.get(key)
+    return _named(key) or _double(key)
 
 
 def parse_product(spelling: str) -> Product:
@@ -89,7 +92,7 @@ def describe(text: str) -> Description | None:
     """Return None unless every word is understood."""
     word = letters(text[:100]).removesuffix("option")
     if product := find_product(word):
-        return Description(product, side="double" if _key(word) in _DOUBLES else None)
+        return Description(product, side="double" if _double(_key(word)) else None)
     if (short := _INITIALS.fullmatch(word)) and not (short[1] and short[4]):
         kind = _WORDS.get(short[1] or short[4])
         return Description(find_product(f"k{short[3]}"), kind, _WORDS[short[2]])

@@ -27,8 +27,13 @@ from otlsv_cli.io.trades.variations import (
 from otlsv_cli.products.currencies import Asset
 from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.terms import DATES, UNDERLYING
+from otlsv_cli.products.terms import DATES, UNDERLYING, Term
 from otlsv_cli.products.trade import Trade, on_asset
+
+
+def _headings(term: Term) -> tuple[str, ...]:
+    return tuple(parse_heading(heading).name for heading in (term.name, *term.headings))
+
 
 # Names are as `parse_heading` gives them. Where a file has several for a role, the first wins.
 _SPELLINGS = {
@@ -36,10 +41,7 @@ _SPELLINGS = {
     "id": "id tradeid tradeno tradenumber traderef dealid ref reference trade deal name",
 }
 _ROLES = {role: tuple(names.split()) for role, names in _SPELLINGS.items()}
-_ROLES |= {
-    name: tuple(parse_heading(heading).name for heading in (name, *term.headings))
-    for name, term in TERMS.items()
-}
+_ROLES |= {name: _headings(term) for name, term in TERMS.items()}
 _ROLES |= {
     "type": NAMES["type"],
     "strike": tuple(name for name in NAMES["strike"] if name != "moneyness"),
@@ -172,7 +174,8 @@ class _Columns:
 
 def _find_columns(table: Table, ignore: Collection[str], *, quoted: bool) -> _Columns | None:
     """Take for the header the row that names the most roles, a maturity among them."""
-    roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
+    added = {name: _headings(term) for name, term in TERMS.items() if name not in _ROLES}
+    roles = _ROLES | added | (_QUOTE_ROLES if quoted else {})
     candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_MAX_HEADER_ROW]]
     score = partial(_roles_named, roles)
     headings = max(candidates, key=score)
