@@ -20,7 +20,7 @@ assert run.exit_code == 0, run.output
 [row] = json.loads(run.stdout)
 add_product(runpy.run_path("accrual.py")["ACCRUAL"])
 terms = dict(maturity="6m", lower=1.12, upper=1.22, fixings=6, full_coupon=0.04)
-[value] = price("eurusd.npz", [Trade(product="range_accrual", **terms)])
+[value] = price("eurusd.npz", [Trade(product="range_accrual", **terms)], paths=8192)
 digitals = [
     Trade(product="digital", strike=level, maturity=n * row["maturity"] / 6, notional=sign / 150)
     for n in range(1, 7)
@@ -39,14 +39,14 @@ def test_the_guides_range_accrual_is_a_strip_of_digitals(repository):
         Path(name).write_text(content, encoding="utf-8")
     first, second = re.search(r"```sh\n(.*?)```", text, re.S)[1].splitlines()
     first = first.replace("configs/", f"{repository.as_posix()}/configs/")
-    command = [sys.executable, "-c", PROGRAM, first, f"{second} --json"]
+    command = [sys.executable, "-c", PROGRAM, first, f"{second} --json --paths 8192"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     row, from_python, strip, delta, vega = json.loads(result.stdout)
-    assert row["price"] == pytest.approx(0.0296, abs=5e-4)
+    assert row["price"] == pytest.approx(0.0296, abs=3e-4)
     assert from_python == pytest.approx(row["price"], abs=row["error_estimate"])
     # The digitals are paid three months sooner on average, at a rate near 4%.
-    assert row["price"] == pytest.approx(0.992 * strip, rel=0.003)
+    assert row["price"] == pytest.approx(0.992 * strip, abs=row["error_estimate"] + 5e-5)
     assert row["delta"] == pytest.approx(0.992 * delta, abs=row["delta_error"] + 1e-3)
     *_, total, error, currency = Path("vegas.csv").read_text().splitlines()[-1].split(",")
     assert float(total) == pytest.approx(0.992e6 * vega, abs=float(error) + 20)

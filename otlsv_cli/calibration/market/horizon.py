@@ -29,7 +29,7 @@ def extended(model: Model, job: Job, market: Market) -> Model:
     last, cash = float(model.t[-1]), job.given.cash.up_to(job.horizon)
     ex, amount = (each[cash.ex > last + SAME_TIME] for each in (cash.ex, cash.amount))
     count = min(math.ceil((job.horizon / last - 1) / _STEP), _MAX_STEPS)
-    ends = [last, job.horizon]
+    ends = last, job.horizon
     accrued = accruals(model.as_of, np.array(ends))
     # Only a pair's curves count from another day, and those that the config gives run further.
     curves = [
@@ -69,7 +69,7 @@ def extended(model: Model, job: Job, market: Market) -> Model:
     )
 
 
-def _apart(ends: list[float], *others: Floats) -> Floats:
+def _apart(ends: tuple[float, float], *others: Floats) -> Floats:
     """Return the ends and the times between. Of two that nearly coincide, the first is kept."""
     times = list(ends)
     for time in np.concatenate(others).clip(*ends).tolist():
