@@ -116,7 +116,10 @@ def exotic_table(exotics: Sequence[Row]) -> str:
 
 def price_table(valuations: Sequence[Valuation]) -> str:
     rows = [record(valuation) for valuation in valuations]
+    all_live = all(valuation.status == "live" for valuation in valuations)
     for row in rows:
+        if all_live:
+            del row["status"]
         if row.get("implied_vol") is not None and "market_vol" in row:
             row["error_bp"] = (row["implied_vol"] - row["market_vol"]) / BASIS_POINT
         # A European priced by the PDE has next to no noise, so comparing its vols is enough.
@@ -126,7 +129,7 @@ def price_table(valuations: Sequence[Valuation]) -> str:
             row["extrapolated"] = "yes"
         if "unread" in row:
             row["unread"] = "; ".join(row["unread"])
-    return terminal_table(rows, _term_formats() | _PRICE_FORMATS | _NOTE_FORMATS)
+    return terminal_table(rows, _term_formats() | _PRICE_FORMATS | _NOTE_FORMATS | {"status": "s"})
 
 
 def totals_table(totals: Sequence[Row]) -> str:

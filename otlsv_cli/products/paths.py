@@ -93,6 +93,9 @@ class Cashflows(PathRule):
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
 
+    # A factor on each payment: 0 if it has been made, and a discount if it is made after its time.
+    weights: tuple[float, ...] | None = None
+
     # The engine sets these two, each with a number for each date.
     dividends: Floats | None = None  # ex in the period up to it
     bands: Floats | None = None  # over which jumps are smoothed
@@ -121,6 +124,15 @@ class Cashflows(PathRule):
 
     def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
         return self.size(forward, deviation) if self.size else usual
+
+    def after(self, spots: tuple[float, ...]) -> Self:
+        """Return the rule with the fixings on its first dates made."""
+        start = self.start if self.start and self.start > 0 else None
+        return replace(self, past=(*self.past, *spots), dates=self.dates[len(spots) :], start=start)
+
+    def run(self, spots: Floats) -> Path:
+        """Return all that the payoff function does on the spots (dates, paths)."""
+        return self._run(spots, Evaluation())
 
     def pay(self, spots: Floats) -> Floats:
         """From the spots (dates, paths), return the amounts (payments, paths)."""
@@ -218,6 +230,7 @@ class BarrierOption(PathRule):
     at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
     foreign: bool = False  # each unit of the rebate is worth the spot when it is paid
     smooths_dates: bool = False  # for Greeks: the jump on each monitoring date is smoothed
+    less: "BarrierOption | None" = None  # one on the same dates, whose price is taken off
 
     def is_breached(self, spot: float) -> bool:
         """Whether today's spot has touched a barrier that is monitored today."""
@@ -229,7 +242,7 @@ class BarrierOption(PathRule):
         return is_cash and self.is_breached(spot) and (self.strike is None or not self.knocks_in)
 
     def for_greeks(self) -> Self:
-        return replace(self, smooths_dates=True)
+        return replace(self, smooths_dates=True, less=self.less and self.less.for_greeks())
 
     def windows(self) -> list[tuple[float, float]]:
         return [*super().windows(), (0.0 if self.watch.dates else self.watch.start, self.watch.end)]

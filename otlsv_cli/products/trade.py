@@ -11,10 +11,12 @@ import numpy as np
 from otlsv_cli.errors import InputError
 from otlsv_cli.products.currencies import DOMESTIC, FOREIGN, PAYOUT_CURRENCY, Asset
 from otlsv_cli.products.declaration import Method, Product
+from otlsv_cli.products.payoffs import Status
 from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
 from otlsv_cli.products.table import BUILT_IN, PRODUCTS, TERMS
 from otlsv_cli.products.terms import (
     DATES,
+    DATING,
     FIXINGS,
     MATURITY,
     NOTIONAL,
@@ -30,13 +32,15 @@ T = TypeVar("T")
 _TYPES: dict[str, type] = {"word": str, "name": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
 TIMES = [name for name, term in TERMS.items() if term.kind in ("time", "schedule")]
+SCHEDULES = [name for name, term in TERMS.items() if term.kind == "schedule"]
+_LISTS = [name for name, term in TERMS.items() if term.per_fixing]
 # Each with the name of its error.
 GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sensitivity")}
 
 
 def _with_declared_terms(cls: type[T]) -> type[T]:
     """Add a field for each term that a product declares for itself."""
-    own = [term for term in TERMS.values() if term not in SHARED]
+    own = [term for term in TERMS.values() if term not in (*SHARED, *DATING)]
     cls.__annotations__ = {term.name: _TYPES.get(term.kind, float) | None for term in own}
     for term in own:
         setattr(cls, term.name, None)
@@ -56,7 +60,7 @@ class Trade(Terms):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None:
-                convert = _schedule if name == DATES.name else _plain
+                convert = _schedule if name in SCHEDULES else _listed if name in _LISTS else _plain
                 object.__setattr__(self, name, convert(value))
         if not (isinstance(self.product, str) and self.product in PRODUCTS):
             raise InputError(
@@ -73,7 +77,8 @@ class Trade(Terms):
             if name in COUNTS and name in product.terms and isinstance(value, str):
                 schedule_word(name, value)
             elif name != TYPE.name:  # it has a default, so every trade holds one
-                check_term(product, name, value, has_dates=self.dates is not None)
+                has_dates, has_begun = self.dates is not None, self.past is not None
+                check_term(product, name, value, has_dates=has_dates, has_begun=has_begun)
         if self.side and NOTIONAL.of(self, default=1.0) < 0:
             raise InputError(
                 "notional, side: a negative notional is a sale already. Drop its sign, or the side."
@@ -129,6 +134,8 @@ def add_product(product: Product) -> None:
     if new := {name: term for name, term in product.terms.items() if name not in TERMS}:
         TERMS.update(new)
         TIMES.extend(name for name, term in new.items() if term.kind in ("time", "schedule"))
+        SCHEDULES.extend(name for name, term in new.items() if term.kind == "schedule")
+        _LISTS.extend(name for name, term in new.items() if term.per_fixing)
         # Callers hold the class already, so it is given its new fields in place.
         for method in ("init", "repr", "eq", "hash", "setattr", "delattr"):
             delattr(Trade, f"__{method}__")
@@ -154,6 +161,11 @@ def _plain(value: Any) -> Any:
     return value.item() if is_scalar else value
 
 
+def _listed(value: Any) -> Any:
+    """Return a sequence as a tuple, and anything else as `_plain` does."""
+    return value if isinstance(value, str) else _schedule(value)
+
+
 def _schedule(dates: Any) -> Any:
     """Return the times of a text or a sequence. Anything else is left for its term to refuse."""
     dates = _plain(dates)
@@ -171,7 +183,10 @@ def _schedule(dates: Any) -> Any:
 
 def is_in_years(trade: Trade) -> bool:
     """Whether none of its times is a tenor or a date. The engines take only such trades."""
-    dates = trade.dates if isinstance(trade.dates, tuple) else ()
+    if trade.trade_date is not None and any(isinstance(getattr(trade, n), str) for n in COUNTS):
+        return False  # a frequency then needs a calendar
+    lists = (getattr(trade, name) for name in SCHEDULES)
+    dates = [time for times in lists if isinstance(times, tuple) for time in times]
     return not any(isinstance(time, str) for time in (*dates, *(getattr(trade, n) for n in TIMES)))
 
 
@@ -179,7 +194,9 @@ class MissingTermError(InputError):
     """A trade lacks a term that its product requires."""
 
 
-def check_term(product: Product, name: str, value: object, *, has_dates: bool = False) -> None:
+def check_term(
+    product: Product, name: str, value: object, *, has_dates: bool = False, has_begun: bool = False
+) -> None:
     """Refuse a value that is missing, invalid, or of a term that the product does not have."""
     term = product.terms.get(name)
     if term is None:
@@ -188,7 +205,8 @@ def check_term(product: Product, name: str, value: object, *, has_dates: bool = 
                 f"{name}: {product.name} has none. Leave it out, or check the product."
             )
     elif value is not None:
-        term.check(value)
+        may_be_past = has_begun and term.kind in ("time", "schedule")
+        (replace(term, sign="any") if may_be_past else term).check(value)
     elif term in product.needed and not (has_dates and name == FIXINGS.name):
         cure = "Give one"
         if name == FIXINGS.name and DATES.name in product.terms:
@@ -204,11 +222,37 @@ def product_of(trade: Trade) -> Product:
     return PRODUCTS[trade.product]
 
 
-def units_of(trade: Trade) -> float:
-    """Return the notional, or 1 if it has none, negated if sold."""
-    units = NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+def mark_of(trade: Trade) -> tuple[float, float] | None:
+    declared = product_of(trade).mark
+    return declared(trade) if declared else None
+
+
+def zero_price(trade: Trade) -> float:
+    """Return the price at which it is worth nothing. An accuracy is relative to the gap to it."""
+    mark = mark_of(trade)
+    return mark[1] if mark else 0.0
+
+
+def is_level(trade: Trade) -> bool:
+    """Whether it is a swap with no mark, whose `price` and `value` are no amounts of money."""
+    return product_of(trade).size == "variance" and not mark_of(trade)
+
+
+def counts_one_unit(trade: Trade) -> bool:
+    return trade.notional is None and not mark_of(trade)
+
+
+def units_of(trade: Trade, discount: float = 1.0) -> float:
+    """Return the change in value for a unit of the price: the notional, or 1, negated if sold.
+
+    A swap's price is undiscounted, so its mark needs the `discount` factor to its maturity.
+    """
+    mark = mark_of(trade)
+    size = discount * mark[0] if mark else NOTIONAL.of(trade, default=1.0)
     is_domestic = getattr(trade, NOTIONAL_CURRENCY.name) == DOMESTIC and trade.notional
-    return units / STRIKE.of(trade) if is_domestic and product_of(trade).size == "option" else units
+    if is_domestic and product_of(trade).size == "option":
+        size /= STRIKE.of(trade)
+    return size * (-1 if trade.side == "sell" else 1)
 
 
 def on_asset(trade: Trade, asset: Asset) -> Trade:
@@ -299,13 +343,31 @@ class Valuation:
     extrapolated: bool = False  # it ends after the last quote, on the model's extension
     solved: str | None = None  # the term that was solved for
     solved_error: float | None = None  # how far the price's error could move that term
+    status: Status = "live"
+    # Only for a swap's mark: the discount factor to its maturity, and the rate at which it grows.
+    discount: float | None = None
+    short_rate: float | None = None
+
+    @property
+    def units(self) -> float:
+        """What turns the price's error and Greeks into those of the value."""
+        return self.conversion * units_of(
+            self.trade, 1.0 if self.discount is None else self.discount
+        )
+
+    @property
+    def paid(self) -> tuple[tuple[date, float], ...]:
+        """The day and the amount per unit of each payment so far, if a history gave its past."""
+        return self.trade.past.paid if self.trade.past else ()
 
     @property
     def value(self) -> float | None:
-        """The price times the notional, negated if sold; None if the trade gives neither."""
+        """The price times the notional, or a swap's mark, negated if sold; None with no size."""
+        if mark := mark_of(self.trade):
+            return 0.0 + (self.price - mark[1]) * self.units
         if self.trade.notional is None and self.trade.side is None and not self.price_currency:
             return None
-        return 0.0 + self.price * units_of(self.trade) * self.conversion  # never -0.0
+        return 0.0 + self.price * self.units  # never -0.0
 
     @property
     def withheld(self) -> tuple[str, ...]:

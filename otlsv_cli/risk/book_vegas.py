@@ -15,11 +15,13 @@ from otlsv_cli.engines.book import (
     engine_for,
     horizon_warnings,
     is_extrapolated,
+    is_settled,
     prepare_trade,
+    swap_discount,
 )
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.trade import Trade, product_of, units_of
+from otlsv_cli.products.trade import Trade, counts_one_unit, is_level, units_of
 from otlsv_cli.progress import stage
 
 if TYPE_CHECKING:
@@ -73,13 +75,16 @@ def vegas_of(
     )
     asset = model.surface.asset
     currency, conversion = asset.conversion(request.currency, model.surface.spot)
-    holdings = conversion * np.array([units_of(trade) for trade in trades], float)
+    holdings = conversion * np.array(
+        [units_of(trade, swap_discount(model.surface, trade)) for trade in trades], float
+    )
     book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows, errors = [with_sums(book)] * len(trades), np.zeros(len(trades))
-    if trades:
-        with stage("Vegas by quote", len(trades)) as tally:
+    if live := [row for row, trade in enumerate(trades) if not is_settled(trade)]:
+        with stage("Vegas by quote", len(live)) as tally:
             engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
-            for row, found in engine.of(trades, tally):
+            for n, found in engine.of([trades[row] for row in live], tally):
+                row = live[n]
                 rows[row], errors[row] = with_sums(found), engine.relative_error(trades[row], found)
                 book += found * holdings[row]
     whole = with_sums(book)
@@ -113,11 +118,11 @@ def vega_record(model: CalibratedModel) -> tuple[list[QuoteFit], DualRecord]:
 def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
     """Say what the book's vegas leave out or assume."""
     notes = ["leave out the trades that could not be priced"] if failed else []
-    if swaps := [str(trade.id) for trade in trades if product_of(trade).is_fair_level]:
+    if swaps := [str(trade.id) for trade in trades if is_level(trade)]:
         notes.append(
             f"count a swap's fair level times its notional, undiscounted: {listing(swaps)}"
         )
-    single = [str(trade.id) for trade in trades if trade.notional is None]
+    single = [str(trade.id) for trade in trades if counts_one_unit(trade)]
     if 0 < len(single) < len(trades):
         notes.append(f"count one unit where no notional is given: {listing(single)}")
     return [f"the book's vegas {note}." for note in notes]

@@ -27,7 +27,15 @@ _OTHER_TERMS = """
     elapsed accrued last_fixing trigger coupon protection past_extreme local_floor local_cap
     global_floor global_cap target gearing
 """
-_NOTES = ("unread", "currency", "price_currency", "extrapolated", "solved", "solved_error")
+_NOTES = (
+    "unread",
+    "currency",
+    "price_currency",
+    "extrapolated",
+    "solved",
+    "solved_error",
+    "status",
+)
 _RESULTS = ("method", "price", "error_estimate", "stderr", "implied_vol")
 _MARKET = ("market_price", "market_vol", "error_in_stderr")
 

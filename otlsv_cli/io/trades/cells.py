@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import takewhile
 from typing import Any, Self, TypeVar
 
 from otlsv_cli.dates.maturities import Expiry, ValuationTime, years_to
@@ -33,21 +33,35 @@ from otlsv_cli.io.trades.variations import (
     TODAY,
     UNTOUCHED,
     VARIATION_OF_TERM,
+    YES,
     currency_of,
     says_touched,
 )
+from otlsv_cli.io.trades.vocabulary import LAST_PAYMENTS
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.forward_strips import LAST_PAYMENT
+from otlsv_cli.products.past import History
 from otlsv_cli.products.schedules import (
     COUNTS,
     KNOCKED,
     PAY,
     WINDOW_END,
     WINDOW_START,
+    parse_calendar,
     per_year,
     split_times,
 )
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.terms import DATES, NOTIONAL, PAST_FIXINGS, PAYMENT, SIDE, TYPE, Term
+from otlsv_cli.products.terms import (
+    CALENDAR,
+    DATES,
+    NOTIONAL,
+    PAYMENT,
+    SIDE,
+    TRADE_DATE,
+    TYPE,
+    Term,
+)
 
 T = TypeVar("T")
 Cells = Mapping[str, str]  # by role: a term's name, or another use of a column
@@ -59,11 +73,10 @@ SIZES = {
 }
 _SIDES = dict.fromkeys(("buy", "b", "bought", "long", "l"), "buy")
 _SIDES |= dict.fromkeys(("sell", "s", "sold", "short"), "sell")
-# The term that accounts for past dates, if it is neither `past_fixings` nor `knocked`.
-_PAST_SUMMARIES = {"lookback": "past_extreme", "tarf": "accrued"}
 
 # The qualifiers of a heading that are honoured: by the kind of its term, and for some roles more.
-_MONEY = ("pips", "per_unit")
+_PIPS_IN = {"pips": 1, "big_figures": 100}
+_MONEY = (*_PIPS_IN, "per_unit")
 _QUALIFIERS = {
     "amount": ("percent", "currency", "level"),
     "share": ("percent", "decimal", "basis_points"),
@@ -73,21 +86,26 @@ _QUALIFIERS = {
     "word": (),
     "name": (),
 }
+_SUMS = ("rebate", "target")
 _OWN_QUALIFIERS = {
-    **dict.fromkeys(("rebate", "target"), _MONEY),
+    **dict.fromkeys(_SUMS, _MONEY),
+    "first_call": (*TIME_UNITS, "date_format"),
     **dict.fromkeys(("price", "bid", "ask"), (*_MONEY, "decimal")),
     **dict.fromkeys(SIZES, ("count",)),
     "coupon": ("per_annum", "per_period"),
     "monitoring": TIME_UNITS,
+    "payment_lag": ("trading_days", "days"),
 }
 _ACCRUED_QUALIFIERS = {"tarf": _MONEY, "variance_swap": ("per_annum",)}
-_SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", "pips", "level", "count"}
+_SCALES = {*TIME_UNITS, "percent", "decimal", "basis_points", *_PIPS_IN, "level", "count"}
 # Brackets may list the words of a column, as in `Side (B/S)`.
 _LEGEND = re.compile(r"((c|p|call|put|b|s|l|buy|sell|long|short|y|n|yes|no|hit|maturity|or) ){2,}")
 _CURRENCY_SIGNS = {"$": "usd", "€": "eur", "£": "gbp", "¥": "jpy"}
 # By the pair's second currency. Dealers differ on the others.
 _PIP_CURRENCIES = "usd eur gbp chf aud nzd cad sgd hkd nok sek dkk pln zar mxn"
 _PIPS = dict.fromkeys(_PIP_CURRENCIES.split(), 1e-4) | {"jpy": 0.01}
+_YEN_LIKE = 50.0  # with no pair, a spot above this is taken to have the yen's pip
+_IN_PIPS = re.compile(r"(.*\d) ?(?:(pips?)|(?:big )?fig(?:ure)?s?)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -98,11 +116,14 @@ class CellReader:
     as_of: ValuationTime | None
     date_order: str | None = None
     headings: Mapping[str, Heading] = field(default_factory=dict)  # by role
+    history: History | None = None  # None where a trade cannot have begun
 
     @classmethod
-    def without_table(cls, name: str, as_of: ValuationTime | None) -> Self:
+    def without_table(
+        cls, name: str, as_of: ValuationTime | None, history: History | None = None
+    ) -> Self:
         """For flags and a config, whose numbers have a decimal point."""
-        return cls(Numbers(Table(name, ()), "point"), as_of)
+        return cls(Numbers(Table(name, ()), "point"), as_of, history=history)
 
     @property
     def pair(self) -> str:
@@ -143,27 +164,43 @@ class CellReader:
         if term == NOTIONAL:
             return _notional(*(self.amount(cells, role) for role in (term.name, *SIZES)))
         text = cells.get(term.name)
+        if term == LAST_PAYMENT and (word := last_payment_in(text or "")):
+            return word
         if not text or self._is_default(term, text):
             return None
+        if (
+            term.per_fixing
+            and not is_number(text)
+            and (parts := read_cell(cells, term.name, _parts))
+        ):
+            one = replace(term, per_fixing=False)
+            levels = tuple(self.term({term.name: part}, product, one, given) for part in parts)
+            return levels if levels[1:] else levels[0]
         match term.kind:
             case "amount" if term.share_of and self._is_percentage(term.name, text):
                 share, whole = self.amount(cells, term.name, is_share=True), given[term.share_of]
                 return share and whole and share * whole
             case "amount" | "share":
                 return self.amount(cells, term.name, is_share=term.kind == "share")
-            case "time" if term == WINDOW_START:  # if it is open, `knocked` says what has happened
-                start = read_cell(cells, term.name, partial(self.years, replace(term, sign="any")))
-                return start and max(start, 0.0)
+            case "time" if term == WINDOW_START:
+                return read_cell(cells, term.name, partial(self.years, replace(term, sign="any")))
+            case "time" if term == TRADE_DATE:
+                return self._trade_date(cells, product)
             case "time":
                 return read_cell(cells, term.name, partial(self.years, term))
             case "schedule":
-                return read_cell(cells, term.name, partial(self._schedule, cells, product))
+                return read_cell(cells, term.name, self._schedule)
+            case "count" if term.name == "payment_lag":
+                return read_cell(cells, term.name, self._lag) or None
             case "count" if is_number(text) and any(self.says(term.name, u) for u in TIME_UNITS):
                 return read_cell(cells, term.name, partial(self._frequency, term.name))
             case "count" if term.name in COUNTS and not is_number(text):
                 return read_cell(cells, term.name, str)  # spelt out once the dates are known
             case "count":
                 return read_cell(cells, term.name, self._count)
+            case "name" if term == CALENDAR:
+                is_pair = letters(text) == self.pair
+                return None if is_pair else read_cell(cells, term.name, parse_calendar)
             case "name":
                 return read_cell(cells, term.name, plain)
             case "word" if term == TYPE:
@@ -188,25 +225,18 @@ class CellReader:
     def _is_percentage(self, role: str, text: str) -> bool:
         return bool(self.says(role, "percent")) or has_percent(text)
 
-    def _schedule(self, cells: Cells, product: Product, text: str) -> tuple[float, ...]:
-        """Return the times to come. Those that are past need a term which accounts for them."""
+    def _schedule(self, text: str) -> tuple[float, ...]:
         term = replace(DATES, sign="any")
-        times = [self.years(term, part) for part in split_times(plain(text))]
-        past = len(list(takewhile(lambda time: time <= 0, times)))
-        if not past:
-            return tuple(times)
-        if past == len(times):
-            raise ValueError("none is after today. Give those to come, or remove the trade")
-        cure = "List only those to come"
-        if PAST_FIXINGS.name in product.terms:
-            if self.amount(cells, PAST_FIXINGS.name) == past:
-                return tuple(times[past:])
-            cure += f", or give {past} under `past_fixings`"
-        elif (state := _PAST_SUMMARIES.get(product.name, KNOCKED.name)) in product.terms:
-            if read_cell(cells, state, str):
-                return tuple(times[past:])
-            cure += f", or fill in `{state}`"
-        raise ValueError(f"{past} of them {'is' if past == 1 else 'are'} today or earlier. {cure}")
+        return tuple(self.years(term, part) for part in split_times(plain(text)))
+
+    def _trade_date(self, cells: Cells, product: Product) -> float | None:
+        """It is mere bookkeeping if nothing can count from it, and then need not be legible."""
+        try:
+            return self.as_of and read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
+        except InputError:
+            if DATES.name in product.terms:
+                raise
+            return None
 
     def amount(self, cells: Cells, role: str, *, is_share: bool = False) -> float | None:
         """Read a number. Only a share of something known may be a percentage."""
@@ -214,14 +244,15 @@ class CellReader:
         def parse(text: str) -> float:
             if self._is_percentage(role, text) and not is_share:
                 raise ValueError(f"{text[:40]} is a percentage. Give it in the spot's currency")
-            number = self.numbers.parse(text)
-            if self.says(role, "pips") and number:
-                if is_share or self.pair[3:] not in _PIPS:
+            digits, pips = self._in_pips(role, text)
+            number = self.numbers.parse(digits)
+            if pips and number:
+                if is_share or not (pip := self._pip(cells)):
                     raise ValueError(
-                        "the size of a pip is known only for amounts in the major currencies, on "
-                        f"a surface with market.pair. Give it as a decimal, under `{role}`"
+                        "the size of a pip is known only for amounts in the major currencies. "
+                        f"Give it as a decimal, under `{role}`"
                     )
-                return number * _PIPS[self.pair[3:]]
+                return number * pips * pip
             if has_percent(text):
                 return number
             if self.says(role, "percent"):
@@ -230,10 +261,42 @@ class CellReader:
 
         return read_cell(cells, role, parse)
 
+    def _in_pips(self, role: str, text: str) -> tuple[str, int]:
+        """Return a cell's number, and the pips in its unit: 0 if that is no multiple of a pip."""
+        if role in _SUMS and (found := _IN_PIPS.fullmatch(plain(text))):
+            return found[1], _PIPS_IN["pips" if found[2] else "big_figures"]
+        return text, next((n for unit, n in _PIPS_IN.items() if self.says(role, unit)), 0)
+
+    def _pip(self, cells: Cells) -> float | None:
+        """Return the pair's pip or, with no pair, the usual one for the row's levels."""
+        if self.pair:
+            return _PIPS.get(self.pair[3:])
+        for role in ("strike", "lower", "upper"):
+            with suppress(ValueError, AmbiguousInputError):
+                if level := self.numbers.parse(cells.get(role, "")):
+                    return _PIPS["jpy" if level > _YEN_LIKE else "usd"]
+        return None
+
+    def pip_notes(self, cells: Cells) -> list[str]:
+        """Say what is assumed of amounts in pips, where the surface names no pair."""
+        filled = (role for role, text in cells.items() if re.search("[1-9]", text))
+        roles = [] if self.pair else [r for r in filled if self._in_pips(r, cells[r])[1]]
+        return [
+            f"{role}: the surface has no market.pair, so a pip is taken to be {pip:g}, as is usual "
+            "for a spot of this size. If it is not, give the amount as a decimal."
+            for role in roles
+            if (pip := self._pip(cells))
+        ]
+
     def _count(self, text: str) -> int:
         if not (number := self.numbers.parse(text)).is_integer():
             raise ValueError(f"{text[:40]} is not a count. Give a whole number")
         return int(number)
+
+    def _lag(self, text: str) -> int:
+        if "calendar" in (self.says("payment_lag", "days") or ""):
+            raise ValueError("it is read only in business days. Give those")
+        return self._count(re.sub(r"(?i)^t ?\+|b?d$", "", text).strip())
 
     def _frequency(self, role: str, text: str) -> str:
         """Return the time between dates as a frequency. An unusual one may be a count instead."""
@@ -267,12 +330,8 @@ class CellReader:
             term.sign != "positive" and expiry.is_date_only and expiry.day == self.as_of.day
         )
         years = 0.0 if starts_now else years_to(expiry, self.as_of)
-        if term == WINDOW_END and years <= 0:
-            raise ValueError(
-                f"the window closed on {expiry}. Give what is left of the trade, such as a "
-                "european, or remove it"
-            )
-        if term.sign != "any" and (years < 0 or (years == 0 and term.sign == "positive")):
+        is_past = years < 0 or (years == 0 and term.sign == "positive")
+        if is_past and term.sign != "any" and self.history is None and term != WINDOW_END:
             raise ValueError(
                 f"{expiry} is not after the valuation date, {self.as_of}. "
                 "Correct it, or remove the trade"
@@ -305,6 +364,15 @@ def read_cell(cells: Cells, role: str, parse: Callable[[str], T]) -> T | None:
         raise InputError(f"{role}: {error}.") from None
 
 
+def _parts(text: str) -> list[str]:
+    return split_times(re.sub(r"\s+%", "%", plain(text)).replace("/", ";"))
+
+
+def last_payment_in(text: str) -> str | None:
+    word = letters(text)
+    return next((name for name, words in LAST_PAYMENTS.items() if re.fullmatch(words, word)), None)
+
+
 def _type(text: str) -> str:
     return "call" if parse_is_call(text) else "put"
 
@@ -318,6 +386,8 @@ def _word(term: Term, text: str) -> str | None:
                 return meaning
     elif term == KNOCKED and (says_touched(word) or re.fullmatch(UNTOUCHED, word)):
         return "yes" if says_touched(word) else None
+    elif term.words == ("yes", "no") and re.fullmatch(f"{YES}|1|{NO}|0", word):
+        return "yes" if re.fullmatch(f"{YES}|1", word) else None
     return keyword(text)
 
 

@@ -25,6 +25,7 @@ from otlsv_cli.io.trades.variations import (
     variation_of,
 )
 from otlsv_cli.products.currencies import Asset
+from otlsv_cli.products.past import History
 from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
 from otlsv_cli.products.terms import DATES, UNDERLYING, Term
@@ -87,11 +88,15 @@ class TradeRow:
 
 
 def entry_of(
-    place: str, trade: Trade, as_of: ValuationTime | None, asset: Asset = _UNNAMED
+    place: str,
+    trade: Trade,
+    as_of: ValuationTime | None,
+    asset: Asset = _UNNAMED,
+    history: History | None = None,
 ) -> Entry:
     """Return the entry for a trade from Python, with its times in years."""
     try:
-        return Entry(place, on_asset(in_years(trade, as_of), asset))
+        return Entry(place, on_asset(in_years(trade, as_of, history), asset))
     except InputError as error:
         return Entry(place, error)
 
@@ -104,6 +109,7 @@ def read_trades(
     ignore: Collection[str] = (),
     asset: Asset = _UNNAMED,
     defaults: Cells | None = None,
+    history: History | None = None,
 ) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use.
 
@@ -111,7 +117,7 @@ def read_trades(
     over, unless they are read as terms. `defaults` stand in for empty cells.
     """
     entries = []
-    for position, row in enumerate(read_rows(path, as_of, ignore=ignore), 1):
+    for position, row in enumerate(read_rows(path, as_of, ignore=ignore, history=history), 1):
         try:
             empty = {k: v for k, v in (defaults or {}).items() if is_blank(row.cells.get(k, ""))}
             trade, unread = replace(row, cells={**row.cells, **empty}).read(position, asset)
@@ -136,6 +142,7 @@ def read_rows(
     *,
     quoted: bool = False,
     ignore: Collection[str] = (),
+    history: History | None = None,
 ) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
@@ -149,7 +156,10 @@ def read_rows(
             "as in: id,product,type,strike,maturity,lower,upper"
         )
     rows = [
-        row for table, layout in found if layout for row in _rows(table, layout, as_of, skipped)
+        row
+        for table, layout in found
+        if layout
+        for row in _rows(table, layout, as_of, skipped, history)
     ]
     if not rows:
         raise no_data(str(path))
@@ -236,6 +246,8 @@ def _is_row_count(heading: Heading, cells: list[str]) -> bool:
 
 def _is_qualified(heading: Heading) -> bool:
     """Whether its brackets make a term another one, as in `Fixings (past)` or `Payment (days)`."""
+    if heading.name == "target" and heading.says("count"):
+        return True
     is_term = heading.name in (*_ROLES["fixings"], *_ROLES["payment"])
     variation = variation_of(heading.text)
     is_other = variation.name in ("past_fixings", "lag")
@@ -244,6 +256,8 @@ def _is_qualified(heading: Heading) -> bool:
 
 def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
     """Decide from their cells what `side`, `direction` and `position` mean in this book."""
+    if role == "last_payment":  # it may be a date, and `none` is no empty cell there
+        return False
     if heading.name not in ("side", "direction", "position"):
         return True
     cells = _filled(rows, column)
@@ -322,7 +336,11 @@ def _extras(layout: _Columns, row: Row) -> Iterator[Extra]:
 
 
 def _rows(
-    table: Table, layout: _Columns, as_of: ValuationTime | None, skipped: list[str]
+    table: Table,
+    layout: _Columns,
+    as_of: ValuationTime | None,
+    skipped: list[str],
+    history: History | None,
 ) -> Iterator[TradeRow]:
     width = len(layout.header.cells)
     # A row may stop short, since most products leave the last columns empty.
@@ -330,7 +348,7 @@ def _rows(
         {role: row.cells[i] if i < len(row.cells) else "" for role, i in layout.columns.items()}
         for row in layout.body
     ]
-    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings)
+    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings, history)
     warnings = (*skipped, *_column_warnings(table, layout))
     for row, cells in zip(layout.body, records, strict=True):
         fault = None
@@ -342,9 +360,9 @@ def _rows(
             )
         id_may_be_garbled = table.legacy and not cells.get("id", "").isascii()
         extras = (*_extras(layout, row), *layout.lists)
-        yield TradeRow(
-            table.place(row.line), cells, reader, fault, id_may_be_garbled, extras, warnings
-        )
+        place = table.place(row.line)
+        notes = (*warnings, *(f"{place}: {note}" for note in reader.pip_notes(cells)))
+        yield TradeRow(place, cells, reader, fault, id_may_be_garbled, extras, notes)
 
 
 def _date_order(records: list[dict[str, str]]) -> str | None:
