@@ -52,6 +52,11 @@ def solved(trade: Trade, goal: Goal, spot: float, request: Request, price: Price
     the accuracy needs, and where to start the second.
     """
     name, product = goal.term.name, product_of(trade)
+    if product.is_fair_level:
+        raise InputError(
+            "solve: a swap's price is already the level at which it costs nothing, as a variance "
+            "or a vol. Price it without solve."
+        )
     if name not in product.terms:
         raise InputError(f"solve: {product.name} has no {name}. Price this trade without solve.")
     if isinstance(getattr(trade, name), tuple):
