@@ -52,7 +52,7 @@ def solved(trade: Trade, goal: Goal, spot: float, request: Request, price: Price
     the accuracy needs, and where to start the second.
     """
     name, product = goal.term.name, product_of(trade)
-    if product.is_fair_level:
+    if product.size == "variance":
         raise InputError(
             "solve: a swap's price is already the level at which it costs nothing, as a variance "
             "or a vol. Price it without solve."
