@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from models import EQUITY, heston_surface
 from otlsv_cli import InputError, Trade, price, totals
+from otlsv_cli.app.cli.commands import app
 from otlsv_cli.engines.monte_carlo.rules import rule_of
 from otlsv_cli.model.heston import Heston
 
@@ -122,6 +124,14 @@ def test_the_engines_agree_under_heston(terms):
     error = simulated.error_estimate + solved.error_estimate + 1e-6
     assert simulated.price == pytest.approx(solved.price, abs=error)
     assert simulated.delta == pytest.approx(solved.delta, abs=simulated.delta_error + 1e-4)
+
+
+def test_none_is_a_choice_of_last_payment_as_a_flag_too():
+    surface = Path(__file__).parents[1] / "io/surface_v2.npz"
+    terms = TARF | {"maturity": 0.1, "target": 20, "last-payment": "none", "paths": 128}
+    flags = [f"--{name}={value}" for name, value in terms.items()]
+    run = CliRunner().invoke(app, ["price", f"--surface={surface}", "--json", *flags])
+    assert '"last_payment": "none"' in run.stdout
 
 
 def test_a_kiko_that_has_knocked_in_is_a_knock_out():

@@ -193,7 +193,8 @@ def _trade_from_flags(flags: Flags, model: CalibratedModel, history: History | N
             # A file may have unused or empty cells, but a flag that has no effect is a mistake.
             if name != "product" and (name not in product.terms or isinstance(value, float)):
                 check_term(product, name, value)
-            if is_blank(cells[name]):
+            is_choice = name in product.terms and cells[name] in product.terms[name].words
+            if is_blank(cells[name]) and not is_choice:
                 raise InputError(f"{name}: {value!r} is no value. Give one, or leave the flag out.")
         if TYPE.name in product.terms:
             cells.setdefault(TYPE.name, named.type or Trade.type)

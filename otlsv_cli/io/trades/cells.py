@@ -249,8 +249,8 @@ class CellReader:
             if pips and number:
                 if is_share or not (pip := self._pip(cells)):
                     raise ValueError(
-                        "the size of a pip is known only for amounts in the major currencies. "
-                        f"Give it as a decimal, under `{role}`"
+                        "the size of a pip is known only for amounts in the major currencies, on "
+                        f"a surface with market.pair. Give it as a decimal, under `{role}`"
                     )
                 return number * pips * pip
             if has_percent(text):
@@ -269,7 +269,7 @@ class CellReader:
 
     def _pip(self, cells: Cells) -> float | None:
         """Return the pair's pip or, with no pair, the usual one for the row's levels."""
-        if self.pair:
+        if self.pair or not self.headings:  # only a table's rows can warn of an assumption
             return _PIPS.get(self.pair[3:])
         for role in ("strike", "lower", "upper"):
             with suppress(ValueError, AmbiguousInputError):
