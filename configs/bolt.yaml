@@ -3,6 +3,8 @@ quotes:
   file: ../data/bolt_chain.csv
   exercise: american
 market:
+  underlying: BOLT
+  currency: USD
   rate: 0.045
   dividend: 0
   cash_dividends:

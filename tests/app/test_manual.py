@@ -50,7 +50,9 @@ def test_the_tutorial_gives_what_it_says(follow):
 
 
 def test_the_fx_walk_gives_what_it_says(follow):
-    _, checked, calibrated, *priced = follow("docs/guides/fx.md")
+    _, checked, calibrated, *priced, live, quoted = follow("docs/guides/fx.md")
+    assert float(re.search(r"(\S+) +EUR +USD", live)[1]) == pytest.approx(-41_000, rel=0.03)
+    assert float(re.search(r"1.00274 +(\S+)", quoted)[1]) == pytest.approx(1.121, abs=2e-3)
     assert "# premium_adjusted: false" in Path("eurusd_broker.yaml").read_text("utf-8")
     assert re.search(r"1.00274 +2027-06-18 +2027-06-22 +1.1825 ", checked)
     assert "calibrated: 25 of 25" in calibrated
@@ -61,7 +63,9 @@ def test_the_fx_walk_gives_what_it_says(follow):
 
 
 def test_the_walk_from_a_stocks_chain_gives_what_it_says(follow):
-    _, calibrated, *priced = follow("docs/guides/stock.md")
+    _, calibrated, *priced, note = follow("docs/guides/stock.md")
+    assert float(re.search(r" 80 +(0\.\d+)", note)[1]) == pytest.approx(0.035, abs=5e-4)
+    assert " USD " in note
     draft = Path("bolt_chain.yaml").read_text()
     assert "\n  exercise: american" in draft
     assert draft.count("- {ex: ") == 2
