@@ -163,6 +163,11 @@ def test_a_foreign_payout_that_is_due_moves_with_the_spot(model):
     assert (found.price, found.delta) == pytest.approx((CLOSES[TODAY], 1.0))
 
 
+def test_a_history_that_cannot_apply_draws_a_warning(model):
+    with pytest.warns(UserWarning, match="no trade_date"):
+        otlsv.price(model, [{"product": "no_touch", "upper": 90, "maturity": 0.1}], history=HISTORY)
+
+
 def test_a_kiko_knocks_in_or_out(model):
     row = {"product": "kiko", **CALL, **LIFE}
     out = value(model, row | {"knock_in": 80, "knock_out": 108.5})

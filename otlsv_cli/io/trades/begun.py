@@ -9,7 +9,7 @@ from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.past import STATES_OR_KNOCKED, History
 from otlsv_cli.products.schedules import COUNTS, BusinessDays, dates_name, per_year, schedule_word
 from otlsv_cli.products.terms import Past
-from otlsv_cli.products.trade import SCHEDULES
+from otlsv_cli.products.trade import SCHEDULES, Trade, product_of
 
 Given = Mapping[str, Any]  # every term by name, with None for those left out
 _SUMMARIES = ("past_extreme", "accrued", "knocked")  # each accounts for any number of past dates
@@ -70,6 +70,22 @@ def dated(
             "with no past fixing. List the past dates too, if it had any."
         )
     return terms | {"past": Past(warnings=tuple(notes))}
+
+
+def notes_on_past(trade: Trade, history: History | None, *, has_date: bool) -> list[str]:
+    """Say that a trade is priced as a new one, where its row or the run suggests that it is not."""
+    product = product_of(trade)
+    is_stated = any(getattr(trade, name) is not None for name in STATES_OR_KNOCKED)
+    if trade.past or trade.start or not (product.paths and "dates" in product.terms):
+        return []
+    if history is None and has_date and not is_stated:
+        return [
+            "the surface has no valuation date, so the trade date is not used, and the trade is "
+            "priced as a new one. Calibrate with market.valuation_date if it has begun."
+        ]
+    if history and history.name and not has_date and not is_stated:
+        return ["it has no trade_date, so it is priced as a new trade, without the history."]
+    return []
 
 
 def _start(given: Given) -> float:

@@ -265,8 +265,14 @@ class TradeReader(CellReader):
 
 def in_years(trade: Trade, as_of: ValuationTime | None, history: History | None = None) -> Trade:
     """Return the trade with its tenors, dates and frequencies read as the same flags would be."""
-    is_dated = trade.trade_date is not None or trade.calendar is not None
-    if is_in_years(trade) and (trade.past or not is_dated):
+    if trade.past:  # it comes from a result, or from flags
+        if history is None or history.as_of.day != trade.past.history.as_of.day:
+            raise InputError(
+                "trade_date: this trade's times and past are those of another valuation date. "
+                "Give the trade with its dates, and not the `trade` of an earlier result."
+            )
+        return with_past(trade, history if history.name else trade.past.history)
+    if is_in_years(trade) and trade.trade_date is None and trade.calendar is None:
         return trade
     cells = {name: str(value) for name, value in given_terms(trade).items()}
     for name, value in given_terms(trade).items():

@@ -231,8 +231,10 @@ class CellReader:
 
     def _trade_date(self, cells: Cells, product: Product) -> float | None:
         """It is mere bookkeeping if nothing can count from it, and then need not be legible."""
+        if self.history is None:
+            return None
         try:
-            return self.as_of and read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
+            return read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
         except InputError:
             if DATES.name in product.terms:
                 raise

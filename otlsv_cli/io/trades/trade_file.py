@@ -13,6 +13,7 @@ from otlsv_cli.io.tables.fields import UNREAD_LISTS
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Row, Table, TableSource, no_data
+from otlsv_cli.io.trades.begun import notes_on_past
 from otlsv_cli.io.trades.builder import TradeReader, in_years
 from otlsv_cli.io.trades.cells import SIZES, Cells, is_side
 from otlsv_cli.io.trades.names import describe, find_product, letters
@@ -94,7 +95,9 @@ def entry_of(
 ) -> Entry:
     """Return the entry for a trade from Python, with its times in years."""
     try:
-        return Entry(place, on_asset(in_years(trade, as_of, history), asset))
+        read = on_asset(in_years(trade, as_of, history), asset)
+        notes = notes_on_past(read, history, has_date=trade.trade_date is not None)
+        return Entry(place, read, warnings=tuple(f"{place}: {note}" for note in notes))
     except InputError as error:
         return Entry(place, error)
 
@@ -121,7 +124,10 @@ def read_trades(
             trade, unread = replace(row, cells={**row.cells, **empty}).read(position, asset)
             if strict and unread:
                 raise InputError(f"{unread_note(unread)} Or else price without strict.")
-            entries.append(Entry(row.place, trade, row.id_may_be_garbled, row.warnings, unread))
+            has_date = not is_blank(row.cells.get("trade_date", ""))
+            notes = notes_on_past(trade, history, has_date=has_date)
+            warnings = (*row.warnings, *(f"{row.place}: {note}" for note in notes))
+            entries.append(Entry(row.place, trade, row.id_may_be_garbled, warnings, unread))
         except InputError as error:
             entries.append(Entry(row.place, error, warnings=row.warnings))
     return entries
