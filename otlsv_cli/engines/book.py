@@ -13,7 +13,7 @@ from typing import Any
 from otlsv_cli.dates.maturities import PER_YEAR, SAME_TIME
 from otlsv_cli.engines.monte_carlo.rules import SMALL_PRICE, payoff_sizes
 from otlsv_cli.engines.variance_time import PER_UNIT, in_calendar_time, retimed
-from otlsv_cli.errors import InputError, SolverError, SurfaceError
+from otlsv_cli.errors import InputError, SolverError, SurfaceError, listing
 from otlsv_cli.model.surface import Surface
 from otlsv_cli.products.barriers import KIKO, KNOCK_OUT, knock_out_side
 from otlsv_cli.products.currencies import pays_foreign
@@ -204,7 +204,8 @@ def _as_touched_today(trade: Trade, spot: float) -> Trade:
     """Restate a barrier that was touched in the past as one that today's spot is far beyond."""
     if is_knocked(trade) and trade.product == KIKO.name:  # only its knock-out is left
         gone = dict.fromkeys(term.name for term in (KNOCKED, KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL))
-        return replace(trade, product=KNOCK_OUT.name, **gone | knock_out_side(trade))
+        left: dict[str, Any] = gone | knock_out_side(trade)
+        return replace(trade, product=KNOCK_OUT.name, **left)
     if not (is_knocked(trade) and UPPER.name in product_of(trade).terms):
         return trade
     terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}
@@ -214,12 +215,15 @@ def _as_touched_today(trade: Trade, spot: float) -> Trade:
     return replace(trade, lower=None, upper=spot / 2, **terms)
 
 
-def check_horizon(maturity: float, last: float, payment: float | None = None) -> None:
+def check_horizon(
+    maturity: float, last: float, payment: float | None = None, *, extends: bool = True
+) -> None:
+    cure = ", or extend the model with the config's `horizon`" if extends else ""
     for name, time in (("maturity", maturity), ("payment", payment)):
         if time is not None and time > last + SAME_TIME:
             raise InputError(
                 f"{name} {time:.10g} is beyond the surface, which ends at {last:.10g} "
-                "years. Shorten it, or calibrate to longer-dated quotes."
+                f"years. Shorten it, or calibrate to longer-dated quotes{cure}."
             )
 
 
@@ -303,6 +307,7 @@ def _checked(surface: Surface, value: Valuation, trade: Trade) -> Valuation | Fa
         discount, (rate, _) = swap_discount(surface, trade), surface.short_rates()
         value = replace(value, discount=discount, short_rate=float(rate))
     # The product's bound is nearer the truth than a price below it, and within the stated error.
+    value = replace(value, extrapolated=is_extrapolated(surface, trade))
     return replace(
         value, trade=trade, price=max(floor, value.price), status=_status(surface, trade)
     )
@@ -312,6 +317,19 @@ def swap_discount(surface: Surface, trade: Trade) -> float:
     if trade.past and trade.past.status == "expired":
         return 0.0 if trade.past.paid else 1.0
     return float(surface.discount_at(min(trade.maturity, float(surface.t[-1]))))
+
+
+def is_extrapolated(surface: Surface, trade: Trade) -> bool:
+    """Whether the trade needs the model after its last quote."""
+    quoted = surface.maturities
+    return bool(len(quoted) and last_payment(trade) > quoted[-1] + SAME_TIME)
+
+
+def horizon_warnings(ids: Sequence[str]) -> list[str]:
+    text = (
+        "these end after the last quote, where `horizon` extends the model and no quote checks it"
+    )
+    return [f"{text}: {listing(ids)}."] if ids else []
 
 
 def last_payment(trade: Trade) -> float:

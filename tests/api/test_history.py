@@ -168,6 +168,11 @@ def test_a_history_that_cannot_apply_draws_a_warning(model):
         otlsv.price(model, [{"product": "no_touch", "upper": 90, "maturity": 0.1}], history=HISTORY)
 
 
+def test_a_history_in_other_units_draws_a_warning(model):
+    with pytest.warns(UserWarning, match="same units"):
+        otlsv.price(model, [CALL | {"maturity": BEGAN}], history=[{"date": BEGAN, "value": 1.0}])
+
+
 def test_a_kiko_knocks_in_or_out(model):
     row = {"product": "kiko", **CALL, **LIFE}
     out = value(model, row | {"knock_in": 80, "knock_out": 108.5})

@@ -19,7 +19,8 @@ def with_real_dates(given: Given, as_of: ValuationTime | None) -> dict[str, Any]
     """Return the terms that stand for a frequency which counts from the trade date or the start."""
     if as_of is None or (given["trade_date"] is None and _start(given) >= 0):
         return {}
-    calendar, terms = BusinessDays(as_of, given["calendar"]), {}
+    calendar = BusinessDays(as_of, given["calendar"])
+    terms: dict[str, Any] = {}
     for name in COUNTS:
         listed, word = dates_name(name, given), given[name]
         frequency = isinstance(word, str) and per_year(schedule_word(name, word))
@@ -43,7 +44,8 @@ def dated(
     `is_listed` says that the row gave its `dates`, which may then be only those to come.
     """
     _check_order(given, product, history)
-    has_history, start, dates = bool(history and history.name), _start(given), given["dates"] or ()
+    has_history, start = bool(history and history.name), _start(given)
+    dates: tuple[float, ...] = given["dates"] or ()
     is_stated = any(given[name] is not None for name in STATES_OR_KNOCKED)
     terms: dict[str, Any] = {}
     if is_stated and start < 0 and "elapsed" in product.terms and dates:

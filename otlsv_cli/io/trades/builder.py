@@ -129,10 +129,13 @@ class TradeReader(CellReader):
             self._check_unused_type(text, trade)
         if text := read_cell(own, KNOCKED.name, str):  # it may say which way: `knocked out`
             extras.append(Extra(KNOCKED.name, VARIATION_OF_TERM[KNOCKED.name], text))
+        begun = with_past(trade, self.history) if trade.past and self.history else None
+        if begun and begun.past:  # a result's own status says nothing new
+            status = ("status", letters(begun.past.status))
+            extras = [e for e in extras if (letters(e.heading), letters(e.text)) != status]
         unread += [extra.heading for extra in extras if not self._confirms(extra, trade, tenor)]
+        trade = begun or trade
         trade = replace(trade, payment=None) if self._pays_on_delivery(trade) else trade
-        if trade.past and self.history:
-            trade = with_past(trade, self.history)
         return trade, tuple(unread)
 
     def _without_call_time(
