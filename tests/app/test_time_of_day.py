@@ -62,11 +62,12 @@ def test_a_trade_that_expires_today(otlsv, surface, words):
     assert row["price"] == pytest.approx(BLACK_PRICE, rel=1e-4)
 
 
-def test_a_trade_that_expired_earlier_today_is_refused(otlsv, surface):
+def test_a_trade_that_expired_earlier_today_is_worth_its_payoff(otlsv, surface):
     Path("book.csv").write_text("type,strike,maturity\ncall,1.1,2027-03-05 05:00 EST\n")
     result = otlsv("price", "--surface", surface, "--trades", "book.csv")
-    assert result.exit_code == 2
-    assert "is not after the valuation date, 2027-03-05 06:00:00-05:00" in result.stderr
+    assert result.exit_code == 0
+    assert "expired" in result.stdout
+    assert "no history has today's fixing" in result.stderr
 
 
 @pytest.mark.parametrize(
