@@ -26,6 +26,7 @@ from otlsv_cli.products.terms import (
     Terms,
     fixing_dates,
     sign_of,
+    start_of,
 )
 from otlsv_cli.products.trade import add_product
 
@@ -53,5 +54,6 @@ __all__ = [
     "minimum",
     "sign_of",
     "sqrt",
+    "start_of",
     "sum_before",
 ]

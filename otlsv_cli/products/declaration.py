@@ -8,7 +8,16 @@ from typing import Literal
 
 from otlsv_cli.products.paths import PathRule
 from otlsv_cli.products.schedules import Watch
-from otlsv_cli.products.terms import DATING, FIXINGS, MATURITY, PAYMENT_LAG, POSITION, Term, Terms
+from otlsv_cli.products.terms import (
+    DATES,
+    DATING,
+    FIXINGS,
+    MATURITY,
+    PAYMENT_LAG,
+    POSITION,
+    Term,
+    Terms,
+)
 
 Method = Literal["pde", "mc"]
 # A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
@@ -153,6 +162,8 @@ class Product:
     @cached_property
     def terms(self) -> dict[str, Term]:
         own = (*self.needed, *self.optional, *POSITION)
+        if FIXINGS in own:  # a frequency that counts from a trade date becomes dates
+            own = (*own, DATES)
         pays_on_fixings = FIXINGS in own and self.paths and self.size != "variance"
         return {term.name: term for term in (*own, *DATING, *[PAYMENT_LAG] * bool(pays_on_fixings))}
 

@@ -173,6 +173,13 @@ def test_a_history_in_other_units_draws_a_warning(model):
         otlsv.price(model, [CALL | {"maturity": BEGAN}], history=[{"date": BEGAN, "value": 1.0}])
 
 
+def test_a_fixed_trade_is_worth_its_discounted_payoff(model):
+    row = {"product": "asian", **CALL, **LIFE, "dates": ";".join(map(str, MONTHLY[:2]))}
+    found = value(model, row | {"strike": 50})
+    expected = (FIXED[:2].mean() - 50) * math.exp(-RATE * 89 / 365)
+    assert (found.status, found.price) == ("live", pytest.approx(expected))
+
+
 def test_a_kiko_knocks_in_or_out(model):
     row = {"product": "kiko", **CALL, **LIFE}
     out = value(model, row | {"knock_in": 80, "knock_out": 108.5})
