@@ -182,7 +182,7 @@ def open_history(model: CalibratedModel, source: HistorySource) -> History | Non
     """Return the history, which is empty if none is given; or None if no date can be past."""
     as_of, spot = model.as_of, model.surface.spot
     if source is None:
-        return as_of and History(as_of, spot)
+        return History(as_of, spot) if as_of else None
     if as_of is None:
         raise InputError(
             f"{model.name}: it has no valuation date, which a history needs. "

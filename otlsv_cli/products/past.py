@@ -18,7 +18,14 @@ from otlsv_cli.products.currencies import pays_foreign
 from otlsv_cli.products.paths import AverageOption, BarrierOption, Cashflows, PathRule
 from otlsv_cli.products.payoffs import KNOWN, Path, Status
 from otlsv_cli.products.schedules import KNOCKED, WATCH_TERMS, WINDOW_START, BusinessDays
-from otlsv_cli.products.terms import PAST_FIXINGS, Past, fixing_dates, sign_of, start_of
+from otlsv_cli.products.terms import (
+    PAST_FIXINGS,
+    PAYMENT_LAG,
+    Past,
+    fixing_dates,
+    sign_of,
+    start_of,
+)
 from otlsv_cli.products.trade import Trade, mark_of, product_of
 
 # The terms by which a row may state its own past.
@@ -34,6 +41,7 @@ STATES = (
 STATES_OR_KNOCKED = (*STATES, KNOCKED.name)
 
 _ROUNDING = 1e-4  # relative: a state that is written to five digits agrees with the history
+_MAX_MOVE = 1.5  # a larger ratio between the last fixing and the spot draws a warning
 _TRIALS = 64  # paths on which payments must be the same to count as known
 
 
@@ -56,7 +64,8 @@ class History:
 def with_past(trade: Trade, history: History) -> Trade:
     """Return the trade with its `past`, in place of any terms that state it."""
     stated = {name: getattr(trade, name) for name in STATES_OR_KNOCKED}
-    trade = replace(trade, **dict.fromkeys(stated))
+    cleared: dict[str, Any] = dict.fromkeys(stated)
+    trade = replace(trade, **cleared)
     replay = _Replay(trade, history)
     past = replay.run()
     for name, value in stated.items():
@@ -78,6 +87,12 @@ class _Replay:
         self._day = self._calendar.day
         self._state: dict[str, Any] = {KNOCKED.name: "no"}
         self.warnings = list(trade.past.warnings if trade.past else ())
+        last = history.days[max(history.days)].value if history.days else history.spot
+        if not 1 / _MAX_MOVE < last / history.spot < _MAX_MOVE:
+            self.warnings.append(
+                f"the history's last fixing is {last:g}, but the spot is {history.spot:g}. "
+                "Check that it is of the same asset, in the same units."
+            )
 
     def run(self) -> Past:
         trade, declared = self._trade, product_of(self._trade).paths
@@ -261,7 +276,7 @@ class _Replay:
         """Return when an amount that is fixed at this time is paid."""
         if self._trade.payment is not None:
             return self._trade.payment
-        return self._calendar.later(time, self._trade.payment_lag or 0)
+        return self._calendar.later(time, int(PAYMENT_LAG.of(self._trade, default=0)))
 
     def _fixing(self, day: date) -> Fixing | None:
         """Today's spot stands in for a fixing that is not published yet."""

@@ -21,6 +21,7 @@ from otlsv_cli.products.terms import (
     MATURITY,
     NOTIONAL,
     NOTIONAL_CURRENCY,
+    PAYMENT_LAG,
     SHARED,
     STRIKE,
     TYPE,
@@ -83,6 +84,8 @@ class Trade(Terms):
             raise InputError(
                 "notional, side: a negative notional is a sale already. Drop its sign, or the side."
             )
+        if self.payment is not None and PAYMENT_LAG.of(self, default=0):
+            raise InputError("payment, payment_lag: both say when it is paid. Leave one out.")
         if product.check:
             product.check(self)
         if in_years:

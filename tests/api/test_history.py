@@ -163,6 +163,23 @@ def test_a_foreign_payout_that_is_due_moves_with_the_spot(model):
     assert (found.price, found.delta) == pytest.approx((CLOSES[TODAY], 1.0))
 
 
+def test_a_history_that_cannot_apply_draws_a_warning(model):
+    with pytest.warns(UserWarning, match="no trade_date"):
+        otlsv.price(model, [{"product": "no_touch", "upper": 90, "maturity": 0.1}], history=HISTORY)
+
+
+def test_a_history_in_other_units_draws_a_warning(model):
+    with pytest.warns(UserWarning, match="same units"):
+        otlsv.price(model, [CALL | {"maturity": BEGAN}], history=[{"date": BEGAN, "value": 1.0}])
+
+
+def test_a_fixed_trade_is_worth_its_discounted_payoff(model):
+    row = {"product": "asian", **CALL, **LIFE, "dates": ";".join(map(str, MONTHLY[:2]))}
+    found = value(model, row | {"strike": 50})
+    expected = (FIXED[:2].mean() - 50) * math.exp(-RATE * 89 / 365)
+    assert (found.status, found.price) == ("live", pytest.approx(expected))
+
+
 def test_a_kiko_knocks_in_or_out(model):
     row = {"product": "kiko", **CALL, **LIFE}
     out = value(model, row | {"knock_in": 80, "knock_out": 108.5})
