@@ -8,7 +8,16 @@ from typing import Literal
 
 from otlsv_cli.products.paths import PathRule
 from otlsv_cli.products.schedules import Watch
-from otlsv_cli.products.terms import MATURITY, POSITION, Term, Terms
+from otlsv_cli.products.terms import (
+    DATES,
+    DATING,
+    FIXINGS,
+    MATURITY,
+    PAYMENT_LAG,
+    POSITION,
+    Term,
+    Terms,
+)
 
 Method = Literal["pde", "mc"]
 # A deposit of 1 is made when the watch starts. It pays interest as it is earned, and 1 at maturity.
@@ -41,11 +50,11 @@ Condition = Ending | Exercise
 
 
 def touches(
-    dates: tuple[float, ...], lower: float, upper: float, cash: float = 0.0
+    dates: tuple[float, ...], lower: float, upper: float, cash: float = 0.0, shares: float = 0.0
 ) -> tuple[Ending, ...]:
     """Return the endings of barriers that are watched on these dates."""
     beyond = [(low, high) for low, high in ((0.0, lower), (upper, math.inf)) if low < high]
-    return tuple(Ending(time, low, high, cash) for time in dates for low, high in beyond)
+    return tuple(Ending(time, low, high, cash, shares) for time in dates for low, high in beyond)
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,7 @@ class Claim:
     american: bool = False
     watch: Watch | None = None  # of the barriers. None: all the way from today to maturity
     conditions: tuple[Condition, ...] = ()  # not beside `american`, or a continuous barrier
+    foreign: bool = False  # its cash or deposit is one unit of the asset, and so worth the spot
 
     def __post_init__(self) -> None:
         continuous = self.american or (self.has_barrier and not self.watched.dates)
@@ -127,9 +137,10 @@ class Product:
     # read a time: tenors and dates are not in years until the trade meets a model.
     check: Callable[[Terms], None] | None = None
     check_times: Callable[[Terms], None] | None = None
+    check_spot: Callable[[Terms, float], None] | None = None  # likewise, against today's spot
     warning: Callable[[Terms], str | None] | None = None  # about a probable mistake
 
-    # An engine with no rule refuses the product.
+    # An engine with no rule refuses the product. Under a clock, a rule is given variance times.
     pde: Callable[[Terms], Sequence[Leg]] | None = None
     paths: Callable[[Terms], PathRule] | None = None
     needs_paths: Callable[[Terms], bool] | None = None  # whether its terms rule out the PDE
@@ -137,9 +148,8 @@ class Product:
     # The order of the price: that of an option on the spot, a payout of 1, or a variance.
     # It sets the error target of a price near 0.
     size: Literal["option", "payout", "variance"]
-    # The power of its life in years by which the payoff is divided. Under a clock, a rule is given
-    # variance times, so a payoff may depend on the lengths of time in no other way.
-    annualised: float = 0.0
+    # For a swap with a strike: its value is this weight times (price - this level), discounted.
+    mark: Callable[[Terms], tuple[float, float] | None] | None = None
     min_price: float = -math.inf  # a price below it by more than its error is a failure
     has_implied_vol: bool = False  # it is the plain option of its `type` and `strike`
     # If `exotics` may quote it, the upper bound on its price: 1, or its plain option.
@@ -149,14 +159,13 @@ class Product:
         if not self.engines:
             raise ValueError(f"{self.name} has no rule for any engine. Give it `pde` or `paths`.")
 
-    @property
-    def is_fair_level(self) -> bool:
-        """Whether `price` is a swap's fair strike, and so no amount of money."""
-        return self.size == "variance"
-
     @cached_property
     def terms(self) -> dict[str, Term]:
-        return {term.name: term for term in (*self.needed, *self.optional, *POSITION)}
+        own = (*self.needed, *self.optional, *POSITION)
+        if FIXINGS in own:  # a frequency that counts from a trade date becomes dates
+            own = (*own, DATES)
+        pays_on_fixings = FIXINGS in own and self.paths and self.size != "variance"
+        return {term.name: term for term in (*own, *DATING, *[PAYMENT_LAG] * bool(pays_on_fixings))}
 
     @cached_property
     def needed(self) -> tuple[Term, ...]:
@@ -169,4 +178,6 @@ class Product:
         return tuple(method for method, rule in rules.items() if rule)
 
     def engines_for(self, trade: Terms) -> tuple[Method, ...]:
+        if (trade.past and trade.past.spots) or PAYMENT_LAG.of(trade, default=0):
+            return ("mc",)  # only a payoff function takes past fixings and late payments
         return ("mc",) if self.needs_paths and self.needs_paths(trade) else self.engines

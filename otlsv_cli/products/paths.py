@@ -93,6 +93,9 @@ class Cashflows(PathRule):
     # product's `size` does not say it.
     size: Callable[[float, float], float] | None = None
 
+    # A factor on each payment: 0 if it has been made, and a discount if it is made after its time.
+    weights: tuple[float, ...] | None = None
+
     # The engine sets these two, each with a number for each date.
     dividends: Floats | None = None  # ex in the period up to it
     bands: Floats | None = None  # over which jumps are smoothed
@@ -121,6 +124,15 @@ class Cashflows(PathRule):
 
     def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
         return self.size(forward, deviation) if self.size else usual
+
+    def after(self, spots: tuple[float, ...]) -> Self:
+        """Return the rule with the fixings on its first dates made."""
+        start = self.start if self.start and self.start > 0 else None
+        return replace(self, past=(*self.past, *spots), dates=self.dates[len(spots) :], start=start)
+
+    def run(self, spots: Floats) -> Path:
+        """Return all that the payoff function does on the spots (dates, paths)."""
+        return self._run(spots, Evaluation())
 
     def pay(self, spots: Floats) -> Floats:
         """From the spots (dates, paths), return the amounts (payments, paths)."""
@@ -186,6 +198,7 @@ class AverageOption(PathRule):
     strike: float
     sign: float  # 1 for a call, -1 for a put
     digital: bool = False  # it pays 1 if in the money
+    foreign: bool = False  # a digital pays the spot instead
     cashflows: Cashflows | None = None  # the same payoff, if its derivatives are needed on paths
 
     is_nearly_vanilla = True
@@ -215,7 +228,9 @@ class BarrierOption(PathRule):
     payout: float = 1.0
     rebate: float = 0.0
     at_hit: bool = False  # when a knock-out's rebate is paid, if not at maturity
+    foreign: bool = False  # each unit of the rebate is worth the spot when it is paid
     smooths_dates: bool = False  # for Greeks: the jump on each monitoring date is smoothed
+    less: "BarrierOption | None" = None  # one on the same dates, whose price is taken off
 
     def is_breached(self, spot: float) -> bool:
         """Whether today's spot has touched a barrier that is monitored today."""
@@ -223,16 +238,18 @@ class BarrierOption(PathRule):
         return not (inside or self.watch.start or self.watch.dates)
 
     def is_settled(self, spot: float) -> bool:
-        return self.is_breached(spot) and (self.strike is None or not self.knocks_in)
+        is_cash = not (self.foreign and self.rebate)
+        return is_cash and self.is_breached(spot) and (self.strike is None or not self.knocks_in)
 
     def for_greeks(self) -> Self:
-        return replace(self, smooths_dates=True)
+        return replace(self, smooths_dates=True, less=self.less and self.less.for_greeks())
 
     def windows(self) -> list[tuple[float, float]]:
         return [*super().windows(), (0.0 if self.watch.dates else self.watch.start, self.watch.end)]
 
     def payoff_size(self, usual: float, forward: float, deviation: float) -> float:
-        return usual if self.strike is None else max(usual, self.rebate)
+        unit = forward if self.foreign else 1.0
+        return max(usual, self.rebate * unit) if self.strike else usual * unit
 
     def expected_growth(self, price: Floats, rate: float, spot: float, variance: float) -> Floats:
         is_paid_now = self.at_hit and self.is_breached(spot)

@@ -10,13 +10,14 @@ many paths at once, so it must not branch on a fixing: `above`, `maximum` and `m
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
 from otlsv_cli.arrays import Floats, Ints
 
 KNOWN = -1  # in place of a date's index, for what depends on no fixing that is still to come
+Status = Literal["live", "knocked_out", "redeemed", "expired"]
 
 
 @dataclass
@@ -90,7 +91,7 @@ class Value:
     def __iter__(self) -> Iterator["Value"]:
         return (self[row] for row in range(len(self)))
 
-    def __getitem__(self, rows: int | slice) -> "Value":
+    def __getitem__(self, rows: int | slice | list[int]) -> "Value":
         return self._result(self._rows()[rows], self.date[rows], lambda d: self.credit(d, rows))
 
     def sum(self) -> "Value":
@@ -139,6 +140,8 @@ class Path:
         self.spots = spots  # a row for each fixing
         self.dividends = dividends  # the cash that goes ex in the period up to each fixing
         self.payments: list[tuple[Value, Sequence[float]]] = []  # amounts, and each row's time
+        self.endings: list[tuple[Value, float | Sequence[float], Status]] = []
+        self.state: dict[str, tuple[Value, Callable[[Floats], Any]]] = {}
 
     def pay(self, amount: Operand, at: float | Sequence[float]) -> None:
         """Pay an amount at a time in years, or each of its rows at its own time."""
@@ -148,6 +151,14 @@ class Path:
         if (rows := len(amount.date)) != len(times):
             raise ValueError(f"a payoff pays {rows} amounts at {len(times)} times. Give one each.")
         self.payments.append((amount, times))
+
+    def end(self, ends: Value, at: float | Sequence[float], status: Status = "knocked_out") -> None:
+        """Give the status of a trade from the first row of `ends` that is 1. No payment changes."""
+        self.endings.append((ends, at, status))
+
+    def track(self, term: str, rows: Value, summary: Callable[[Floats], Any] = np.sum) -> None:
+        """Say that a term which states the trade's past is this summary of the past rows."""
+        self.state[term] = rows, summary
 
 
 def maximum(value: Value, other: Operand) -> Value:
@@ -229,6 +240,32 @@ def alive_before(ends: Value) -> Value:
         ends.credit(-alive * later)
 
     return ends._result(alive, _date_before(ends), pass_back)
+
+
+def fewer_before(events: Value, count: int) -> Value:
+    """Return, for each row, 1 if fewer than `count` of the earlier rows are 1.
+
+    A smoothed event is a chance, so the law of the count is carried from row to row. A threshold
+    on their sum would need a band of its own, and would be biased.
+    """
+    happens = events._rows()
+    law = np.zeros((len(happens), min(count, len(happens)), happens.shape[1]))
+    law[0, :1] = 1.0
+    for row in range(1, len(law)):
+        moved = law[row - 1] * happens[row - 1]
+        law[row] = law[row - 1] - moved
+        law[row, 1:] += moved[:-1]
+
+    def pass_back(adjoint: Floats) -> None:
+        own = np.zeros_like(happens)
+        later = np.zeros_like(law[0])  # the adjoint of each count just after a row
+        for row in range(len(law) - 1, -1, -1):
+            change = np.diff(later, axis=0, append=0.0)
+            own[row] = (law[row] * change).sum(axis=0)
+            later += adjoint[row] + happens[row] * change
+        events.credit(own)
+
+    return events._result(law.sum(axis=1), _date_before(events), pass_back)
 
 
 def _combined(data: Floats, *operands: tuple[Operand, Callable[[Floats], Floats]]) -> Value:

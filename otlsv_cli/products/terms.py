@@ -1,7 +1,8 @@
 """What a term of a trade is, and the terms that many products share."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
@@ -10,6 +11,7 @@ import numpy as np
 
 from otlsv_cli.dates.maturities import TimeParser
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.payoffs import Status
 
 OptionType = Literal["call", "put"]
 Kind = Literal[
@@ -19,11 +21,27 @@ Kind = Literal[
     "schedule",  # a tuple of increasing times
     "count",
     "word",  # one of the term's `words`
+    "name",  # any text
 ]
 
 _NUMBERS: Any = Real  # which includes NumPy's, but not mypy's float
-_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s"}
+_FORMATS = {"time": ".6g", "schedule": ".6g", "count": "d", "word": "s", "name": "s"}
 MAX_COUNT = 20_000
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a history says of a trade that has begun. Amounts are per unit."""
+
+    status: Status = "live"
+    spots: tuple[float, ...] = ()  # on those dates of its payoff function that have passed
+    paid: tuple[tuple[date, float], ...] = ()
+    due: tuple[tuple[float, float], ...] | None = None  # times and amounts, once all are known
+    level: float | None = None  # a swap's realised level, which counts once `due` is known
+    foreign: bool = False  # whether each unit that is due is worth the spot when it is paid
+    restated: tuple[tuple[str, Any], ...] = ()  # new terms, which make it a trade from today
+    warnings: tuple[str, ...] = ()
+    history: Any = field(default=None, compare=False, repr=False)  # from which it was worked out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +61,11 @@ class Terms:
     notional: float | None = None  # like the side, it changes the value and not the price
     side: Literal["buy", "sell"] | None = None
     dates: tuple[float, ...] | None = None  # years, in place of a count of equally spaced dates
+    trade_date: float | None = None  # years, so not above 0
+    calendar: str | None = None  # of business days. None: the pair's, or else every weekday
+    # These two are not terms. The reader of trades sets the first, and `prepare_trade` the second.
+    past: Past | None = field(default=None, repr=False)  # with it, times may be 0 or negative
+    weights: tuple[float, ...] | None = field(default=None, repr=False)  # as `Cashflows` has them
 
 
 @dataclass(frozen=True)
@@ -57,6 +80,7 @@ class Term:
     sign: Literal["positive", "not negative", "any"] = "positive"
     words: tuple[str, ...] = ()
     share_of: str | None = None  # an earlier term, of which an amount may be written as 70%
+    per_fixing: bool = False  # it may be a tuple, with an amount for each fixing
 
     @property
     def format(self) -> str:
@@ -75,9 +99,17 @@ class Term:
     def check(self, value: Any) -> None:
         """Refuse a value that is wrong whatever the other terms and the valuation date are."""
         name = self.name
+        if self.per_fixing and isinstance(value, tuple) and value:
+            for each in value:
+                replace(self, per_fixing=False).check(each)
+            return
         if self.kind == "word":
             if value not in self.words:
                 raise InputError(f"{name}: {value!r} is unknown. Write {' or '.join(self.words)}.")
+            return
+        if self.kind == "name":
+            if not (isinstance(value, str) and value.strip()):
+                raise InputError(f"{name}: {value!r} is not a name. Give it as text.")
             return
         if self.kind == "schedule":
             self._check_schedule(value)
@@ -135,10 +167,22 @@ UPPER = Term(
     "B",
     ("upper barrier", "barrier upper", "high barrier", "barrier high", "up barrier", "upper level"),
 )
+KNOCK_IN_LEVEL = Term(
+    "knock_in",
+    "amount",
+    "The level that brings a kiko to life, or at or beyond which a tarf's losses count.",
+    "B",
+)
+KNOCK_OUT_LEVEL = Term(
+    "knock_out",
+    "amount",
+    "The level that ends a kiko, a tarf or an accumulator.",
+    "B",
+)
 START = Term(
     "start",
     "time",
-    "When a forward start's strike is set.",
+    "When a forward start's strike is set, or an Asian or a swap begins.",
     "T",
     ("forward start", "start date", "start time", "strike date", "reset", "reset date"),
     sign="not negative",
@@ -192,9 +236,47 @@ SIDE = Term(
     headings=("buy/sell", "b/s", "long/short", "bought/sold", "direction", "position"),
     words=("buy", "sell"),
 )
-POSITION = (NOTIONAL, SIDE)  # every product has these
+NOTIONAL_CURRENCY = Term(
+    "notional_currency",
+    "name",
+    "An option's notional is divided by its strike if this is domestic, or that currency's code.",
+    "CCY",
+    ("notional ccy", "nominal currency", "nominal ccy"),
+)
+UNDERLYING = Term(
+    "underlying",
+    "name",
+    "The asset, which must be the surface's.",
+    "NAME",
+    ("pair", "currency pair", "ccy pair"),
+)
+POSITION = (NOTIONAL, SIDE, NOTIONAL_CURRENCY, UNDERLYING)  # every product has these
+TRADE_DATE = Term(
+    "trade_date",
+    "time",
+    "The day on which the trade began. A frequency counts from it.",
+    "DATE",
+    ("deal date", "inception date"),
+    sign="any",
+)
+CALENDAR = Term(
+    "calendar",
+    "name",
+    "An exchange's code, such as XNYS, for business days. Default: the pair's, or weekdays.",
+    "MIC",
+    ("fixing calendar", "holiday calendar"),
+)
+DATING = (TRADE_DATE, CALENDAR)  # and these
+PAYMENT_LAG = Term(
+    "payment_lag",
+    "count",
+    "The business days from each fixing to its payment.",
+    "N",
+    ("pay lag", "settlement lag", "payment delay"),
+    sign="not negative",
+)
 # In the order of CSV columns.
-SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, *POSITION, DATES)
+SHARED = (TYPE, STRIKE, MATURITY, LOWER, UPPER, START, FIXINGS, PAYMENT, NOTIONAL, SIDE, DATES)
 
 # The state of a trade that has begun. Its `fixings` and `dates` are those still to come.
 PAST_FIXINGS = Term(
@@ -220,12 +302,34 @@ def sign_of(trade: Terms) -> float:
     return 1.0 if trade.type == "call" else -1.0
 
 
+def start_of(trade: Terms) -> float:
+    """Return when the trade's first period begins: today, unless its trade date counts."""
+    if trade.start is not None:
+        return trade.start
+    return (trade.trade_date or 0.0) if trade.past else 0.0
+
+
 def fixing_dates(trade: Terms, count: Term = FIXINGS) -> tuple[float, ...]:
     """Return `dates`, or else `count` equally spaced times that end at maturity, without today."""
     if trade.dates is not None:
         return tuple(min(time, trade.maturity) for time in trade.dates)
-    number = int(count.of(trade))
-    return tuple(trade.maturity * (n / number) for n in range(1, number + 1))
+    return spaced_dates(trade, int(count.of(trade)))
+
+
+def spaced_dates(trade: Terms, count: int) -> tuple[float, ...]:
+    start, end = start_of(trade), trade.maturity
+    return (*(start + (end - start) * (n / count) for n in range(1, count)), end)
+
+
+def check_start(trade: Terms, *state: Term) -> None:
+    """Refuse a `start` after the first fixing, or beside a term that gives the trade's past."""
+    if not trade.start or trade.start < 0:
+        return
+    if trade.start >= trade.maturity or trade.start > fixing_dates(trade)[0]:
+        raise InputError(f"start: {trade.start:g} is not before the fixings. Move one of them.")
+    for term in state:
+        if term.of(trade, default=0):
+            raise InputError(f"start, {term.name}: it has not begun, so has no past. Drop one.")
 
 
 def check_past(trade: Terms, summary: Term) -> None:

@@ -1,29 +1,47 @@
 """What is priced, and the answer."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from keyword import iskeyword
 from typing import Any, TypeVar
 
 import numpy as np
 
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import DOMESTIC, FOREIGN, PAYOUT_CURRENCY, Asset
 from otlsv_cli.products.declaration import Method, Product
+from otlsv_cli.products.payoffs import Status
 from otlsv_cli.products.schedules import COUNTS, check_dates, schedule_word, spelt_out, split_times
-from otlsv_cli.products.table import PRODUCTS, TERMS
-from otlsv_cli.products.terms import DATES, FIXINGS, MATURITY, NOTIONAL, SHARED, TYPE, Terms
+from otlsv_cli.products.table import BUILT_IN, PRODUCTS, TERMS
+from otlsv_cli.products.terms import (
+    DATES,
+    DATING,
+    FIXINGS,
+    MATURITY,
+    NOTIONAL,
+    NOTIONAL_CURRENCY,
+    PAYMENT_LAG,
+    SHARED,
+    STRIKE,
+    TYPE,
+    UNDERLYING,
+    Terms,
+)
 
 T = TypeVar("T")
-_TYPES: dict[str, type] = {"word": str, "count": int}
+_TYPES: dict[str, type] = {"word": str, "name": str, "count": int}
 _DAY = 1 / 365  # a payment on the day of maturity may have an earlier hour, or none
-TIMES = tuple(name for name, term in TERMS.items() if term.kind in ("time", "schedule"))
+TIMES = [name for name, term in TERMS.items() if term.kind in ("time", "schedule")]
+SCHEDULES = [name for name, term in TERMS.items() if term.kind == "schedule"]
+_LISTS = [name for name, term in TERMS.items() if term.per_fixing]
 # Each with the name of its error.
 GREEKS = {name: f"{name}_error" for name in ("delta", "gamma", "theta", "v0_sensitivity")}
 
 
 def _with_declared_terms(cls: type[T]) -> type[T]:
     """Add a field for each term that a product declares for itself."""
-    own = [term for term in TERMS.values() if term not in SHARED]
+    own = [term for term in TERMS.values() if term not in (*SHARED, *DATING)]
     cls.__annotations__ = {term.name: _TYPES.get(term.kind, float) | None for term in own}
     for term in own:
         setattr(cls, term.name, None)
@@ -43,7 +61,7 @@ class Trade(Terms):
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None:
-                convert = _schedule if name == DATES.name else _plain
+                convert = _schedule if name in SCHEDULES else _listed if name in _LISTS else _plain
                 object.__setattr__(self, name, convert(value))
         if not (isinstance(self.product, str) and self.product in PRODUCTS):
             raise InputError(
@@ -60,11 +78,14 @@ class Trade(Terms):
             if name in COUNTS and name in product.terms and isinstance(value, str):
                 schedule_word(name, value)
             elif name != TYPE.name:  # it has a default, so every trade holds one
-                check_term(product, name, value, has_dates=self.dates is not None)
+                has_dates, has_begun = self.dates is not None, self.past is not None
+                check_term(product, name, value, has_dates=has_dates, has_begun=has_begun)
         if self.side and NOTIONAL.of(self, default=1.0) < 0:
             raise InputError(
                 "notional, side: a negative notional is a sale already. Drop its sign, or the side."
             )
+        if self.payment is not None and PAYMENT_LAG.of(self, default=0):
+            raise InputError("payment, payment_lag: both say when it is paid. Leave one out.")
         if product.check:
             product.check(self)
         if in_years:
@@ -90,6 +111,46 @@ class Trade(Terms):
             product.check_times(self)
 
 
+def add_product(product: Product) -> None:
+    """Add a user's product for the rest of the process, in place of an earlier one of its name."""
+    if not isinstance(product, Product):
+        raise InputError(f"add_product: {product!r:.40} is not a Product. Pass one.")
+    taken = {
+        _letters(spelling)
+        for other in PRODUCTS.values()
+        if other.name != product.name or other.name in BUILT_IN
+        for spelling in (other.name, *other.spellings)
+    }
+    for spelling in (product.name, *product.spellings):
+        if _letters(spelling) in taken:
+            raise InputError(f"{spelling} already names a product. Give yours another name.")
+    for name, term in product.terms.items():
+        is_taken = hasattr(Trade, name) or name in _RESULT_NAMES
+        if name not in TERMS and (is_taken or not name.isidentifier() or iskeyword(name)):
+            raise InputError(f"{product.name}: {name!r} cannot name a term. Choose another name.")
+        if (known := TERMS.get(name, term)).format != term.format:
+            raise InputError(
+                f"{product.name}: the term {name} is already of the kind {known.kind}. "
+                "Give yours that kind, or another name."
+            )
+    PRODUCTS[product.name] = product
+    if new := {name: term for name, term in product.terms.items() if name not in TERMS}:
+        TERMS.update(new)
+        TIMES.extend(name for name, term in new.items() if term.kind in ("time", "schedule"))
+        SCHEDULES.extend(name for name, term in new.items() if term.kind == "schedule")
+        _LISTS.extend(name for name, term in new.items() if term.per_fixing)
+        # Callers hold the class already, so it is given its new fields in place.
+        for method in ("init", "repr", "eq", "hash", "setattr", "delattr"):
+            delattr(Trade, f"__{method}__")
+        annotations = dict(Trade.__annotations__)
+        _with_declared_terms(Trade).__annotations__ |= annotations
+        dataclass(frozen=True, kw_only=True)(Trade)
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold())).removesuffix("option")
+
+
 def _plain(value: Any) -> Any:
     """Return one of NumPy's scalars as Python's own, and a date as its ISO text."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -101,6 +162,11 @@ def _plain(value: Any) -> Any:
     # A timedelta64 would become a bare count of its units. It is left for its term to refuse.
     is_scalar = isinstance(value, np.generic) and not isinstance(value, np.timedelta64)
     return value.item() if is_scalar else value
+
+
+def _listed(value: Any) -> Any:
+    """Return a sequence as a tuple, and anything else as `_plain` does."""
+    return value if isinstance(value, str) else _schedule(value)
 
 
 def _schedule(dates: Any) -> Any:
@@ -120,7 +186,10 @@ def _schedule(dates: Any) -> Any:
 
 def is_in_years(trade: Trade) -> bool:
     """Whether none of its times is a tenor or a date. The engines take only such trades."""
-    dates = trade.dates if isinstance(trade.dates, tuple) else ()
+    if trade.trade_date is not None and any(isinstance(getattr(trade, n), str) for n in COUNTS):
+        return False  # a frequency then needs a calendar
+    lists = (getattr(trade, name) for name in SCHEDULES)
+    dates = [time for times in lists if isinstance(times, tuple) for time in times]
     return not any(isinstance(time, str) for time in (*dates, *(getattr(trade, n) for n in TIMES)))
 
 
@@ -128,7 +197,9 @@ class MissingTermError(InputError):
     """A trade lacks a term that its product requires."""
 
 
-def check_term(product: Product, name: str, value: object, *, has_dates: bool = False) -> None:
+def check_term(
+    product: Product, name: str, value: object, *, has_dates: bool = False, has_begun: bool = False
+) -> None:
     """Refuse a value that is missing, invalid, or of a term that the product does not have."""
     term = product.terms.get(name)
     if term is None:
@@ -137,7 +208,8 @@ def check_term(product: Product, name: str, value: object, *, has_dates: bool = 
                 f"{name}: {product.name} has none. Leave it out, or check the product."
             )
     elif value is not None:
-        term.check(value)
+        may_be_past = has_begun and term.kind in ("time", "schedule")
+        (replace(term, sign="any") if may_be_past else term).check(value)
     elif term in product.needed and not (has_dates and name == FIXINGS.name):
         cure = "Give one"
         if name == FIXINGS.name and DATES.name in product.terms:
@@ -153,9 +225,76 @@ def product_of(trade: Trade) -> Product:
     return PRODUCTS[trade.product]
 
 
-def units_of(trade: Trade) -> float:
-    """Return the notional, or 1 if it has none, negated if sold."""
-    return NOTIONAL.of(trade, default=1.0) * (-1 if trade.side == "sell" else 1)
+def mark_of(trade: Trade) -> tuple[float, float] | None:
+    declared = product_of(trade).mark
+    return declared(trade) if declared else None
+
+
+def zero_price(trade: Trade) -> float:
+    """Return the price at which it is worth nothing. An accuracy is relative to the gap to it."""
+    mark = mark_of(trade)
+    return mark[1] if mark else 0.0
+
+
+def is_level(trade: Trade) -> bool:
+    """Whether it is a swap with no mark, whose `price` and `value` are no amounts of money."""
+    return product_of(trade).size == "variance" and not mark_of(trade)
+
+
+def counts_one_unit(trade: Trade) -> bool:
+    return trade.notional is None and not mark_of(trade)
+
+
+def units_of(trade: Trade, discount: float = 1.0) -> float:
+    """Return the change in value for a unit of the price: the notional, or 1, negated if sold.
+
+    A swap's price is undiscounted, so its mark needs the `discount` factor to its maturity.
+    """
+    mark = mark_of(trade)
+    size = discount * mark[0] if mark else NOTIONAL.of(trade, default=1.0)
+    is_domestic = getattr(trade, NOTIONAL_CURRENCY.name) == DOMESTIC and trade.notional
+    if is_domestic and product_of(trade).size == "option":
+        size /= STRIKE.of(trade)
+    return size * (-1 if trade.side == "sell" else 1)
+
+
+def on_asset(trade: Trade, asset: Asset) -> Trade:
+    """Return the trade with each currency as `domestic` or `foreign`. Refuse another asset's."""
+    if (name := getattr(trade, UNDERLYING.name)) and asset.is_named(name) is False:
+        raise InputError(
+            f"underlying: {name[:40]!r} is not the surface's, which is {asset.underlying}. "
+            "Correct the name, or price the trade on its own surface."
+        )
+    sides: dict[str, Any] = {
+        term.name: asset.side_of(currency, term.name)
+        for term in (PAYOUT_CURRENCY, NOTIONAL_CURRENCY)
+        if (currency := getattr(trade, term.name))
+    }
+    if notional := sides.get(NOTIONAL_CURRENCY.name):
+        _check_notional_currency(trade, notional, sides.get(PAYOUT_CURRENCY.name, DOMESTIC))
+    # What only confirms the surface or a default is left out, so that equal trades compare equal.
+    if sides.get(PAYOUT_CURRENCY.name) == DOMESTIC:
+        sides[PAYOUT_CURRENCY.name] = None
+    if name and asset.underlying:
+        sides[UNDERLYING.name] = None
+    return replace(trade, **sides) if sides else trade
+
+
+def _check_notional_currency(trade: Trade, side: str, payout: str) -> None:
+    product = product_of(trade)
+    if product.size != "option" and side != payout:
+        can_pay = PAYOUT_CURRENCY.name in product.terms
+        cure = "Give the same payout_currency" if can_pay else "Convert it to that"
+        raise InputError(
+            f"notional_currency: this {product.name}'s notional is in the {payout} currency, in "
+            f"which it pays. {cure}."
+        )
+    has_level = trade.strike and trade.product != "forward_start"  # whose strike is a multiple
+    if product.size == "option" and side != FOREIGN and not has_level:
+        raise InputError(
+            f"notional_currency: this {product.name} has no fixed strike by which to divide a "
+            "domestic notional. Give the notional in units of the underlying."
+        )
 
 
 def warning_on(trade: Trade) -> str | None:
@@ -201,13 +340,37 @@ class Valuation:
     theta_error: float | None = None
     v0_sensitivity_error: float | None = None
     unread: tuple[str, ...] = ()  # the columns of its row that the price takes no account of
+    currency: str | None = None  # of the value, if the model names it
+    price_currency: str | None = None  # of the price and the Greeks, if the value is converted
+    conversion: float = 1.0  # from that currency to the value's
+    extrapolated: bool = False  # it ends after the last quote, on the model's extension
+    solved: str | None = None  # the term that was solved for
+    solved_error: float | None = None  # how far the price's error could move that term
+    status: Status = "live"
+    # Only for a swap's mark: the discount factor to its maturity, and the rate at which it grows.
+    discount: float | None = None
+    short_rate: float | None = None
+
+    @property
+    def units(self) -> float:
+        """What turns the price's error and Greeks into those of the value."""
+        return self.conversion * units_of(
+            self.trade, 1.0 if self.discount is None else self.discount
+        )
+
+    @property
+    def paid(self) -> tuple[tuple[date, float], ...]:
+        """The day and the amount per unit of each payment so far, if a history gave its past."""
+        return self.trade.past.paid if self.trade.past else ()
 
     @property
     def value(self) -> float | None:
-        """The price times the notional, negated if sold; None if the trade gives neither."""
-        if self.trade.notional is None and self.trade.side is None:
+        """The price times the notional, or a swap's mark, negated if sold; None with no size."""
+        if mark := mark_of(self.trade):
+            return 0.0 + (self.price - mark[1]) * self.units
+        if self.trade.notional is None and self.trade.side is None and not self.price_currency:
             return None
-        return 0.0 + self.price * units_of(self.trade)  # never -0.0
+        return 0.0 + self.price * self.units  # never -0.0
 
     @property
     def withheld(self) -> tuple[str, ...]:
@@ -217,3 +380,6 @@ class Valuation:
             for name, error in GREEKS.items()
             if getattr(self, name) is None and getattr(self, error) is not None
         )
+
+
+_RESULT_NAMES = {*Valuation.__annotations__, "value"}

@@ -1,11 +1,12 @@
-"""Calls and puts with European, American or Bermudan exercise, and digitals."""
+"""Calls and puts with European, American or Bermudan exercise, digitals and forwards."""
 
 from dataclasses import replace
 
 from otlsv_cli.dates.maturities import SAME_TIME
 from otlsv_cli.errors import InputError
+from otlsv_cli.products.currencies import PAYOUT_CURRENCY, pays_foreign
 from otlsv_cli.products.declaration import Claim, Exercise, Leg, Product
-from otlsv_cli.products.paths import AverageOption
+from otlsv_cli.products.paths import AverageOption, Cashflows
 from otlsv_cli.products.terms import (
     DATES,
     FIXINGS,
@@ -16,6 +17,8 @@ from otlsv_cli.products.terms import (
     fixing_dates,
     sign_of,
 )
+
+_LOW_STRIKE = 1e-6  # as a share of the strike: a call struck there is never out of the money
 
 
 def _option(trade: Terms) -> Claim:
@@ -50,16 +53,47 @@ AMERICAN = Product(
 )
 
 
+def _digital_legs(trade: Terms) -> list[Leg]:
+    option = _option(trade)
+    digital = replace(option, payoff="digital")
+    if pays_foreign(trade):  # the spot is the strike, plus a call's gain or less a put's
+        return [Leg(digital, option.strike), Leg(option, option.sign)]
+    return [Leg(digital)]
+
+
 DIGITAL = Product(
     name="digital",
     spellings=("binary", "cash or nothing"),
     pays="1 at maturity, if in the money",
     required=(TYPE, STRIKE),
-    optional=(PAYMENT,),
-    pde=lambda trade: [Leg(replace(_option(trade), payoff="digital"))],
-    paths=lambda trade: replace(_option_paths(trade), digital=True),
+    optional=(PAYMENT, PAYOUT_CURRENCY),
+    pde=_digital_legs,
+    paths=lambda trade: replace(_option_paths(trade), digital=True, foreign=pays_foreign(trade)),
     size="payout",
     min_price=0.0,
+)
+
+
+def _forward_legs(trade: Terms) -> list[Leg]:
+    """A call less a put would add up their errors, which in fact cancel."""
+    low, end = _LOW_STRIKE * STRIKE.of(trade), trade.maturity
+    return [Leg(Claim("option", end, low)), Leg(Claim("cash", end), low - STRIKE.of(trade))]
+
+
+def _forward_paths(trade: Terms) -> Cashflows:
+    strike, end = STRIKE.of(trade), trade.maturity
+    return Cashflows(dates=(end,), payoff=lambda path: path.pay(path.spots[0] - strike, at=end))
+
+
+FORWARD = Product(
+    name="forward",
+    spellings=("fwd", "outright", "FX forward"),
+    pays="The spot less `strike`, at maturity",
+    required=(STRIKE,),
+    optional=(PAYMENT,),
+    pde=_forward_legs,
+    paths=_forward_paths,
+    size="option",
 )
 
 

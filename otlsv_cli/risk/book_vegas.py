@@ -1,7 +1,7 @@
 """A book's vegas by quote, with their errors, and their sums by maturity and over the trades."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -10,10 +10,18 @@ import numpy as np
 from otlsv_cli.arrays import Floats
 from otlsv_cli.calibration.fit import DualRecord
 from otlsv_cli.calibration.market.result import CalibratedModel, ExoticQuote, QuoteFit
-from otlsv_cli.engines.book import Request, engine_for, prepare_trade
+from otlsv_cli.engines.book import (
+    Request,
+    engine_for,
+    horizon_warnings,
+    is_extrapolated,
+    is_settled,
+    prepare_trade,
+    swap_discount,
+)
 from otlsv_cli.errors import InputError, listing
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.trade import Trade, product_of, units_of
+from otlsv_cli.products.trade import Trade, counts_one_unit, is_level, units_of
 from otlsv_cli.progress import stage
 
 if TYPE_CHECKING:
@@ -41,10 +49,12 @@ class BookVegas:
     ids: tuple[str, ...]
     quotes: tuple[QuoteFit, ...]  # those that the calibration kept
     maturities: Floats  # theirs, increasing
-    holdings: Floats  # (trades,) the notional, or else 1; negated if sold
+    holdings: Floats  # (trades,) the notional, or else 1; negated if sold, and converted
     per_unit: Vegas  # of prices, with a first axis of trades
     book: Vegas  # of the sum of the prices times the holdings
     exotics: tuple[ExoticQuote, ...] = ()  # with `match_exotics`, all that were quoted
+    price_currency: str | None = None  # of `per_unit`, if the model names it
+    currency: str | None = None  # of `book`
 
 
 def vegas_of(
@@ -63,13 +73,18 @@ def vegas_of(
         in_maturity=places[:, None] == np.arange(len(maturities)),
         among_exotics=np.eye(len(exotics))[[exotic.held for exotic in exotics]],
     )
-    holdings = np.array([units_of(trade) for trade in trades], float)
+    asset = model.surface.asset
+    currency, conversion = asset.conversion(request.currency, model.surface.spot)
+    holdings = conversion * np.array(
+        [units_of(trade, swap_discount(model.surface, trade)) for trade in trades], float
+    )
     book = Sensitivities.of(np.zeros(len(quotes) + len(held)), None, None)
     rows, errors = [with_sums(book)] * len(trades), np.zeros(len(trades))
-    if trades:
-        with stage("Vegas by quote", len(trades)) as tally:
+    if live := [row for row, trade in enumerate(trades) if not is_settled(trade)]:
+        with stage("Vegas by quote", len(live)) as tally:
             engine = TradeVegas(model.surface, dual, held, request.paths, request.seed)
-            for row, found in engine.of(trades, tally):
+            for n, found in engine.of([trades[row] for row in live], tally):
+                row = live[n]
                 rows[row], errors[row] = with_sums(found), engine.relative_error(trades[row], found)
                 book += found * holdings[row]
     whole = with_sums(book)
@@ -79,8 +94,10 @@ def vegas_of(
     }
     ids = tuple(str(trade.id) for trade in trades)
     vegas = BookVegas(ids, tuple(quotes), maturities, holdings, Vegas(**stacked), whole, exotics)
+    vegas = replace(vegas, price_currency=asset.currency, currency=currency)
     warnings = [
         *_error_warnings(trades, errors),
+        *horizon_warnings([str(t.id) for t in trades if is_extrapolated(model.surface, t)]),
         *_exotic_warnings(model.name, exotics),
         *_centre_warnings(model.name, dual),
         *_clock_warnings(model),
@@ -101,11 +118,11 @@ def vega_record(model: CalibratedModel) -> tuple[list[QuoteFit], DualRecord]:
 def sum_warnings(trades: Sequence[Trade], failed: int = 0) -> list[str]:
     """Say what the book's vegas leave out or assume."""
     notes = ["leave out the trades that could not be priced"] if failed else []
-    if swaps := [str(trade.id) for trade in trades if product_of(trade).is_fair_level]:
+    if swaps := [str(trade.id) for trade in trades if is_level(trade)]:
         notes.append(
             f"count a swap's fair level times its notional, undiscounted: {listing(swaps)}"
         )
-    single = [str(trade.id) for trade in trades if trade.notional is None]
+    single = [str(trade.id) for trade in trades if counts_one_unit(trade)]
     if 0 < len(single) < len(trades):
         notes.append(f"count one unit where no notional is given: {listing(single)}")
     return [f"the book's vegas {note}." for note in notes]

@@ -232,6 +232,9 @@ def batch(
 def price(
     surface: Annotated[Path, _option("FILE.npz", "A calibrated surface.")],
     trades: Annotated[Path | None, _option("FILE.csv", "A CSV file or workbook of trades.")] = None,
+    history: Annotated[
+        Path | None, _option("FILE.csv", "Past fixings, for trades that have begun.")
+    ] = None,
     product: Annotated[str | None, _option("NAME", _PRODUCT_HELP)] = None,
     method: Annotated[
         Method | None,
@@ -247,6 +250,15 @@ def price(
         int | None, _option("N", "Monte Carlo paths. Default: as many as the accuracy needs.")
     ] = None,
     seed: Annotated[int, _option("N", "The random seed of the Monte Carlo paths.")] = 0,
+    solve: Annotated[
+        str | None, _option("TERM=PRICE", "Find the term that gives each trade this price.")
+    ] = None,
+    payoffs: Annotated[
+        Path | None, _option("FILE.py", "Run this Python file, and add the products in it.")
+    ] = None,
+    currency: Annotated[
+        str | None, _option("CCY", "Give values and sums in this currency of the pair.")
+    ] = None,
     quote_vegas: Annotated[
         Path | None, _option("FILE.csv", "Write each trade's vega to each quote here.")
     ] = None,
@@ -272,7 +284,10 @@ def price(
     """
     from otlsv_cli.app.cli.price import Output, run
     from otlsv_cli.engines.book import Request
+    from otlsv_cli.io.trades.own_products import load_products
 
+    if payoffs:
+        load_products(payoffs)
     given = {"product": product} | terms
     flags = {name: value for name, value in given.items() if value is not None}
     request = Request(
@@ -281,9 +296,10 @@ def price(
         accuracy=accuracy,
         paths=paths,
         seed=seed,
+        currency=currency,
     )
     output = Output(as_csv, as_json, quiet, totals, quote_vegas, vega_sums)
-    run(surface, trades, flags, request, output, strict=strict)
+    run(surface, trades, flags, request, output, strict=strict, history=history, solve=solve)
 
 
 @command

@@ -8,6 +8,7 @@ from typing import Any
 import typer
 
 from otlsv_cli.api import price as api
+from otlsv_cli.api.solve import Goal
 from otlsv_cli.app.cli.console import BAD_INPUT, announce_compiling, flag_of, log, warn
 from otlsv_cli.app.cli.files import (
     calibration_files,
@@ -26,6 +27,7 @@ from otlsv_cli.io.results.tables import prices_csv, record, totals_csv, vega_sum
 from otlsv_cli.io.tables.cells import is_blank
 from otlsv_cli.io.trades.builder import TradeReader, product_in
 from otlsv_cli.products.declaration import Product
+from otlsv_cli.products.past import History
 from otlsv_cli.products.terms import TYPE
 from otlsv_cli.products.trade import MissingTermError, Trade, check_term
 from otlsv_cli.risk.book_vegas import sum_warnings, vega_record, vegas_of
@@ -75,17 +77,22 @@ def run(
     output: Output,
     *,
     strict: bool,
+    solve: str | None = None,
+    history: Path | None = None,
 ) -> None:
     if output.as_csv and output.as_json:
         raise InputError("--csv and --json are both given. Choose one.")
     if trades and flags:
         raise InputError("--trades and the terms of a single trade are both given. Choose one.")
+    goal = api.goal_of(solve, has_trades=bool(trades or flags))
     model = open_surface(surface)
     if output.has_vegas:
         vega_record(model)  # refuses a surface that cannot give vegas, before any pricing
-    output.check_files([*calibration_files(surface), trades])
+    output.check_files([*calibration_files(surface), trades, history])
     with announce_compiling(None if output.quiet else log):
-        book = _price(model, trades, flags, request, quiet=output.quiet, strict=strict)
+        book = _price(
+            model, trades, flags, request, goal, quiet=output.quiet, strict=strict, history=history
+        )
         if output.as_json:
             print_json([record(value) for value in book.valuations])
         elif output.as_csv:
@@ -108,15 +115,19 @@ def _price(
     trades: Path | None,
     flags: Flags,
     request: Request,
+    goal: Goal | None,
     *,
     quiet: bool,
     strict: bool,
+    history: Path | None,
 ) -> api.PricedBook:
     if trades or flags:
-        entries = api.open_book(model, trades or [_trade_from_flags(flags, model)], strict=strict)
+        past, start = api.open_history(model, history), api.start_of_search(model, goal)
+        source = trades or [_trade_from_flags({**start, **flags}, model, past)]
+        entries = api.open_book(model, source, strict=strict, defaults=start, history=past)
         warn(*api.book_warnings(entries))
         with pricing_progress(quiet=quiet):
-            book = api.price_entries(model, entries, request)
+            book = api.solve_entries(model, entries, request, goal)
     else:
         with pricing_progress(quiet=quiet):
             book = api.reprice_quotes(model, request)
@@ -162,7 +173,7 @@ def _report_vegas(
         if output.as_table:
             typer.echo(f"\n{vega_table(vegas)}")
         warnings += sum_warnings(trades, len(book.failures))
-    warn(*warnings)
+    warn(*(text for text in warnings if text not in api.meaning_warnings(model, book)))
     layouts = (output.quote_vegas, vegas_csv), (output.vega_sums, vega_sums_csv)
     _write({path: layout(vegas) for path, layout in layouts if path})
 
@@ -173,7 +184,7 @@ def _write(texts: Mapping[Path, str]) -> None:
         log(f"Wrote {path}")
 
 
-def _trade_from_flags(flags: Flags, model: CalibratedModel) -> Trade:
+def _trade_from_flags(flags: Flags, model: CalibratedModel, history: History | None) -> Trade:
     cells = {"product": Trade.product} | {name: str(value) for name, value in flags.items()}
     product = None
     try:
@@ -182,11 +193,12 @@ def _trade_from_flags(flags: Flags, model: CalibratedModel) -> Trade:
             # A file may have unused or empty cells, but a flag that has no effect is a mistake.
             if name != "product" and (name not in product.terms or isinstance(value, float)):
                 check_term(product, name, value)
-            if is_blank(cells[name]):
+            is_choice = name in product.terms and cells[name] in product.terms[name].words
+            if is_blank(cells[name]) and not is_choice:
                 raise InputError(f"{name}: {value!r} is no value. Give one, or leave the flag out.")
         if TYPE.name in product.terms:
             cells.setdefault(TYPE.name, named.type or Trade.type)
-        return TradeReader.without_table(model.name, model.as_of).trade(cells, None)
+        return TradeReader.without_table(model.name, model.as_of, history).trade(cells, None)
     except InputError as error:
         raise InputError(_with_flag_names(error, product)) from None
 

@@ -11,6 +11,7 @@ from otlsv_cli.calibration.market.exotics import (
     describe_outcomes,
     judge_exotics,
 )
+from otlsv_cli.calibration.market.horizon import extended
 from otlsv_cli.calibration.market.job import Job, Settings, prepare_job
 from otlsv_cli.calibration.market.mixing import MixingSearch
 from otlsv_cli.calibration.market.result import CalibratedModel, Provenance
@@ -76,7 +77,9 @@ def solve_job(
         summary=summarise(job, prepared, fit, verdict, seconds) | solution.summary,
         dual=fit.record,
     )
-    return CalibratedModel("calibration", Model.of(fit.surface, job.as_of), provenance)
+    model = replace(Model.of(fit.surface, job.as_of), asset=settings.asset)
+    model = extended(model, job, prepared.market)
+    return CalibratedModel("calibration", model, provenance)
 
 
 def _warm_start(earlier: CalibratedModel, settings: Settings) -> tuple[WarmStart | None, str]:

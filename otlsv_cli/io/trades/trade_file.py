@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from otlsv_cli.dates.maturities import ValuationTime
@@ -13,6 +13,7 @@ from otlsv_cli.io.tables.fields import UNREAD_LISTS
 from otlsv_cli.io.tables.headings import NAMES, Heading, parse_heading
 from otlsv_cli.io.tables.read import read_tables
 from otlsv_cli.io.tables.table import Row, Table, TableSource, no_data
+from otlsv_cli.io.trades.begun import notes_on_past
 from otlsv_cli.io.trades.builder import TradeReader, in_years
 from otlsv_cli.io.trades.cells import SIZES, Cells, is_side
 from otlsv_cli.io.trades.names import describe, find_product, letters
@@ -24,10 +25,17 @@ from otlsv_cli.io.trades.variations import (
     Variation,
     variation_of,
 )
+from otlsv_cli.products.currencies import Asset
+from otlsv_cli.products.past import History
 from otlsv_cli.products.schedules import split_times
 from otlsv_cli.products.table import TERMS
-from otlsv_cli.products.terms import DATES
-from otlsv_cli.products.trade import Trade
+from otlsv_cli.products.terms import DATES, UNDERLYING, Term
+from otlsv_cli.products.trade import Trade, on_asset
+
+
+def _headings(term: Term) -> tuple[str, ...]:
+    return tuple(parse_heading(heading).name for heading in (term.name, *term.headings))
+
 
 # Names are as `parse_heading` gives them. Where a file has several for a role, the first wins.
 _SPELLINGS = {
@@ -35,10 +43,7 @@ _SPELLINGS = {
     "id": "id tradeid tradeno tradenumber traderef dealid ref reference trade deal name",
 }
 _ROLES = {role: tuple(names.split()) for role, names in _SPELLINGS.items()}
-_ROLES |= {
-    name: tuple(parse_heading(heading).name for heading in (name, *term.headings))
-    for name, term in TERMS.items()
-}
+_ROLES |= {name: _headings(term) for name, term in TERMS.items()}
 _ROLES |= {
     "type": NAMES["type"],
     "strike": tuple(name for name in NAMES["strike"] if name != "moneyness"),
@@ -47,6 +52,7 @@ _ROLES |= {
 }
 _QUOTE_ROLES = {role: NAMES[role] for role in ("price", "bid", "ask")} | {"weight": ("weight",)}
 _MAX_HEADER_ROW = 100
+_UNNAMED = Asset()
 
 
 @dataclass(frozen=True)
@@ -70,17 +76,30 @@ class TradeRow:
     extras: tuple[Extra, ...] = ()
     warnings: tuple[str, ...] = ()  # about its sheet and its file
 
-    def read(self, position: int) -> tuple[Trade, tuple[str, ...]]:
+    def read(self, position: int, asset: Asset) -> tuple[Trade, tuple[str, ...]]:
         """Return the trade, and the headings of its unread cells."""
         if self.fault:
             raise InputError(self.fault)
-        return self.reader.read(self.cells, position, self.extras)
+        if pair := self.reader.pair:
+            asset = Asset.from_settings({"pair": pair.upper()})
+        trade, unread = self.reader.read(self.cells, position, self.extras)
+        if getattr(trade, UNDERLYING.name) and not asset.underlying:  # nothing confirms it
+            unread += (self.reader.headings[UNDERLYING.name].text,)
+        return on_asset(trade, asset), unread
 
 
-def entry_of(place: str, trade: Trade, as_of: ValuationTime | None) -> Entry:
+def entry_of(
+    place: str,
+    trade: Trade,
+    as_of: ValuationTime | None,
+    asset: Asset = _UNNAMED,
+    history: History | None = None,
+) -> Entry:
     """Return the entry for a trade from Python, with its times in years."""
     try:
-        return Entry(place, in_years(trade, as_of))
+        read = on_asset(in_years(trade, as_of, history), asset)
+        notes = notes_on_past(read, history, has_date=trade.trade_date is not None)
+        return Entry(place, read, warnings=tuple(f"{place}: {note}" for note in notes))
     except InputError as error:
         return Entry(place, error)
 
@@ -91,19 +110,26 @@ def read_trades(
     *,
     strict: bool = False,
     ignore: Collection[str] = (),
+    asset: Asset = _UNNAMED,
+    defaults: Cells | None = None,
+    history: History | None = None,
 ) -> list[Entry]:
     """Return an entry for every row. Raise InputError only if the whole file is of no use.
 
     If `strict`, a row with an unread cell is refused. Columns headed as in `ignore` are passed
-    over, unless they are read as terms.
+    over, unless they are read as terms. `defaults` stand in for empty cells.
     """
     entries = []
-    for position, row in enumerate(read_rows(path, as_of, ignore=ignore), 1):
+    for position, row in enumerate(read_rows(path, as_of, ignore=ignore, history=history), 1):
         try:
-            trade, unread = row.read(position)
+            empty = {k: v for k, v in (defaults or {}).items() if is_blank(row.cells.get(k, ""))}
+            trade, unread = replace(row, cells={**row.cells, **empty}).read(position, asset)
             if strict and unread:
                 raise InputError(f"{unread_note(unread)} Or else price without strict.")
-            entries.append(Entry(row.place, trade, row.id_may_be_garbled, row.warnings, unread))
+            has_date = not is_blank(row.cells.get("trade_date", ""))
+            notes = notes_on_past(trade, history, has_date=has_date)
+            warnings = (*row.warnings, *(f"{row.place}: {note}" for note in notes))
+            entries.append(Entry(row.place, trade, row.id_may_be_garbled, warnings, unread))
         except InputError as error:
             entries.append(Entry(row.place, error, warnings=row.warnings))
     return entries
@@ -122,6 +148,7 @@ def read_rows(
     *,
     quoted: bool = False,
     ignore: Collection[str] = (),
+    history: History | None = None,
 ) -> list[TradeRow]:
     """Return the rows of every sheet that holds trades; if `quoted`, with their prices too."""
     tables = read_tables(path, is_header=is_header)
@@ -135,7 +162,10 @@ def read_rows(
             "as in: id,product,type,strike,maturity,lower,upper"
         )
     rows = [
-        row for table, layout in found if layout for row in _rows(table, layout, as_of, skipped)
+        row
+        for table, layout in found
+        if layout
+        for row in _rows(table, layout, as_of, skipped, history)
     ]
     if not rows:
         raise no_data(str(path))
@@ -160,7 +190,8 @@ class _Columns:
 
 def _find_columns(table: Table, ignore: Collection[str], *, quoted: bool) -> _Columns | None:
     """Take for the header the row that names the most roles, a maturity among them."""
-    roles = _ROLES | _QUOTE_ROLES if quoted else _ROLES
+    added = {name: _headings(term) for name, term in TERMS.items() if name not in _ROLES}
+    roles = _ROLES | added | (_QUOTE_ROLES if quoted else {})
     candidates = [[parse_heading(c) for c in row.cells] for row in table.rows[:_MAX_HEADER_ROW]]
     score = partial(_roles_named, roles)
     headings = max(candidates, key=score)
@@ -221,6 +252,8 @@ def _is_row_count(heading: Heading, cells: list[str]) -> bool:
 
 def _is_qualified(heading: Heading) -> bool:
     """Whether its brackets make a term another one, as in `Fixings (past)` or `Payment (days)`."""
+    if heading.name == "target" and heading.says("count"):
+        return True
     is_term = heading.name in (*_ROLES["fixings"], *_ROLES["payment"])
     variation = variation_of(heading.text)
     is_other = variation.name in ("past_fixings", "lag")
@@ -229,6 +262,8 @@ def _is_qualified(heading: Heading) -> bool:
 
 def _may_hold(role: str, heading: Heading, rows: Sequence[Row], column: int) -> bool:
     """Decide from their cells what `side`, `direction` and `position` mean in this book."""
+    if role == "last_payment":  # it may be a date, and `none` is no empty cell there
+        return False
     if heading.name not in ("side", "direction", "position"):
         return True
     cells = _filled(rows, column)
@@ -307,7 +342,11 @@ def _extras(layout: _Columns, row: Row) -> Iterator[Extra]:
 
 
 def _rows(
-    table: Table, layout: _Columns, as_of: ValuationTime | None, skipped: list[str]
+    table: Table,
+    layout: _Columns,
+    as_of: ValuationTime | None,
+    skipped: list[str],
+    history: History | None,
 ) -> Iterator[TradeRow]:
     width = len(layout.header.cells)
     # A row may stop short, since most products leave the last columns empty.
@@ -315,7 +354,7 @@ def _rows(
         {role: row.cells[i] if i < len(row.cells) else "" for role, i in layout.columns.items()}
         for row in layout.body
     ]
-    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings)
+    reader = TradeReader(Numbers(table), as_of, _date_order(records), layout.headings, history)
     warnings = (*skipped, *_column_warnings(table, layout))
     for row, cells in zip(layout.body, records, strict=True):
         fault = None
@@ -327,9 +366,9 @@ def _rows(
             )
         id_may_be_garbled = table.legacy and not cells.get("id", "").isascii()
         extras = (*_extras(layout, row), *layout.lists)
-        yield TradeRow(
-            table.place(row.line), cells, reader, fault, id_may_be_garbled, extras, warnings
-        )
+        place = table.place(row.line)
+        notes = (*warnings, *(f"{place}: {note}" for note in reader.pip_notes(cells)))
+        yield TradeRow(place, cells, reader, fault, id_may_be_garbled, extras, notes)
 
 
 def _date_order(records: list[dict[str, str]]) -> str | None:
