@@ -101,5 +101,7 @@ def test_a_path_a_calibration_and_a_loaded_surface_give_the_same_prices():
     prices = [price(source, call)[0].price for source in sources]
     assert prices == pytest.approx([prices[0]] * 4, rel=1e-12)
     with np.load("try.npz") as arrays:
-        np.savez("bare.npz", **{key: arrays[key] for key in arrays if key not in ("settings", "market")})
+        np.savez(
+            "bare.npz", **{key: arrays[key] for key in arrays if key not in ("settings", "market")}
+        )
     assert price("bare.npz", call)[0].price != pytest.approx(prices[0], rel=0.05)
