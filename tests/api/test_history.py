@@ -131,8 +131,9 @@ def test_a_high_touches_a_barrier_that_no_close_does(model):
     assert value(model, row | {"pay": "hit"}).paid == ((first, 1.0),)
     with pytest.raises(otlsv.InputError, match="knocked: the row says no"):
         value(model, row | {"knocked": "no"})
-    with pytest.raises(otlsv.InputError, match="Give --history"):
-        value(model, row, None)
+    with pytest.warns(UserWarning, match="no past fixing or touch. Give --history"):
+        (fresh,) = otlsv.price(model, [row])
+    assert fresh.price == value(model, row | {"knocked": "no"}, None).price
     closes = {"date": list(CLOSES), "value": list(CLOSES.values())}
     with pytest.warns(UserWarning, match="closes alone"):
         (found,) = otlsv.price(model, [row], history=closes)

@@ -85,6 +85,11 @@ def notes_on_past(trade: Trade, history: History | None, *, has_date: bool) -> l
             "the surface has no valuation date, so the trade date is not used, and the trade is "
             "priced as a new one. Calibrate with market.valuation_date if it has begun."
         ]
+    if history and not history.name and has_date and not is_stated and trade.trade_date != 0:
+        return [
+            "it has a trade date but there is no history, so it is priced as a trade that begins "
+            "today, with no past fixing or touch. Give --history, or state its past in the row."
+        ]
     if history and history.name and not has_date and not is_stated:
         return ["it has no trade_date, so it is priced as a new trade, without the history."]
     return []
@@ -98,7 +103,8 @@ def _has_begun(given: Given, product: Product, has_history: bool) -> bool:
     """Whether its price may depend on a day that has passed."""
     ends = [given["maturity"], given["window_end"], *(t for n in SCHEDULES for t in given[n] or ())]
     starts = [given["start"], given["window_start"] if has_history else None]
-    if product.paths and ("dates" in product.terms or "fixings" in product.terms):
+    # With no history, a trade date alone leaves the trade priced from today, with a warning.
+    if has_history and product.paths and ("dates" in product.terms or "fixings" in product.terms):
         starts.append(given["trade_date"])
     return any(t is not None and t <= 0 for t in ends) or any(t and t < 0 for t in starts)
 
@@ -122,7 +128,7 @@ def _check_order(given: Given, product: Product, history: History | None) -> Non
             f"maturity: {day} is not after the valuation date, {history.as_of}. Correct it, or "
             "give --history for a trade that has expired."
         )
-    if began is None or "dates" not in product.terms:
+    if began is None or "dates" not in product.terms or not history.name:
         return
     if began > 0:
         raise InputError(

@@ -236,7 +236,7 @@ class CellReader:
         try:
             return read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
         except InputError:
-            if DATES.name in product.terms:
+            if self.history.name and DATES.name in product.terms:
                 raise
             return None
 
