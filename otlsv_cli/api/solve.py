@@ -13,11 +13,12 @@ from otlsv_cli.products.trade import Trade, Valuation, product_of
 
 Pricer = Callable[[Trade, Request], Valuation]  # it raises if the trade has no price
 
-_SEARCH_PATHS = 2**14
+_SEARCH_PATHS, _MAX_DOUBLINGS = 2**14, 6
 _FIRST_STEP, _MAX_REACH = 0.01, 7.0  # in the log of a positive term
 _MAX_REFUSALS = 10  # on each side, where the term meets a limit of its product
 _USUAL_SHARE = 0.05
 _TOLERANCE = 1e-7
+_NEAR_ENOUGH = 0.03  # standard errors. A simulated price moves in small jumps.
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ def solved(trade: Trade, goal: Goal, spot: float, request: Request, price: Price
     if value.stderr and not request.paths:
         needed = price(value.trade, replace(trial, paths=None)).stderr or value.stderr
         if (doublings := math.ceil(2 * math.log2(value.stderr / needed))) > 0:
-            trial = replace(trial, paths=_SEARCH_PATHS * 2 ** min(doublings, 6))
-            value, slope = _Search(trade, goal, getattr(value.trade, name), trial, price).run()
+            trial = replace(trial, paths=_SEARCH_PATHS * 2 ** min(doublings, _MAX_DOUBLINGS))
+            value, slope = _Search(trade, goal, getattr(value.trade, name), trial, price).run(slope)
     if request.greeks:
         value = price(value.trade, replace(trial, greeks=True))
     error = (value.error_estimate + abs(value.price - goal.price)) / abs(slope) if slope else None
@@ -87,12 +88,12 @@ class _Search:
         self._term = product_of(trade).terms[goal.term.name]
         self._values: dict[float, Valuation] = {}  # by the distance from the start
 
-    def run(self) -> tuple[Valuation, float]:
-        """Return the solution, and the slope of the price in the term around it."""
+    def run(self, slope: float = 0.0) -> tuple[Valuation, float]:
+        """Return the solution, and the slope of the price in the term. A known slope saves time."""
         from scipy.optimize import brentq
 
-        low, high = self._bracket()
-        root = brentq(self._miss, low, high, xtol=_TOLERANCE)
+        low, high = self._bracket(slope)
+        root = brentq(self._clear_miss, low, high, xtol=_TOLERANCE)
         miss, value = self._miss(root), self._values[root]
         rise = self._miss(high) - self._miss(low)
         if abs(miss) > value.error_estimate + 1e-3 * abs(rise):
@@ -115,9 +116,15 @@ class _Search:
             self._values[distance] = self._price(replace(self._trade, **terms), self._request)
         return self._values[distance].price - self._goal.price
 
-    def _bracket(self) -> tuple[float, float]:
-        self._miss(0.0)
-        reached, steps = {1: 0.0, -1: 0.0}, {1: _FIRST_STEP, -1: _FIRST_STEP}
+    def _clear_miss(self, distance: float) -> float:
+        miss = self._miss(distance)
+        return miss if abs(miss) > _NEAR_ENOUGH * (self._values[distance].stderr or 0.0) else 0.0
+
+    def _bracket(self, slope: float) -> tuple[float, float]:
+        rise = slope * (self._level(_FIRST_STEP) - self._level(0.0))
+        first = -1 if self._miss(0.0) * rise > 0 else 1
+        step = _FIRST_STEP * (min(0.1 + 2 * abs(self._miss(0.0) / rise), 1.0) if rise else 1.0)
+        reached, steps = {1: 0.0, -1: 0.0}, {first: step, -first: step}
         refusals = {1: 0, -1: 0}
         while sides := [
             s for s in steps if reached[s] < _MAX_REACH and refusals[s] < _MAX_REFUSALS

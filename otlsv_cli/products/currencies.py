@@ -59,7 +59,7 @@ class Asset:
         raise InputError(
             f"{place}: the surface names {known}, so it does not know {currency[:40]!r}. Write "
             "domestic for the spot's currency or foreign for the one that the spot prices, or "
-            "calibrate with market.pair or market.currency."
+            "calibrate with market.underlying and market.currency, as in EURUSD and USD."
         )
 
     def conversion(self, currency: str | None, spot: float) -> tuple[str | None, float]:

@@ -83,7 +83,7 @@ def test_a_foreign_rebate_is_a_foreign_touch(method, product, touch, pay):
     assert whole.price == pytest.approx(bare.price + 0.5 * unit.price, abs=5e-4)
 
 
-def usdjpy(vol=0.1):
+def usdjpy(vol=0.1, **keys):
     quotes = [
         {"maturity": tenor, "strike": strike, "implied_vol": vol}
         for tenor in ("6m", "1y")
@@ -92,7 +92,14 @@ def usdjpy(vol=0.1):
     market = {"spot": 143.0, "rate": 0.005, "dividend": 0.04, "pair": "USDJPY"}
     heston = {"kappa": 1, "theta": 0.01, "xi": 0, "eta_bar": 0, "v0": 0.01}
     market["valuation_date"] = "2026-06-17"
-    return calibrate({"quotes": quotes, "market": market, "heston": heston})
+    return calibrate({"quotes": quotes, "market": market, "heston": heston} | keys)
+
+
+def test_either_barrier_pays_its_own_level_under_a_clock():
+    terms = {"lower": 135, "upper": 150, "pay": "hit", "payout_currency": "USD"}
+    model, trades = usdjpy(clock={}), [Trade(product="one_touch", maturity="9m", **terms)]
+    [pde], [mc] = (price(model, trades, method=method) for method in ("pde", "mc"))
+    assert mc.price == pytest.approx(pde.price, abs=mc.error_estimate + pde.error_estimate)
 
 
 BOOK = """id,underlying,product,type,strike,maturity,lower,upper,notional,Notional Ccy,Payout Ccy

@@ -294,8 +294,11 @@ def _far_share(before: float, after: float, width: float, variance: float) -> fl
     near, far, rate, move = 0.0, 0.0, -0.5 / max(variance, 1e-30), (after - before) ** 2
     for k in range(-images, images + 1):
         down, up = 2 * k * width + before, 2 * k * width + width - before
-        near += math.copysign(math.exp(rate * ((abs(down) + abs(after)) ** 2 - move)), down)
-        far += math.copysign(math.exp(rate * ((abs(up) + abs(width - after)) ** 2 - move)), up)
+        # No route is shorter than the move itself, except by rounding.
+        by_near = max((abs(down) + abs(after)) ** 2 - move, 0.0)
+        by_far = max((abs(up) + abs(width - after)) ** 2 - move, 0.0)
+        near += math.copysign(math.exp(rate * by_near), down)
+        far += math.copysign(math.exp(rate * by_far), up)
     return far / (near + far) if near + far > 0 else before / width
 
 
