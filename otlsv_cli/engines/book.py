@@ -204,7 +204,8 @@ def _as_touched_today(trade: Trade, spot: float) -> Trade:
     """Restate a barrier that was touched in the past as one that today's spot is far beyond."""
     if is_knocked(trade) and trade.product == KIKO.name:  # only its knock-out is left
         gone = dict.fromkeys(term.name for term in (KNOCKED, KNOCK_IN_LEVEL, KNOCK_OUT_LEVEL))
-        return replace(trade, product=KNOCK_OUT.name, **gone | knock_out_side(trade))
+        left: dict[str, Any] = gone | knock_out_side(trade)
+        return replace(trade, product=KNOCK_OUT.name, **left)
     if not (is_knocked(trade) and UPPER.name in product_of(trade).terms):
         return trade
     terms: dict[str, Any] = {term.name: None for term in WATCH_TERMS}

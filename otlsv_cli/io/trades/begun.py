@@ -9,7 +9,7 @@ from otlsv_cli.products.declaration import Product
 from otlsv_cli.products.past import STATES_OR_KNOCKED, History
 from otlsv_cli.products.schedules import COUNTS, BusinessDays, dates_name, per_year, schedule_word
 from otlsv_cli.products.terms import Past
-from otlsv_cli.products.trade import SCHEDULES
+from otlsv_cli.products.trade import SCHEDULES, Trade, product_of
 
 Given = Mapping[str, Any]  # every term by name, with None for those left out
 _SUMMARIES = ("past_extreme", "accrued", "knocked")  # each accounts for any number of past dates
@@ -19,7 +19,8 @@ def with_real_dates(given: Given, as_of: ValuationTime | None) -> dict[str, Any]
     """Return the terms that stand for a frequency which counts from the trade date or the start."""
     if as_of is None or (given["trade_date"] is None and _start(given) >= 0):
         return {}
-    calendar, terms = BusinessDays(as_of, given["calendar"]), {}
+    calendar = BusinessDays(as_of, given["calendar"])
+    terms: dict[str, Any] = {}
     for name in COUNTS:
         listed, word = dates_name(name, given), given[name]
         frequency = isinstance(word, str) and per_year(schedule_word(name, word))
@@ -43,7 +44,8 @@ def dated(
     `is_listed` says that the row gave its `dates`, which may then be only those to come.
     """
     _check_order(given, product, history)
-    has_history, start, dates = bool(history and history.name), _start(given), given["dates"] or ()
+    has_history, start = bool(history and history.name), _start(given)
+    dates: tuple[float, ...] = given["dates"] or ()
     is_stated = any(given[name] is not None for name in STATES_OR_KNOCKED)
     terms: dict[str, Any] = {}
     if is_stated and start < 0 and "elapsed" in product.terms and dates:
@@ -70,6 +72,22 @@ def dated(
             "with no past fixing. List the past dates too, if it had any."
         )
     return terms | {"past": Past(warnings=tuple(notes))}
+
+
+def notes_on_past(trade: Trade, history: History | None, *, has_date: bool) -> list[str]:
+    """Say that a trade is priced as a new one, where its row or the run suggests that it is not."""
+    product = product_of(trade)
+    is_stated = any(getattr(trade, name) is not None for name in STATES_OR_KNOCKED)
+    if trade.past or trade.start or not (product.paths and "dates" in product.terms):
+        return []
+    if history is None and has_date and not is_stated:
+        return [
+            "the surface has no valuation date, so the trade date is not used, and the trade is "
+            "priced as a new one. Calibrate with market.valuation_date if it has begun."
+        ]
+    if history and history.name and not has_date and not is_stated:
+        return ["it has no trade_date, so it is priced as a new trade, without the history."]
+    return []
 
 
 def _start(given: Given) -> float:

@@ -231,8 +231,10 @@ class CellReader:
 
     def _trade_date(self, cells: Cells, product: Product) -> float | None:
         """It is mere bookkeeping if nothing can count from it, and then need not be legible."""
+        if self.history is None:
+            return None
         try:
-            return self.as_of and read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
+            return read_cell(cells, TRADE_DATE.name, partial(self.years, TRADE_DATE))
         except InputError:
             if DATES.name in product.terms:
                 raise
@@ -249,8 +251,8 @@ class CellReader:
             if pips and number:
                 if is_share or not (pip := self._pip(cells)):
                     raise ValueError(
-                        "the size of a pip is known only for amounts in the major currencies. "
-                        f"Give it as a decimal, under `{role}`"
+                        "the size of a pip is known only for amounts in the major currencies, on "
+                        f"a surface with market.pair. Give it as a decimal, under `{role}`"
                     )
                 return number * pips * pip
             if has_percent(text):
@@ -269,7 +271,7 @@ class CellReader:
 
     def _pip(self, cells: Cells) -> float | None:
         """Return the pair's pip or, with no pair, the usual one for the row's levels."""
-        if self.pair:
+        if self.pair or not self.headings:  # only a table's rows can warn of an assumption
             return _PIPS.get(self.pair[3:])
         for role in ("strike", "lower", "upper"):
             with suppress(ValueError, AmbiguousInputError):
