@@ -339,7 +339,13 @@ def meaning_warnings(model: CalibratedModel, book: PricedBook) -> list[str]:
             "a level that was written as a percentage of the strike has not moved with the solved "
             f"strike. Check the levels of: {listing(ids)}."
         )
-    found += horizon_warnings([value.id for value in book.valuations if value.extrapolated])
+    late = [value for value in book.valuations if value.extrapolated]
+    found += horizon_warnings([value.id for value in late])
+    if ids := [value.id for value in late if product_of(value.trade).size == "variance"]:
+        found.append(
+            "if a cash dividend goes ex after the last quote, a swap on fixings counts its drop as "
+            f"a return, and is priced too high. If so, calibrate to longer quotes: {listing(ids)}."
+        )
     if model.provenance and any(
         value.market_price is not None and value.trade.product != model.provenance.exercise
         for value in book.valuations

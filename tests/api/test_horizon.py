@@ -70,3 +70,9 @@ def test_vegas_are_those_of_a_recalibration():
     up, down = (price(model(bump=b, **keys), trades)[0].price for b in (0.005, -0.005))
     vegas = book_vegas(model(**keys), trades).book
     assert vegas.total == pytest.approx(up - down, rel=0.02)
+
+
+def test_a_swap_there_is_warned_of_dividends():
+    swap = Trade(product="variance_swap", fixings=4, maturity="13m", id="swap")
+    with pytest.warns(UserWarning, match="counts its drop as a return.*: swap"):
+        price(model(horizon="15m"), [swap], paths=256)
