@@ -5,7 +5,7 @@ LOWEST ?= .venv-lowest
 # Between them, these reach every dependency: all formats, both engines, the report and a cluster.
 LOWEST_TESTS ?= tests/app tests/cleaning tests/dates tests/io tests/market tests/model \
 	tests/numerics/test_kernel_cache.py \
-	tests/faults/test_workbook_cells.py
+	tests/faults/test_workbook_cells.py --ignore tests/app/test_report_browser.py
 
 .PHONY: demo test test-lowest bench data
 

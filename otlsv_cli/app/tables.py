@@ -182,9 +182,10 @@ def clock_lines(summary: Row) -> list[str]:
                 f"weight {event['weight']:.3g} {source}, implied move {event['move_percent']:.2f}%"
             )
         lines.append(f"  Event on {event['date']}: {text}")
-    counts = {"past": clock["past_events"], "after the last expiry": clock["later_events"]}
-    if skipped := [f"{count} {why}" for why, count in counts.items() if count]:
-        lines.append(f"  Events skipped: {', '.join(skipped)}")
+    if past := clock["past_events"]:
+        lines.append(f"  Past events, which are skipped: {past}")
+    if later := clock["later_events"]:
+        lines.append(f"  Events after the last quote, which count only within a horizon: {later}")
     return lines
 
 
